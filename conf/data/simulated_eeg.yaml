@@ -1,0 +1,14 @@
+_target_: emonet.data.simulate_eeg
+n_subjects: 6
+n_sessions: 2
+n_trials: 9  # in each session
+duration: 20.0  # seconds
+sfreq: 200.0
+effect: 1.0  # 0 plants nothing
+# Standard deviations of the sources' log amplitudes.
+subject_spread: 0.2
+session_spread: 0.1
+stimulus_spread: 0.05
+fingerprint: 0.1  # of each trial
+drift: 0.1  # within a trial
+seed: 0

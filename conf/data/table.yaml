@@ -1,0 +1,2 @@
+_target_: emonet.data.read_table
+path: ???

@@ -1,0 +1,7 @@
+_target_: emonet.models.HCNN
+lr: 0.003
+batch_size: 50
+optimizer: adam
+weight_decay: 0.0
+patience: 10
+loss: cross_entropy

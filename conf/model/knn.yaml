@@ -1,0 +1,2 @@
+_target_: emonet.models.KNN
+k: 5

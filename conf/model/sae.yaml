@@ -1,0 +1,9 @@
+_target_: emonet.models.SAE
+hidden: [200, 100]
+pretrain_epochs: 5
+lr: 0.003
+batch_size: 50
+optimizer: adam
+weight_decay: 0.0
+patience: 10
+loss: cross_entropy

@@ -1,0 +1,4 @@
+_target_: emonet.models.SVM
+kernel: rbf
+C: 1.0
+gamma: scale

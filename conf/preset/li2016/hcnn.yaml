@@ -1,0 +1,5 @@
+# @package _global_
+model:
+  lr: 1.0
+  optimizer: sgd
+  loss: squared

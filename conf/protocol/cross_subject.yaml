@@ -1,0 +1,2 @@
+_target_: emonet.evaluation.CrossSubject
+folds: null  # null holds out one subject at a time

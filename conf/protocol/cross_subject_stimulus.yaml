@@ -1,0 +1,3 @@
+_target_: emonet.evaluation.CrossSubjectStimulus
+folds: null  # groups of subjects; null holds out one at a time
+stimulus_folds: 3

@@ -1,0 +1,3 @@
+_target_: emonet.evaluation.Finetune
+folds: 5
+unit: trial  # or stimulus

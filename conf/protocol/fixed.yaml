@@ -1,0 +1,4 @@
+_target_: emonet.evaluation.Fixed
+column: split
+test: [test]
+per_subject: false

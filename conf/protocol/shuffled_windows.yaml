@@ -1,0 +1,3 @@
+_target_: emonet.evaluation.ShuffledWindows
+folds: 5
+per_subject: false

@@ -1,0 +1,67 @@
+defaults:
+  - _self_
+  - data: simulated_eeg
+  - features: de
+  - model: hcnn
+  - protocol: cross_subject
+  - experiment: null
+  - optional preset: ${experiment}/${model}  # what a paper sets for one model only
+
+# Shared by every data set; docs/data.md explains them.
+data:
+  target: label
+  classes: null
+  threshold: null
+  subjects: null
+  picks: null
+  rename: null
+
+# In Hz and µV; null switches a step off.
+preprocess:
+  sfreq: null
+  l_freq: 1.0
+  h_freq: null
+  notch: [50, 60]
+  reference: null
+  reject: null
+
+# In seconds; without a step, windows abut.
+window:
+  length: 1.0
+  step: null
+
+# Training data is dealt into `folds` parts, and `use` of them are held out in turn.
+validation:
+  folds: 5
+  use: 1
+
+# Any other argument of Lightning's Trainer can be added, as in +trainer.max_time=00:01:00:00.
+trainer:
+  accelerator: auto
+  devices: 1
+  precision: 32-true
+  max_epochs: 100
+  gradient_clip_val: null
+
+adapt: none
+per_band: false
+seed: 0
+out: runs/${now:%Y-%m-%d_%H-%M-%S}
+
+hydra:
+  help:
+    template: |
+      usage: emonet train [CONFIG.yaml] [key=value ...] [-m]
+
+      Train and evaluate a model, and write scores, predictions and checkpoints to `out`.
+      With -m, a list such as model=hcnn,svm makes one run for each value.
+      The config.yaml of an earlier run repeats it.
+
+        emonet train data=table data.path=study/trials.csv protocol=cross_subject out=runs/first
+
+      Choose one of each with group=option:
+
+      $APP_CONFIG_GROUPS
+      Change any of these with key=value:
+
+      $CONFIG

@@ -1,0 +1,5 @@
+import sys
+
+from emonet.cli.main import main
+
+sys.exit(main())

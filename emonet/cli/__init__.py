@@ -1,0 +1,1 @@
+"""The command line: turns flags and Hydra configs into calls."""

@@ -1,0 +1,40 @@
+"""The ``emonet`` command. Each subcommand is imported only when it runs, so that help is instant."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from emonet import __version__
+from emonet.errors import InputError
+
+_COMMANDS = {
+    "train": "train and evaluate a model; takes Hydra overrides, and -m sweeps",
+    "predict": "classify the windows of a recording with a checkpoint",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and give its exit code: 2 for a user's mistake."""
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    parser = argparse.ArgumentParser(
+        prog="emonet", description="Decode emotion from EEG.", epilog="emonet COMMAND --help says more."
+    )
+    parser.add_argument("--version", action="version", version=f"emonet {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in _COMMANDS.items():
+        commands.add_parser(name, help=summary)
+    command = parser.parse_args(arguments[:1] or ["--help"]).command
+    try:
+        import_module(f"emonet.cli.{command}").main(arguments[1:])
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    except BrokenPipeError:  # the reader, such as head, has seen enough
+        return 0
+    except OSError as error:
+        print(f"error: {error}. Check the path, its permissions and the free space.", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    return 0

@@ -1,0 +1,98 @@
+"""Choose a study's channels, and find them by name in each recording."""
+
+import logging
+from collections.abc import Mapping, Sequence
+
+from emonet.data.montage import EARS, standard_name
+from emonet.data.recording import Recording
+from emonet.errors import InputError, listing
+
+log = logging.getLogger(__name__)
+
+
+def channel_names(recording: Recording, rename: Mapping[str, str]) -> list[str]:
+    """Give each channel's name after ``rename``, in its standard spelling where it has one."""
+    names = [rename.get(name, name).strip() for name in recording.channels]
+    if _is_lettered(names):
+        return names
+    return [standard_name(name) or name for name in names]
+
+
+def _is_lettered(names: Sequence[str]) -> bool:
+    """Tell a cap numbered A1-A32, B1-B32 and so on, whose C3 is not the C3 of the 10-20 system."""
+    return {"A3", "B3"} <= set(names)
+
+
+def _eeg_channels(recording: Recording, rename: Mapping[str, str]) -> list[str]:
+    names = channel_names(recording, rename)
+    lettered = _is_lettered(names)
+    chosen = []
+    for source, name in zip(recording.channels, names, strict=True):
+        # EDF calls every channel EEG, so a channel must also have a standard name or a position.
+        standard = not lettered and standard_name(name) is not None
+        on_scalp = name not in EARS if standard else source in recording.positions
+        if on_scalp and source not in recording.kinds:
+            chosen.append(name)
+    return chosen
+
+
+def choose_channels(
+    recordings: Sequence[Recording], picks: Sequence[str] | None, rename: Mapping[str, str]
+) -> list[str]:
+    """Give the channels of a study: ``picks``, or else its scalp EEG. Every recording must have them."""
+    sources = list(dict.fromkeys(name for recording in recordings for name in recording.channels))
+    if unknown := [name for name in rename if name not in sources]:
+        raise InputError(
+            f"data.rename names {listing(unknown)}, which no recording has. They have {listing(sources, 80)}."
+        )
+    if picks is None:
+        wanted = [name for recording in recordings for name in _eeg_channels(recording, rename)]
+    else:
+        wanted = [standard_name(rename.get(name, name)) or rename.get(name, name) for name in picks]
+    channels = list(dict.fromkeys(wanted))
+    if not channels:
+        raise InputError(
+            f"{recordings[0].name} has no channel with a 10-05 name or a position: it has {listing(sources)}. "
+            "Give standard names with '+data.rename={Ch1:Fp1,...}', or choose channels with data.picks."
+        )
+    left_out: dict[str, None] = {}
+    for recording in recordings:
+        used = find_channels(
+            recording, channels, rename, "List the channels that all files share in data.picks."
+        )
+        left_out |= {name: None for index, name in enumerate(recording.channels) if index not in used}
+    if left_out:
+        reason = "not scalp EEG" if picks is None else "not in data.picks"
+        log.warning(f"Left out as {reason}: {listing(left_out, 30)}.")
+    return channels
+
+
+def find_channels(
+    recording: Recording,
+    channels: Sequence[str],
+    rename: Mapping[str, str],
+    remedy: str = "Rename its channels if they go by other names, or train again with data.picks.",
+) -> list[int]:
+    """Give the index in ``recording`` of each of ``channels``."""
+    names = channel_names(recording, rename)
+    if missing := [name for name in channels if name not in names]:
+        raise InputError(
+            f"{recording.name} lacks {len(missing)} of the {len(channels)} channels needed: "
+            f"{listing(missing, 80)}. {remedy}"
+        )
+    for name in channels:
+        if names.count(name) > 1:
+            twins = [source for source, other in zip(recording.channels, names, strict=True) if other == name]
+            raise InputError(
+                f"{recording.name}: the channels {listing(twins)} all stand for {name}. "
+                "Rename all but one (data.rename does so in training)."
+            )
+    return [names.index(name) for name in channels]
+
+
+def channel_positions(recording: Recording, rename: Mapping[str, str]) -> dict[str, list[float]]:
+    """Give the positions that a recording holds, by the names that ``channel_names`` gives."""
+    names = zip(recording.channels, channel_names(recording, rename), strict=True)
+    return {
+        name: list(recording.positions[source]) for source, name in names if source in recording.positions
+    }

@@ -1,0 +1,144 @@
+"""Turn a data set into a classification problem: chosen trials, their classes, and common channels."""
+
+import logging
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from emonet.data.channels import channel_positions, choose_channels
+from emonet.data.trial import Dataset, Trial
+from emonet.errors import InputError, as_list, check_number, listing
+
+log = logging.getLogger(__name__)
+
+_MOST_NUMERIC_CLASSES = 12
+
+
+@dataclass(frozen=True)
+class Study:
+    """``table`` has a row for each of ``trials``: its fields as text, with its class under ``label``."""
+
+    name: str
+    trials: list[Trial]
+    table: pd.DataFrame
+    classes: list[str]
+    channels: list[str]
+    positions: dict[str, list[float]]
+    rename: dict[str, str]
+    simulated: bool
+
+
+def make_study(
+    dataset: Dataset,
+    *,
+    target: str = "label",
+    classes: Sequence[Any] | None = None,
+    threshold: float | None = None,
+    subjects: Sequence[Any] | None = None,
+    picks: Sequence[Any] | None = None,
+    rename: Mapping[Any, Any] | None = None,
+) -> Study:
+    """Select and label trials. The arguments are the ``data.*`` settings that all data sets share."""
+    trials = dataset.trials
+    for column in ("subject", "session", "stimulus"):
+        _check_spelling(dataset.name, column, (trial.fields[column] for trial in trials))
+    if subjects is not None:
+        kept = match_values("data.subjects", subjects, [trial.subject for trial in trials], dataset.name)
+        trials = [trial for trial in trials if trial.subject in kept]
+
+    labels = _labels(dataset.name, trials, str(target), threshold)
+    found = ["low", "high"] if threshold is not None else sorted(set(labels) - {""})
+    found = [name for name in found if name in labels]
+    names = found if classes is None else match_values("data.classes", classes, found, dataset.name)
+    if len(names) < 2:
+        raise InputError(
+            f"{dataset.name}: the chosen trials have {f'only the class {names[0]!r}' if names else 'no class'} "
+            f"in {target!r}. Decoding needs two or more: check data.target, data.classes and data.threshold."
+        )
+    if unlabelled := [trial.origin for trial, label in zip(trials, labels, strict=True) if not label]:
+        log.warning(f"Left out {len(unlabelled)} trial(s) with no {target}: {listing(unlabelled, 3)}.")
+    if others := [label for label in labels if label and label not in names]:
+        log.warning(f"Left out {len(others)} trial(s) not in data.classes: {listing(sorted(set(others)))}.")
+    chosen = [(trial, label) for trial, label in zip(trials, labels, strict=True) if label in names]
+    trials = [trial for trial, _ in chosen]
+
+    new_names = {str(old): str(new) for old, new in (rename or {}).items()}
+    recordings = list(dict.fromkeys(trial.recording for trial in trials))
+    wanted = None if picks is None else [str(name) for name in as_list(picks)]
+    channels = choose_channels(recordings, wanted, new_names)
+    positions = channel_positions(recordings[0], new_names)
+    return Study(
+        dataset.name,
+        trials,
+        pd.DataFrame([trial.fields | {"trial": trial.id, "label": label} for trial, label in chosen]),
+        names,
+        channels,
+        {name: positions[name] for name in channels if name in positions},
+        new_names,
+        dataset.simulated,
+    )
+
+
+def match_values(setting: str, wanted: Any, present: Iterable[str], source: str) -> list[str]:
+    """Find the identifiers that a setting lists. Hydra reads 01 as the number 1, so numbers match by value."""
+    known = list(dict.fromkeys(present))
+    matched = []
+    for value in as_list(wanted):
+        if isinstance(value, str):
+            hits = [text for text in known if text == value]
+        else:
+            hits = [text for text in known if _number(text) == value or text.lower() == str(value).lower()]
+        if len(hits) != 1:
+            cause = f"could be any of {listing(hits)}. Put it in quotes" if hits else "is not among them"
+            raise InputError(f"{source} has {listing(known, 40)}; {value!r} in {setting} {cause}.")
+        matched += hits
+    return list(dict.fromkeys(matched))
+
+
+def _labels(source: str, trials: Sequence[Trial], target: str, threshold: float | None) -> list[str]:
+    columns = [name for name in trials[0].fields if any(trial.fields.get(name) for trial in trials)]
+    column = target.strip().lower()
+    if column not in columns:
+        raise InputError(
+            f"{source} has no values under {target!r}. Set data.target to one of {listing(columns)}."
+        )
+    values = [trial.fields.get(column, "") for trial in trials]
+    if threshold is None:
+        _check_spelling(source, column, values)
+        distinct = set(values) - {""}
+        if len(distinct) > _MOST_NUMERIC_CLASSES and all(math.isfinite(_number(text)) for text in distinct):
+            raise InputError(
+                f"{source}: {target!r} holds {len(distinct)} different numbers, so it looks like a rating. "
+                "Set data.threshold to split it into low and high."
+            )
+        return values
+    check_number("data.threshold", threshold, least=-math.inf)
+    for trial, value in zip(trials, values, strict=True):
+        if value and not math.isfinite(_number(value)):
+            raise InputError(
+                f"{trial.origin}: the {target} is {value!r}, but data.threshold needs a number. "
+                "Correct it, or empty the cell to leave the trial out."
+            )
+    return [value and ("high" if _number(value) > threshold else "low") for value in values]
+
+
+def _check_spelling(source: str, column: str, values: Iterable[str]) -> None:
+    """Two spellings of a label would be two classes; two of a subject would leak across folds."""
+    seen: dict[str, str] = {}
+    for value in values:
+        first = seen.setdefault("".join(value.casefold().split()), value)
+        if first != value:
+            raise InputError(
+                f"{source}: the {column} is spelled both {first!r} and {value!r}. "
+                "Use one spelling, or clearly different names."
+            )
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan

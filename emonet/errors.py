@@ -1,0 +1,41 @@
+"""The error for a user's mistake, and the checks that word it alike everywhere."""
+
+import math
+from collections.abc import Collection, Iterable
+from numbers import Integral, Real
+from typing import Any
+
+
+class InputError(ValueError):
+    """Bad data or settings. The message names the file or setting, the cause and the remedy."""
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    """Join items with commas, cutting a long list short."""
+    texts = [str(item) for item in items]
+    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
+
+
+def as_list(value: Any) -> list[Any]:
+    """Let a setting that takes a list take a single value too."""
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
+    if value not in list(choices):
+        raise InputError(f"{name} must be one of {listing(choices)}; got {value!r}.")
+
+
+def check_number(name: str, value: Any, *, least: float | None = None, most: float | None = None) -> None:
+    """Require a finite number: above zero, or from ``least`` up if that is given."""
+    valid = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not (valid and (value > 0 if least is None else value >= least) and (most is None or value <= most)):
+        low = "above 0" if least is None else f"of at least {least:g}"
+        high = "" if most is None else f" and at most {most:g}"
+        raise InputError(f"{name} must be a number {low}{high}; got {value!r}.")
+
+
+def check_count(name: str, value: Any, *, least: int = 1) -> None:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}.")

@@ -1,0 +1,245 @@
+"""Which windows each fold trains on and is tested on.
+
+A protocol reads a table with one row a window, and the columns of ``Study.table``.
+"""
+
+import logging
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from emonet.data.study import match_values
+from emonet.errors import InputError, check_choice, check_count, listing
+from emonet.evaluation.splits import partition
+from emonet.training.job import derive_seed
+
+log = logging.getLogger(__name__)
+
+_NONE = np.zeros(0, dtype=int)
+
+
+@dataclass(frozen=True, eq=False)
+class Fold:
+    """Rows to train and test on. A final model has no test rows.
+
+    ``units`` are the columns that separate test from training, and so validation from training too.
+    ``subject`` is set under per-subject protocols. ``pretrain`` holds rows to learn from first.
+    """
+
+    name: str
+    train: np.ndarray
+    test: np.ndarray
+    units: tuple[str, ...]
+    subject: str | None = None
+    pretrain: np.ndarray | None = None
+
+    @property
+    def is_final(self) -> bool:
+        return not len(self.test)
+
+
+class Protocol(ABC):
+    name: ClassVar[str]
+    leaky: ClassVar[bool] = False
+    per_subject: bool = False
+
+    @abstractmethod
+    def _split(self, table: pd.DataFrame, seed: int) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+        """Yield a name and masks of training and test rows, for one subject if ``per_subject``."""
+
+    @abstractmethod
+    def units(self, table: pd.DataFrame) -> tuple[str, ...]:
+        """Name the columns whose values are never on both sides of a split."""
+
+    def plan(self, table: pd.DataFrame, seed: int) -> list[Fold]:
+        """Give the folds, and the final model or models."""
+        units = self.units(table)
+        for unit in units:
+            if unit not in table or (table[unit] == "").any():
+                raise InputError(
+                    f"protocol={self.name} needs a {unit} for every trial. Fill that column, or choose another protocol."
+                )
+        folds = []
+        for subject, part in table.groupby("subject") if self.per_subject else [(None, table)]:
+            rows = part.index.to_numpy()
+            for name, train, test in self._split(part, derive_seed(seed, subject)):
+                name = name if subject is None else f"{subject}-{name}"
+                self._check_classes(name, part, train)
+                folds.append(Fold(name, rows[train], rows[test], units, subject))
+            folds.append(Fold(subject or "", rows, _NONE, units, subject))
+        if clashes := [name for name, n in Counter(f.name for f in folds if not f.is_final).items() if n > 1]:
+            raise InputError(
+                f"Two folds would be named {clashes[0]}. Rename the subjects or sessions that hold a '-'."
+            )
+        return folds
+
+    def _check_classes(self, name: str, table: pd.DataFrame, train: np.ndarray) -> None:
+        trained = set(table["label"][train])
+        missing = sorted(set(table["label"]) - trained)
+        if missing or len(trained) < 2:
+            cause = f"no trial of {listing(missing)}" if missing else f"only the class {listing(trained)}"
+            raise InputError(
+                f"Too few trials for protocol={self.name}: fold {name} would train on {cause}. "
+                "Add trials, narrow data.subjects or data.classes, or choose another protocol."
+            )
+
+    def _parts(self, table: pd.DataFrame, unit: str, n_parts: int | None, seed: int) -> dict[str, np.ndarray]:
+        """Name the masks of ``n_parts`` groups of units, or of each single unit."""
+        values = sorted(table[unit].unique())
+        if n_parts is None:
+            parts = {value: (table[unit] == value).to_numpy() for value in values}
+        else:
+            check_count("protocol.folds", n_parts, least=2)
+            parts = {str(i): mask for i, mask in enumerate(partition(table, unit, n_parts, seed), 1)}
+        if len(parts) < 2:
+            whose = f"subject {table['subject'].iloc[0]}" if self.per_subject else "the data"
+            counts = table.groupby("label")[unit].nunique()
+            raise InputError(
+                f"Too few trials for protocol={self.name}: it needs each class in two or more {unit}s, and {whose} "
+                f"has {listing(f'{label} in {n}' for label, n in counts.items())}. Add data, or choose another "
+                f"protocol, such as {'cross_subject' if self.per_subject else 'within_subject'}."
+            )
+        if n_parts is not None and len(parts) < n_parts:
+            log.warning(f"There are only enough {unit}s for {len(parts)} folds, not {n_parts}.")
+        return parts
+
+
+@dataclass
+class WithinSubject(Protocol):
+    """Cross-validate each subject over whole trials, or over stimuli where a stimulus comes more than once."""
+
+    folds: int = 5
+    unit: str = "trial"
+    name = "within_subject"
+    per_subject = True
+
+    def units(self, table: pd.DataFrame) -> tuple[str, ...]:
+        check_choice("protocol.unit", self.unit, ("trial", "stimulus"))
+        return (self.unit,)
+
+    def _split(self, table: pd.DataFrame, seed: int) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+        check_count("protocol.folds", self.folds, least=2)
+        return ((name, ~held, held) for name, held in self._parts(table, self.unit, self.folds, seed).items())
+
+
+@dataclass
+class Finetune(WithinSubject):
+    """As ``WithinSubject``, after training on all other subjects."""
+
+    name = "finetune"
+
+    def plan(self, table: pd.DataFrame, seed: int) -> list[Fold]:
+        others = {
+            name: table.index[table["subject"] != name].to_numpy() for name in table["subject"].unique()
+        }
+        if len(others) < 2:
+            raise InputError(
+                "protocol=finetune needs two or more subjects. For one, use protocol=within_subject."
+            )
+        return [replace(fold, pretrain=others[fold.subject]) for fold in super().plan(table, seed)]
+
+
+@dataclass
+class CrossSession(Protocol):
+    """For each subject, hold out one session at a time."""
+
+    name = "cross_session"
+    per_subject = True
+
+    def units(self, table: pd.DataFrame) -> tuple[str, ...]:
+        return ("session",)
+
+    def _split(self, table: pd.DataFrame, seed: int) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+        return ((name, ~held, held) for name, held in self._parts(table, "session", None, seed).items())
+
+
+@dataclass
+class CrossSubject(Protocol):
+    """Hold out one subject at a time, or each of ``folds`` groups of subjects."""
+
+    folds: int | None = None
+    name = "cross_subject"
+
+    def units(self, table: pd.DataFrame) -> tuple[str, ...]:
+        return ("subject",)
+
+    def _split(self, table: pd.DataFrame, seed: int) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+        return ((name, ~held, held) for name, held in self._parts(table, "subject", self.folds, seed).items())
+
+
+@dataclass
+class CrossSubjectStimulus(Protocol):
+    """Test on each group of subjects with each group of stimuli, after training on neither."""
+
+    folds: int | None = None
+    stimulus_folds: int = 3
+    name = "cross_subject_stimulus"
+
+    def units(self, table: pd.DataFrame) -> tuple[str, ...]:
+        return ("subject", "stimulus")
+
+    def _split(self, table: pd.DataFrame, seed: int) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+        check_count("protocol.stimulus_folds", self.stimulus_folds, least=2)
+        subjects = self._parts(table, "subject", self.folds, seed)
+        stimuli = self._parts(table, "stimulus", self.stimulus_folds, seed)
+        for (who, people), (which, films) in product(subjects.items(), stimuli.items()):
+            if (people & films).any():
+                yield f"{who}-{which}", ~people & ~films, people & films
+
+
+@dataclass
+class Fixed(Protocol):
+    """Test on the trials whose ``column`` holds one of the values ``test``, and train on the rest."""
+
+    column: str = "split"
+    test: Any = "test"
+    per_subject: bool = False
+    name = "fixed"
+
+    def _held(self, table: pd.DataFrame) -> np.ndarray:
+        column = str(self.column).lower()
+        if column not in table:
+            raise InputError(
+                f"protocol=fixed reads the column {column!r}, which the data lacks. "
+                f"Set protocol.column to one of {listing(table.columns)}, and protocol.test to its test values."
+            )
+        values = table[column].str.casefold()
+        wanted = [self.test] if isinstance(self.test, str | int | float) else self.test
+        folded = [value.casefold() if isinstance(value, str) else value for value in wanted]
+        return values.isin(match_values("protocol.test", folded, values, f"The column {column!r}")).to_numpy()
+
+    def units(self, table: pd.DataFrame) -> tuple[str, ...]:
+        held = self._held(table)
+        apart = [
+            unit
+            for unit in ("subject", "session", "stimulus")
+            if not set(table[unit][held]) & set(table[unit][~held])
+        ]
+        return tuple(apart[:1]) or ("trial",)
+
+    def _split(self, table: pd.DataFrame, seed: int) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+        held = self._held(table)
+        yield "test", ~held, held
+
+
+@dataclass
+class ShuffledWindows(Protocol):
+    """The common leaky split: windows of one trial land on both sides. It shows how much that inflates a score."""
+
+    folds: int = 5
+    per_subject: bool = False
+    name = "shuffled_windows"
+    leaky = True
+
+    def units(self, table: pd.DataFrame) -> tuple[str, ...]:
+        return ("window",)
+
+    def _split(self, table: pd.DataFrame, seed: int) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+        check_count("protocol.folds", self.folds, least=2)
+        return ((name, ~held, held) for name, held in self._parts(table, "window", self.folds, seed).items())

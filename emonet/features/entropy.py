@@ -1,0 +1,76 @@
+"""Differential entropy of frequency bands."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from emonet.errors import InputError, check_count, check_number
+from emonet.features.bands import EEG_BANDS, band_bins, parse_bands
+from emonet.features.base import Features, as_signal, in_chunks
+
+POWER_FLOOR = 1e-12  # µV²; keeps a flat channel finite
+
+
+def differential_entropy(
+    x: Any, sfreq: float, bands: Any = tuple(EEG_BANDS), *, n_fft: int | None = None
+) -> Tensor:
+    """Give ½ ln(2πe σ²) for each band, with σ² its power in µV².
+
+    The last axis is one window. It loses its mean and is tapered with a Hann window; the spectrum is scaled so
+    that all bins sum to the signal's variance.
+
+    Args:
+        x: Tensor or array of shape (..., channels, times), in µV.
+        sfreq: Sampling rate in Hz.
+        bands: Names, or pairs of edges in Hz. Both edges belong to the band.
+        n_fft: Length of the FFT. By default the first power of two that holds the window.
+
+    Returns:
+        Shape (..., channels, bands), in nats, on the device of ``x``.
+    """
+    check_number("sfreq", sfreq)
+    x = as_signal(x)
+    n_times = x.shape[-1]
+    size = n_fft or 1 << (n_times - 1).bit_length()
+    if not 2 <= n_times <= size:
+        raise InputError(
+            f"A window of {n_times} samples does not suit an FFT of {size} points. "
+            "Use a longer window.length, or set features.n_fft to null."
+        )
+    bins = band_bins(parse_bands(bands), sfreq, size)
+    taper = torch.hann_window(n_times, dtype=x.dtype, device=x.device)
+
+    # One product sums the squared real and imaginary parts of every band.
+    used = max(band.stop for band in bins)
+    index = torch.arange(2 * used, device=x.device) // 2
+    sides = 2 - ((index == 0) | (2 * index == size)).to(x.dtype)
+    weights = torch.stack([(index >= band.start) & (index < band.stop) for band in bins]) * sides
+    weights = weights / (size * taper.square().sum())
+
+    def power(rows: Tensor) -> Tensor:
+        spectrum = torch.fft.rfft((rows - rows.mean(dim=-1, keepdim=True)).mul_(taper), size)
+        return (weights @ torch.view_as_real(spectrum).flatten(1)[:, : 2 * used].square().T).T
+
+    with torch.autocast("cuda" if x.is_cuda else "cpu", enabled=False):
+        variance = in_chunks(power, x.reshape(-1, n_times)).clamp_min(POWER_FLOOR)
+    return (0.5 * torch.log(2 * math.pi * math.e * variance)).reshape(*x.shape[:-1], len(bins))
+
+
+@dataclass
+class DifferentialEntropy(Features):
+    """Features of shape (windows, channels, bands); see ``differential_entropy``."""
+
+    bands: Any = tuple(EEG_BANDS)
+    n_fft: int | None = None
+    band_axis = -1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.n_fft is not None:
+            check_count("features.n_fft", self.n_fft, least=2)
+
+    def __call__(self, windows: Tensor, sfreq: float) -> Tensor:
+        return differential_entropy(windows, sfreq, self.bands, n_fft=self.n_fft)

@@ -1,0 +1,106 @@
+"""Zero-phase FIR filtering and resampling. SciPy designs the filters; torch applies them on any device."""
+
+import math
+from fractions import Fraction
+from functools import lru_cache
+
+import numpy as np
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+from emonet.features.base import in_chunks
+
+_HAMMING_WIDTH = 3.3  # transition width in Hz × filter length in seconds
+_NOTCH_WIDTH = 1.0  # Hz, of the stop band and of each transition
+_RESAMPLING_LOBES = 10
+
+
+def reflect(x: Tensor, before: int, after: int) -> Tensor:
+    """Extend the last axis by mirroring, as often as it takes."""
+    if not before and not after:
+        return x
+    n_times = x.shape[-1]
+    period = max(2 * n_times - 2, 1)
+
+    def mirrored(start: int, stop: int) -> Tensor:
+        index = torch.arange(start, stop, device=x.device) % period
+        return x.index_select(-1, torch.minimum(index, period - index))
+
+    return torch.cat([mirrored(-before, 0), x, mirrored(n_times, n_times + after)], dim=-1)
+
+
+@lru_cache(maxsize=32)
+def design_filter(
+    sfreq: float, low: float | None, high: float | None, notches: tuple[float, ...]
+) -> np.ndarray:
+    """Give the taps, odd in number, of a filter that passes ``low`` to ``high`` Hz except around ``notches``.
+
+    Transition bands lie outside the pass band, and are no wider than MNE's defaults.
+    """
+    from scipy.signal import firwin  # slow to import
+
+    nyquist = sfreq / 2
+    high = high if high and high < nyquist else None
+    notches = tuple(f for f in notches if (low or 0) <= f <= (high or nyquist))
+    widths = [_NOTCH_WIDTH] if notches else []
+    widths += [min(max(low / 4, 2.0), low)] if low else []
+    widths += [min(max(high / 4, 2.0), max(nyquist - high, 0.5))] if high else []
+    if not widths:
+        return np.ones(1)
+    width = min(widths)
+    n_taps = math.ceil(_HAMMING_WIDTH * sfreq / width) | 1
+
+    def lowpass(cutoff: float) -> np.ndarray:
+        if cutoff >= nyquist:
+            return np.eye(1, n_taps, n_taps // 2)[0]
+        return firwin(n_taps, cutoff, fs=sfreq) if cutoff > 0 else np.zeros(n_taps)
+
+    # Differences of low-pass filters have a gain of exactly zero at 0 Hz, which amplifiers' offsets need.
+    start, stop = (low - width / 2 if low else 0.0), (high + width / 2 if high else nyquist)
+    taps = np.zeros(n_taps)
+    for notch in sorted(notches):
+        if notch - _NOTCH_WIDTH > start:
+            taps += lowpass(notch - _NOTCH_WIDTH) - lowpass(start)
+        start = notch + _NOTCH_WIDTH
+    return taps + lowpass(stop) - lowpass(start) if stop > start else taps
+
+
+def convolve(x: Tensor, taps: np.ndarray) -> Tensor:
+    """Filter (channels, times), keeping only the ``times - len(taps) + 1`` samples that need no padding."""
+    if len(taps) == 1:
+        return x
+    n_times = x.shape[-1]
+    size = next_fast_len(n_times, real=True)
+    response = torch.fft.rfft(torch.from_numpy(taps).to(x), size)
+    return in_chunks(lambda rows: torch.fft.irfft(torch.fft.rfft(rows, size) * response, size), x)[
+        ..., len(taps) - 1 : n_times
+    ]
+
+
+class Resampler:
+    """Polyphase resampling, in frames: every ``down`` samples that go in give ``up`` that come out."""
+
+    def __init__(self, sfreq: float, target: float) -> None:
+        ratio = Fraction(target / sfreq).limit_denominator(2000)
+        self.up, self.down = ratio.numerator, ratio.denominator
+        self.margin = 0 if ratio == 1 else math.ceil(_RESAMPLING_LOBES * max(self.up, self.down) / self.up)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """Turn (channels, frames × down + 2 × margin) into (channels, frames × up)."""
+        if self.up == self.down:
+            return x
+        kernel = torch.from_numpy(_polyphase_kernel(self.up, self.down, self.margin)).to(x)
+        return in_chunks(lambda rows: (rows.unfold(-1, len(kernel), self.down) @ kernel).flatten(-2), x)
+
+
+@lru_cache(maxsize=32)
+def _polyphase_kernel(up: int, down: int, margin: int) -> np.ndarray:
+    """The filter of ``scipy.signal.resample_poly``, as a matrix (down + 2 × margin, up)."""
+    from scipy.signal import firwin
+
+    half = _RESAMPLING_LOBES * max(up, down)
+    taps = firwin(2 * half + 1, 1 / max(up, down), window=("kaiser", 5.0))
+    lag = np.arange(up) * down - np.arange(-margin, down + margin)[:, None] * up
+    kernel = np.where(np.abs(lag) <= half, taps[np.clip(lag + half, 0, 2 * half)], 0.0)
+    return kernel / kernel.sum(axis=0)  # unequal gains would turn an offset into a tone

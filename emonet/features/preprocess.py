@@ -1,0 +1,90 @@
+"""Resampling, band-pass, notch and reference, computed for any stretch of a recording on its own."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from emonet.data.montage import standard_name
+from emonet.errors import InputError, as_list, check_number, listing
+from emonet.features.filters import Resampler, convolve, design_filter
+
+
+@dataclass
+class Preprocess:
+    """Settings, in Hz and µV; ``None`` switches a step off.
+
+    ``reference`` is "average", or the channels whose mean is subtracted. ``reject`` is the peak-to-peak
+    amplitude above which a preprocessed window is left out.
+    """
+
+    sfreq: float | None = None
+    l_freq: float | None = None
+    h_freq: float | None = None
+    notch: Any = None
+    reference: Any = None
+    reject: float | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("sfreq", "l_freq", "h_freq", "reject"):
+            if getattr(self, name) is not None:
+                check_number(f"preprocess.{name}", getattr(self, name))
+        self.notch = [] if self.notch is None else as_list(self.notch)
+        for frequency in self.notch:
+            check_number("preprocess.notch", frequency)
+        if self.l_freq and self.h_freq and self.l_freq >= self.h_freq:
+            raise InputError(
+                f"preprocess.l_freq ({self.l_freq:g} Hz) must lie below preprocess.h_freq ({self.h_freq:g} Hz)."
+            )
+
+
+class Preprocessor:
+    """Carries ``channels`` from the rate ``source`` to the rate ``sfreq``.
+
+    Every output sample depends on a bounded stretch of input, which ``needs`` gives. So a trial, a block of a
+    long file and the whole file all give the same samples.
+    """
+
+    def __init__(self, settings: Preprocess, channels: Sequence[str], source: float, sfreq: float) -> None:
+        for name, edge in (("l_freq", settings.l_freq), ("h_freq", settings.h_freq)):
+            if edge and edge > sfreq / 2:
+                raise InputError(
+                    f"preprocess.{name} is {edge:g} Hz, above {sfreq / 2:g} Hz, the Nyquist frequency of a signal "
+                    f"at {sfreq:g} Hz. Lower it, or set it to null."
+                )
+        self._resample = Resampler(source, sfreq)
+        self._taps = design_filter(sfreq, settings.l_freq, settings.h_freq, tuple(settings.notch))
+        self._removes_offset = settings.l_freq is not None
+        self._reference = _reference_weights(settings.reference, channels)
+
+    def needs(self, start: int, stop: int) -> tuple[int, int]:
+        """Give the input samples behind the output samples ``start:stop``. They may lie outside the recording."""
+        up, down, margin = self._resample.up, self._resample.down, self._resample.margin
+        reach = len(self._taps) // 2
+        return (start - reach) // up * down - margin, -(-(stop + reach) // up) * down + margin
+
+    def __call__(self, x: Tensor, start: int, stop: int) -> Tensor:
+        """Turn the samples that ``needs(start, stop)`` names, (channels, times), into (channels, stop - start)."""
+        with torch.autocast("cuda" if x.is_cuda else "cpu", enabled=False):
+            if self._removes_offset:
+                x = x - x[:, :1]  # spares float32 an offset that the filter would remove anyway
+            skip = (start - len(self._taps) // 2) % self._resample.up
+            x = convolve(self._resample(x), self._taps)[:, skip : skip + stop - start]
+            return x if self._reference is None else x - torch.from_numpy(self._reference).to(x) @ x
+
+
+def _reference_weights(reference: Any, channels: Sequence[str]) -> np.ndarray | None:
+    if reference is None:
+        return None
+    names = (
+        channels if reference == "average" else [standard_name(str(n)) or str(n) for n in as_list(reference)]
+    )
+    if not names or set(names) - set(channels):
+        raise InputError(
+            f"preprocess.reference is {reference!r}. Use null, average, or some of the channels in use: "
+            f"{listing(channels)}. Ear electrodes are in use only if data.picks lists them."
+        )
+    return np.isin(channels, names) / len(set(names))

@@ -1,0 +1,1 @@
+"""From raw signal to prediction: the front end, the decoder and its checkpoint."""

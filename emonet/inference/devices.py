@@ -1,0 +1,23 @@
+"""Where a computation can run, and how much room it has there."""
+
+import psutil
+import torch
+
+from emonet.errors import InputError
+
+
+def usable_device(name: str | torch.device) -> torch.device:
+    try:
+        device = torch.device(name)
+        torch.empty(0, device=device)
+    except (AssertionError, ImportError, RuntimeError) as error:
+        raise InputError(
+            f"The device {str(name)!r} cannot be used: {str(error).splitlines()[0][:120]}. "
+            "Use cpu, or install a build of torch that sees your GPU."
+        ) from error
+    return device
+
+
+def free_memory(device: torch.device) -> int:
+    """Give the bytes that are free on a device."""
+    return torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else psutil.virtual_memory().available

@@ -1,0 +1,50 @@
+"""Everything that a decoder accepts as a signal."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import mne
+import numpy as np
+import torch
+
+from emonet.data.recording import Recording, from_array, from_raw, read_recording
+from emonet.errors import InputError
+
+
+def as_recordings(
+    source: Any, sfreq: float | None, ch_names: Sequence[str] | None, unit: str | None
+) -> list[tuple[Recording, float]]:
+    """Give each continuous piece of a path, Raw, Epochs or array, with the time in seconds at which it starts."""
+    if isinstance(source, torch.Tensor):
+        source = source.detach().cpu().numpy()
+    if isinstance(source, np.ndarray):
+        return [(from_array(source, sfreq, ch_names, unit, "The array"), 0.0)]
+    if (sfreq, ch_names, unit) != (None, None, None):
+        raise InputError(
+            "sfreq, ch_names and unit are for arrays. Leave them out: this source states its own."
+        )
+    if isinstance(source, str | os.PathLike):
+        return [(read_recording(Path(source)), 0.0)]
+    if isinstance(source, mne.io.BaseRaw):
+        return [(from_raw(source, "The Raw object"), 0.0)]
+    if isinstance(source, mne.BaseEpochs):
+        return _epochs(source)
+    raise InputError(
+        f"Cannot decode a {type(source).__name__}. Pass a path, an MNE Raw or Epochs, or an array."
+    )
+
+
+def _epochs(epochs: mne.BaseEpochs) -> list[tuple[Recording, float]]:
+    signals = epochs.get_data(verbose="error")
+    if not len(signals):
+        raise InputError("The Epochs object is empty. Check its events and its rejection settings.")
+    # Events count samples at the rate of the Raw that they came from, whatever was done to the epochs since.
+    onsets = epochs.events[:, 0] / getattr(epochs, "_raw_sfreq", epochs.info["sfreq"]) + epochs.tmin
+    pieces = []
+    for index, (signal, onset) in enumerate(zip(signals, onsets, strict=True)):
+        recording = from_raw(mne.io.RawArray(signal, epochs.info, verbose="error"), "The Epochs object")
+        pieces.append((replace(recording, name=f"Epoch {index}"), float(onset)))
+    return pieces

@@ -1,0 +1,166 @@
+"""The two ways a model is trained: by minibatch gradient steps, or by a solver that sees all the data."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from emonet.errors import InputError, check_choice, check_count, check_number
+
+Weights = Mapping[str, Tensor]
+
+
+class Sized(nn.Module):
+    """A module whose empty buffers take their shape from the data, or from the state that is loaded."""
+
+    def register_fitted(self, *names: str) -> None:
+        for name in names:
+            self.register_buffer(name, torch.empty(0))
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        for name, buffer in self.named_buffers(recurse=False):
+            if buffer.numel() == 0 and prefix + name in state_dict:
+                setattr(self, name, torch.empty_like(state_dict[prefix + name], device=buffer.device))
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+
+class Standardize(Sized):
+    """Give each feature zero mean and unit variance on the training set. Constant features become zero."""
+
+    mean: Tensor
+    gain: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_fitted("mean", "gain")
+
+    def fit(self, x: Tensor) -> None:
+        self.mean = x.mean(dim=0)
+        spread = (x - self.mean).square().mean(dim=0).sqrt()
+        self.gain = torch.where(spread > 1e-5 * self.mean.abs(), 1 / spread, torch.zeros_like(spread))
+
+    def forward(self, x: Tensor) -> Tensor:
+        if self.mean.numel() == 0:
+            raise InputError("The model has not been fitted. Call emonet.fit(model, x, y) first.")
+        if x.shape[1:] != self.mean.shape:
+            raise InputError(
+                f"The model was fitted on windows of shape {tuple(self.mean.shape)}; got {tuple(x.shape[1:])}."
+            )
+        return (x - self.mean) * self.gain
+
+
+class Model(Sized):
+    """A classifier: ``forward`` turns features (windows, ...) into logits (windows, classes)."""
+
+
+class Solved(Model):
+    """A model fitted on all its training data at once."""
+
+    def solve(self, x: Tensor, y: Tensor, weight: Tensor) -> Iterator[Mapping[str, Tensor | float]]:
+        """Fit in steps, yielding figures to log after each. A Lightning Trainer takes the steps.
+
+        Args:
+            x: Features, shape (windows, ...).
+            y: Class indices, shape (windows,).
+            weight: Weights that balance the classes, shape (windows,), with a mean of one.
+        """
+        raise NotImplementedError
+
+
+class Network(Model):
+    """A model trained on minibatches, in a stack with others of its architecture.
+
+    A subclass defines ``logits``. It trains much faster if it also overrides ``stacked_logits``.
+
+    Args:
+        lr: Learning rate.
+        batch_size: Windows in a step.
+        optimizer: "adam" (with decoupled weight decay) or "sgd".
+        weight_decay: As torch's optimisers take it.
+        patience: Epochs without a better validation loss before training stops; 0 never stops early.
+        loss: "cross_entropy", or "squared" for the squared error of sigmoid outputs.
+    """
+
+    #: Epochs of each unsupervised stage that comes before training on labels.
+    pretraining: tuple[int, ...] = ()
+
+    def __init__(
+        self,
+        *,
+        lr: float = 0.003,
+        batch_size: int = 50,
+        optimizer: str = "adam",
+        weight_decay: float = 0.0,
+        patience: int = 10,
+        loss: str = "cross_entropy",
+    ) -> None:
+        super().__init__()
+        check_number("model.lr", lr)
+        check_count("model.batch_size", batch_size)
+        check_choice("model.optimizer", optimizer, ("adam", "sgd"))
+        check_number("model.weight_decay", weight_decay, least=0)
+        check_count("model.patience", patience, least=0)
+        check_choice("model.loss", loss, ("cross_entropy", "squared"))
+        self.lr, self.batch_size, self.optimizer = lr, batch_size, optimizer
+        self.weight_decay, self.patience, self.loss = weight_decay, patience, loss
+        self.scaler = Standardize()
+
+    def logits(self, x: Tensor) -> Tensor:
+        """Turn standardised features (windows, ...) into logits (windows, classes)."""
+        raise NotImplementedError
+
+    def forward(self, x: Tensor, *, standardized: bool = False) -> Tensor:
+        return self.logits(x if standardized else self.scaler(x))
+
+    def stacked_logits(self, weights: Weights, x: Tensor) -> Tensor:
+        """Run many networks of this architecture, each on its own batch.
+
+        Args:
+            weights: Every parameter and buffer by name, with the members along a new first axis.
+            x: Standardised features, shape (members, windows, ...).
+
+        Returns:
+            Shape (members, windows, classes).
+        """
+        members = ({name: value[m] for name, value in weights.items()} for m in range(len(x)))
+        calls = zip(members, x, strict=True)
+        return torch.stack([torch.func.functional_call(self, w, b, {"standardized": True}) for w, b in calls])
+
+    def pretraining_loss(self, weights: Weights, x: Tensor, stage: int) -> Tensor:
+        """Give each member's loss in an unsupervised stage, shape (members,)."""
+        raise NotImplementedError
+
+    def errors(self, logits: Tensor, y: Tensor) -> Tensor:
+        """Give the loss of each window, for logits (..., classes) and class indices (...)."""
+        target = (y[..., None] == torch.arange(logits.shape[-1], device=y.device)).to(logits.dtype)
+        if self.loss == "squared":
+            return 0.5 * (logits.sigmoid() - target).square().sum(dim=-1)
+        return -(logits.log_softmax(dim=-1) * target).sum(dim=-1)
+
+
+class Wrapped(Network):
+    """Trains a plain ``nn.Module`` that maps standardised features to logits."""
+
+    def __init__(self, module: nn.Module, **training: Any) -> None:
+        super().__init__(**training)
+        self.module = module
+
+    def logits(self, x: Tensor) -> Tensor:
+        return self.module(x)
+
+
+def balancing_weights(y: Tensor, n_classes: int) -> Tensor:
+    """Weigh windows (n,) so that every class present counts alike. The weights have a mean of one."""
+    counts = (y[:, None] == torch.arange(n_classes, device=y.device)).sum(dim=0)
+    return len(y) / ((counts > 0).sum() * counts.double()[y])
+
+
+def check_shape(model: nn.Module, x: Tensor, n_channels: int, n_bands: int) -> None:
+    if tuple(x.shape[-2:]) != (n_channels, n_bands):
+        raise InputError(
+            f"{type(model).__name__} was built for features of shape (windows, {n_channels} channels, {n_bands} "
+            f"bands); got windows ending in {tuple(x.shape[-2:])}. Check n_bands, and use features=de."
+        )

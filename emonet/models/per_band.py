@@ -1,0 +1,25 @@
+"""One model for each frequency band."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from emonet.models.base import Model
+
+
+class PerBand(Model):
+    """Gives each band to its own model, and averages their log-probabilities."""
+
+    def __init__(self, members: Sequence[Model], band_axis: int) -> None:
+        super().__init__()
+        self.members = nn.ModuleList(members)
+        self.band_axis = band_axis
+
+    def band_logits(self, x: Tensor) -> Tensor:
+        """Give each model's log-probabilities, shape (windows, bands, classes)."""
+        pairs = zip(self.members, x.split(1, dim=self.band_axis), strict=True)
+        return torch.stack([member(band).log_softmax(dim=-1) for member, band in pairs], dim=1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.band_logits(x).mean(dim=1)

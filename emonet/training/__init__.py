@@ -1,0 +1,1 @@
+"""Fit models with Lightning: stacks of networks on minibatches, and solvers on all the data."""

@@ -1,0 +1,60 @@
+"""``emonet.fit``: train one model on tensors."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from emonet.errors import InputError
+from emonet.models.base import Model, Wrapped
+from emonet.training.engine import Engine
+from emonet.training.job import Job
+
+
+def fit(
+    model: nn.Module,
+    x: Any,
+    y: Any = None,
+    *,
+    validation: tuple[Any, Any] | None = None,
+    seed: int = 0,
+    **trainer: Any,
+) -> Any:
+    """Fit a model, with classes weighted to count alike, and return it on the device of ``x``.
+
+    Args:
+        model: One of ``emonet.models``, or a plain module that gives logits. The latter comes back wrapped with
+            the scaling that was fitted for it.
+        x: Features, shape (windows, ...).
+        y: Class indices from 0, shape (windows,).
+        validation: Held-out ``(x, y)``. A network then keeps its best epoch on them, and stops early.
+        seed: Decides the order of batches.
+        trainer: Arguments of Lightning's Trainer, such as ``max_epochs`` and ``accelerator``.
+    """
+    model = model if isinstance(model, Model) else Wrapped(model)
+    dtype = next((p.dtype for p in model.parameters()), None)
+    features, labels = _checked(x, y, dtype)
+    if len(labels.unique()) < 2:
+        raise InputError("y holds one class only. Fitting needs two or more.")
+    job = Job(model, torch.arange(len(labels), device="cpu"), seed)
+    if validation is not None:
+        held_features, held_labels = _checked(*validation, dtype)
+        job.validation = len(labels) + torch.arange(len(held_labels), device="cpu")
+        features, labels = torch.cat([features, held_features.to(features)]), torch.cat([labels, held_labels])
+    (done,) = Engine(features, labels, trainer).train([job])
+    return done.model.to(features.device)
+
+
+def _checked(x: Any, y: Any, dtype: torch.dtype | None) -> tuple[Tensor, Tensor]:
+    features = x.detach() if isinstance(x, Tensor) else torch.from_numpy(np.array(x))
+    labels = np.array(y.cpu() if isinstance(y, Tensor) else y)
+    if labels.shape != features.shape[:1] or labels.dtype.kind not in "biu" or (labels < 0).any():
+        raise InputError(
+            f"y must hold one class index from 0 up for each of the {len(features)} windows of x; "
+            f"got shape {labels.shape} and type {labels.dtype}."
+        )
+    if not features.isfinite().all():
+        raise InputError("x holds NaN or infinite values. Repair or remove those windows.")
+    features = features.to(dtype or torch.promote_types(features.dtype, torch.float32))
+    return features, torch.from_numpy(labels).long()

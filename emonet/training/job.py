@@ -1,0 +1,37 @@
+"""One model to fit."""
+
+import hashlib
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from emonet.models.base import Model
+
+
+@dataclass(eq=False)
+class Job:
+    """Fit ``model`` in place, on the ``rows`` of a shared tensor of features.
+
+    Attributes:
+        seed: Decides the order of batches.
+        validation: Rows that choose a network's epoch. Without them it trains for all its epochs.
+        epochs: A network's epochs, if not the trainer's ``max_epochs``. Training sets it to the epoch kept.
+        fitted: The model is already fitted, so it keeps its scaling and skips pretraining.
+        group: Networks can share a stack if this is equal.
+        key: Anything by which the caller knows the job.
+    """
+
+    model: Model
+    rows: Tensor
+    seed: int = 0
+    validation: Tensor | None = None
+    epochs: int | None = None
+    fitted: bool = False
+    group: str = ""
+    key: Any = None
+
+
+def derive_seed(*parts: object) -> int:
+    """Make a seed from names, so that a fold's result does not depend on which other folds there are."""
+    return int.from_bytes(hashlib.sha256(repr(parts).encode()).digest()[:4])

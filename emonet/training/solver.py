@@ -1,0 +1,40 @@
+"""A solver's steps as a Lightning module."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import lightning
+import torch
+from torch import Tensor
+
+from emonet.models.base import Solved, balancing_weights
+
+
+class Solver(lightning.LightningModule):
+    """Each training step advances ``model.solve`` to its next yield, until the solver ends."""
+
+    def __init__(self, model: Solved, x: Tensor, y: Tensor) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.model, self.x, self.y = model, x, y
+
+    def configure_optimizers(self) -> None:
+        return None
+
+    def train_dataloader(self) -> Iterator[int]:
+        return itertools.count()
+
+    def on_train_start(self) -> None:
+        x = self.x.to(self.device)
+        weight = balancing_weights(self.y, int(self.y.max()) + 1).to(x)
+        self._steps = self.model.solve(x, self.y.to(self.device), weight)
+
+    def training_step(self, batch: Any, batch_idx: int) -> None:
+        # Factorisations and line searches need full precision, whatever the trainer's is.
+        with torch.autocast("cuda" if self.device.type == "cuda" else "cpu", enabled=False):
+            figures = next(self._steps, None)
+        if figures is None:
+            self.trainer.should_stop = True
+        elif self.logger is not None:
+            self.log_dict(figures, batch_size=1)
