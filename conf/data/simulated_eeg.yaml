@@ -2,7 +2,7 @@ _target_: emonet.data.simulate_eeg
 n_subjects: 6
 n_sessions: 2
 n_trials: 9  # in each session
-duration: 20.0  # seconds
+duration: 12.0  # seconds
 sfreq: 200.0
 effect: 1.0  # 0 plants nothing
 # Standard deviations of the sources' log amplitudes.

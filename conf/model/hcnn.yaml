@@ -1,7 +1,8 @@
 _target_: emonet.models.HCNN
-lr: 0.003
+lr: 0.02
 batch_size: 50
 optimizer: adam
 weight_decay: 0.0
 patience: 10
+min_steps: 200
 loss: cross_entropy

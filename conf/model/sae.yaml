@@ -6,4 +6,5 @@ batch_size: 50
 optimizer: adam
 weight_decay: 0.0
 patience: 10
+min_steps: 200
 loss: cross_entropy

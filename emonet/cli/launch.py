@@ -41,7 +41,7 @@ def launch(task: Callable[[DictConfig], Any], config: str, argv: Sequence[str]) 
 def _flags_first(arguments: Sequence[str]) -> list[str]:
     """Hydra takes overrides only in one unbroken row. Ours lead it, so that the user's own win."""
     overrides = [
-        text for text in arguments if "=" in text and not text.startswith("-") or text.startswith("~")
+        text for text in arguments if ("=" in text and not text.startswith("-")) or text.startswith("~")
     ]
     flags = [text for text in arguments if text not in overrides]
     # Hydra would otherwise write into `out` before it has been checked, or litter the working directory.

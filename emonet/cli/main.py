@@ -11,6 +11,7 @@ from emonet.errors import InputError
 _COMMANDS = {
     "train": "train and evaluate a model; takes Hydra overrides, and -m sweeps",
     "predict": "classify the windows of a recording with a checkpoint",
+    "inspect": "describe a recording, trial table, data set or checkpoint, and list its problems",
 }
 
 

@@ -4,7 +4,7 @@ import logging
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import mne
@@ -25,6 +25,7 @@ class Recording:
     ``read(picks, start, stop)`` gives the samples of the channels with the indices ``picks``, shape
     (channels, stop - start), in µV. ``channels`` are spelled as in the source. ``kinds`` holds MNE's type
     for each channel that is not EEG, and ``positions`` the head coordinates in metres that the source gives.
+    ``identity`` changes whenever the samples could, and keys the feature cache; without one, nothing is cached.
     """
 
     name: str
@@ -34,6 +35,7 @@ class Recording:
     read: Callable[[Sequence[int], int, int], np.ndarray]
     kinds: Mapping[str, str] = field(default_factory=dict)
     positions: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    identity: str = ""
 
     @property
     def duration(self) -> float:
@@ -46,7 +48,14 @@ def read_recording(path: Path, name: str | None = None) -> Recording:
         raise InputError(f"{path}: no such file. Check the path.")
     with _reading(str(path)):
         raw = mne.io.read_raw(path, verbose="warning")
-    return from_raw(raw, name or str(path))
+    files = dict.fromkeys([path, *(Path(file) for file in raw.filenames if file)])
+    return replace(from_raw(raw, name or str(path)), identity=file_identity(*files))
+
+
+def file_identity(*paths: Path) -> str:
+    """Describe files so that the text changes when any is rewritten, even with its modification time kept."""
+    stats = ((path.resolve(), path.stat()) for path in paths)
+    return repr([(str(path), stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for path, stat in stats])
 
 
 def from_raw(raw: mne.io.BaseRaw, name: str) -> Recording:

@@ -33,7 +33,7 @@ def simulate_eeg(
     n_subjects: int = 6,
     n_sessions: int = 2,
     n_trials: int = 9,
-    duration: float = 20.0,
+    duration: float = 12.0,
     sfreq: float = 200.0,
     effect: float = 1.0,
     subject_spread: float = 0.2,

@@ -1,9 +1,34 @@
 """What every reader and simulator gives: trials, and where they came from."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from emonet.data.recording import Recording
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """The rest that goes with a trial: a span in seconds, of the trial's recording or of another."""
+
+    recording: Recording
+    onset: float
+    duration: float
+
+
+@dataclass(frozen=True)
+class Supplied:
+    """Features that a data set ships in place of signals.
+
+    ``read()`` gives shape (windows, rows, bands), with one row for each channel of the trial's recording.
+    Windows abut, and last ``length`` seconds.
+    """
+
+    name: str
+    bands: Mapping[str, tuple[float, float]]
+    length: float
+    read: Callable[[], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +48,8 @@ class Trial:
     session: str = ""
     stimulus: str = ""
     columns: Mapping[str, str] = field(default_factory=dict)
+    baseline: Baseline | None = None
+    supplied: Supplied | None = None
 
     @property
     def fields(self) -> dict[str, str]:

@@ -18,7 +18,7 @@ from emonet.training.job import Job
 
 Progress = Callable[[str, int], Callable[[float], None]]  # opens a bar of some length, and gives its setter
 
-_OWN_TO_A_MEMBER = ("lr", "weight_decay", "patience")
+_OWN_TO_A_MEMBER = ("lr", "weight_decay", "patience", "min_steps")
 
 
 @dataclass(eq=False)

@@ -81,6 +81,8 @@ class Network(Model):
         optimizer: "adam" (with decoupled weight decay) or "sgd".
         weight_decay: As torch's optimisers take it.
         patience: Epochs without a better validation loss before training stops; 0 never stops early.
+        min_steps: Steps before validation may choose an epoch. On a few noisy validation subjects, a network
+            that has learned nothing often has the lowest loss.
         loss: "cross_entropy", or "squared" for the squared error of sigmoid outputs.
     """
 
@@ -95,6 +97,7 @@ class Network(Model):
         optimizer: str = "adam",
         weight_decay: float = 0.0,
         patience: int = 10,
+        min_steps: int = 200,
         loss: str = "cross_entropy",
     ) -> None:
         super().__init__()
@@ -103,9 +106,11 @@ class Network(Model):
         check_choice("model.optimizer", optimizer, ("adam", "sgd"))
         check_number("model.weight_decay", weight_decay, least=0)
         check_count("model.patience", patience, least=0)
+        check_count("model.min_steps", min_steps, least=0)
         check_choice("model.loss", loss, ("cross_entropy", "squared"))
         self.lr, self.batch_size, self.optimizer = lr, batch_size, optimizer
-        self.weight_decay, self.patience, self.loss = weight_decay, patience, loss
+        self.weight_decay, self.loss = weight_decay, loss
+        self.patience, self.min_steps = patience, min_steps
         self.scaler = Standardize()
 
     def logits(self, x: Tensor) -> Tensor:

@@ -10,20 +10,20 @@ from torch.nn import functional as F
 from emonet.features.maps import GRID, Positions, placement, spread
 from emonet.models.base import Network, Weights, check_shape
 
-_SIGMOID_GAIN = 4.0  # undoes the sigmoid's slope of 1/4, so that signals neither fade nor grow with depth
-
 
 class HCNN(Network):
     """Two stages of convolution, max-pooling and sigmoid on a 20×20 scalp map, then a linear layer.
 
-    Takes features of shape (windows, channels, bands). Each band is one input plane.
+    Takes features of shape (windows, channels, bands). Each band is one input plane. The sigmoids are shifted
+    to rest at zero: biases could do the same, so the network is the paper's, but it learns in far fewer steps.
 
     Args:
         channels: Electrode names.
         n_classes: Number of classes.
         n_bands: Number of bands.
         positions: Head coordinates in metres, for electrodes that have no 10-05 name.
-        training: The settings of ``Network``.
+        lr: Learning rate.
+        training: The other settings of ``Network``.
     """
 
     placement: Tensor
@@ -34,42 +34,38 @@ class HCNN(Network):
         n_classes: int,
         n_bands: int = 1,
         positions: Positions | None = None,
+        lr: float = 0.02,
         **training: Any,
     ) -> None:
-        super().__init__(**training)
+        super().__init__(lr=lr, **training)
         self.register_buffer("placement", placement(channels, positions))
         self.conv1 = nn.Conv2d(n_bands, 6, 5)
         self.conv2 = nn.Conv2d(6, 16, 3)
         self.head = nn.Linear(144, n_classes)
-        with torch.no_grad():
-            nn.init.xavier_uniform_(self.conv1.weight, _SIGMOID_GAIN)
-            nn.init.xavier_uniform_(self.conv2.weight, _SIGMOID_GAIN)
-            # Sigmoids rest at 1/2. These biases cancel that, so no unit starts saturated.
-            for layer in (self.conv2, self.head):
-                layer.get_parameter("bias").copy_(-0.5 * layer.weight.flatten(1).sum(dim=1))
+        for conv in (self.conv1, self.conv2):
+            nn.init.xavier_uniform_(conv.weight)
 
     def logits(self, x: Tensor) -> Tensor:
         check_shape(self, x, self.placement.shape[1], self.conv1.in_channels)
         maps = spread(x, self.placement)
         for conv in (self.conv1, self.conv2):
-            maps = F.max_pool2d(conv(maps), 2).sigmoid()
+            maps = F.max_pool2d(conv(maps), 2).sigmoid() - 0.5
         return self.head(maps.flatten(1))
 
     def stacked_logits(self, weights: Weights, x: Tensor) -> Tensor:
         """The same function as ``logits``, as three batched matrix products with the windows on the last axis."""
         members, batch, _, bands = x.shape
         grid = weights["placement"] @ x.permute(0, 2, 3, 1).flatten(2)
-        grid = F.pad(grid.view(members, GRID, GRID, bands, batch).permute(0, 3, 1, 2, 4), (0, 0, 0, 1, 0, 1))
-        first = _corner_kernels(weights["conv1.weight"]) @ _patches(grid)
-        hidden = _MaxOfFour.apply(first.view(members, 4, 6, -1)) + weights["conv1.bias"][..., None]
+        grid = grid.view(members, GRID, GRID, bands, batch).permute(0, 3, 1, 2, 4)
+        first = _corner_kernels(weights["conv1.weight"]) @ _patches(F.pad(grid, (0, 0, 0, 1, 0, 1)))
+        hidden = _Max.apply(first.view(members, 4, 6, -1), (1,)) + weights["conv1.bias"][:, None, :, None]
 
-        second = weights["conv2.weight"].flatten(2) @ _Patches.apply(
-            hidden.sigmoid().view(members, 6, 8, 8, batch)
-        )
-        corners = second.view(members, 16, 3, 2, 3, 2, batch).permute(0, 3, 5, 1, 2, 4, 6)
-        hidden = _MaxOfFour.apply(corners.reshape(members, 4, 16, -1)) + weights["conv2.bias"][..., None]
+        kernels = weights["conv2.weight"].flatten(2)
+        second = _Convolve.apply(hidden.sigmoid_().view(members, 6, 8, 8, batch), kernels)
+        pooled = _Max.apply(second.view(-1, 2, 3, 2, batch), (1, 3)).view(members, 16, -1)
+        bias = weights["conv2.bias"] - 0.5 * kernels.sum(dim=2)  # cheaper than centring every activation
 
-        features = hidden.sigmoid().view(members, 144, batch)
+        features = (pooled + bias[..., None]).sigmoid_().view(members, 144, batch) - 0.5
         return torch.baddbmm(weights["head.bias"][..., None], weights["head.weight"], features).mT
 
 
@@ -85,41 +81,50 @@ def _corner_kernels(kernel: Tensor) -> Tensor:
 
 def _patches(maps: Tensor) -> Tensor:
     """Unfold (members, planes, n, n, batch) to (members, planes × 9, (n - 2)² × batch)."""
-    size = maps.shape[2] - 2
-    shifts = [maps[:, :, i : i + size, j : j + size] for i in range(3) for j in range(3)]
-    return torch.stack(shifts, dim=2).view(len(maps), maps.shape[1] * 9, -1)
+    squares = maps.unfold(2, 3, 1).unfold(3, 3, 1).permute(0, 1, 5, 6, 2, 3, 4)
+    return squares.reshape(len(maps), maps.shape[1] * 9, -1)
 
 
-class _Patches(torch.autograd.Function):
-    """``_patches``, with a gradient that sums into one buffer where autograd would fill nine."""
+class _Convolve(torch.autograd.Function):
+    """``kernels @ _patches(maps)``. The patches are the largest tensor of a step; their gradient reuses them."""
 
     @staticmethod
-    def forward(ctx: Any, maps: Tensor) -> Tensor:
+    def forward(ctx: Any, maps: Tensor, kernels: Tensor) -> Tensor:
+        patches = _patches(maps)
         ctx.shape = maps.shape
-        return _patches(maps)
+        ctx.save_for_backward(patches, kernels)
+        return kernels @ patches
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Tensor:
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
+        patches, kernels = ctx.saved_tensors
         members, planes, n, _, batch = ctx.shape
-        shifts = grad.reshape(members, planes, 3, 3, n - 2, n - 2, batch)
-        total = grad.new_zeros(ctx.shape)
-        for i in range(3):
-            for j in range(3):
-                total[:, :, i : i + n - 2, j : j + n - 2].add_(shifts[:, :, i, j])
-        return total
+        grad = grad.to(patches.dtype)
+        to_kernels = grad @ patches.mT
+        shifts = torch.bmm(kernels.mT.to(grad.dtype), grad, out=patches).view(members * planes, 9, n - 2, -1)
+        to_maps = grad.new_zeros(members * planes, n, n * batch)
+        for shift, part in enumerate(shifts.unbind(1)):
+            row, column = divmod(shift, 3)
+            to_maps[:, row : row + n - 2, column * batch : (column + n - 2) * batch].add_(part)
+        return to_maps.view(ctx.shape), to_kernels
 
 
-class _MaxOfFour(torch.autograd.Function):
-    """``amax`` over axis 1. Its gradient keeps the mask in floats, which vectorises where booleans do not."""
+class _Max(torch.autograd.Function):
+    """``amax`` that keeps its axes. The gradient's mask is in floats, which vectorise where booleans do not."""
 
     @staticmethod
-    def forward(ctx: Any, corners: Tensor) -> Tensor:
-        top = corners.amax(dim=1)
-        ctx.save_for_backward(corners, top)
+    def forward(ctx: Any, values: Tensor, axes: tuple[int, ...]) -> Tensor:
+        top = values
+        for axis in axes:
+            top = top.amax(dim=axis, keepdim=True)
+        ctx.axes = axes
+        ctx.save_for_backward(values, top)
         return top
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Tensor:
-        corners, top = ctx.saved_tensors
-        winners = torch.eq(corners, top[:, None], out=torch.empty_like(corners))
-        return winners.mul_((grad / winners.sum(dim=1))[:, None])
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        values, top = ctx.saved_tensors
+        ties = winners = torch.eq(values, top, out=torch.empty_like(values))
+        for axis in ctx.axes:
+            ties = ties.sum(dim=axis, keepdim=True)
+        return winners.mul_(grad / ties), None

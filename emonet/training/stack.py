@@ -1,6 +1,7 @@
 """Many networks trained as one batched module, each exactly as it would be trained alone."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from copy import deepcopy
 from itertools import accumulate
@@ -45,6 +46,10 @@ class Stack(lightning.LightningModule):
         self.stage_ends = list(accumulate(() if jobs[0].fitted else self.template.pretraining))
         self.pretraining_epochs = self.stage_ends[-1] if self.stage_ends else 0
         self.last_epochs = [job.epochs or epochs for job in jobs]
+        self.first_epochs = [
+            0 if job.fitted else network.min_steps / math.ceil(len(job.rows) / network.batch_size)
+            for job, network in zip(jobs, self.networks, strict=True)
+        ]
         self.best_losses = [math.inf] * len(jobs)
         self.running = list(range(len(jobs)))
         self.labels = y.to(x.device)
@@ -64,9 +69,10 @@ class Stack(lightning.LightningModule):
         return next((i for i, end in enumerate(self.stage_ends) if self.current_epoch < end), None)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        groups = [
-            {"params": [p], "lr": n.lr} for p, n in zip(self.members.vectors, self.networks, strict=True)
-        ]
+        alike = defaultdict(list)
+        for vector, network in zip(self.members.vectors, self.networks, strict=True):
+            alike[network.lr, network.weight_decay].append(vector)
+        groups = [{"params": vectors, "lr": lr, "decay": decay} for (lr, decay), vectors in alike.items()]
         kind = torch.optim.AdamW if self.template.optimizer == "adam" else torch.optim.SGD
         # Lightning cannot clip for a fused optimiser under mixed precision.
         fused = self.device.type in ("cpu", "cuda") and not self.trainer.gradient_clip_val
@@ -101,8 +107,8 @@ class Stack(lightning.LightningModule):
         optimizer = self.trainer.optimizers[0]
         if self.current_epoch in self.stage_ends:
             optimizer.state.clear()  # or momentum would go on moving the layer that has just been frozen
-        for group, network in zip(optimizer.param_groups, self.networks, strict=True):
-            group["weight_decay"] = network.weight_decay if self.stage is None else 0.0
+        for group in optimizer.param_groups:
+            group["weight_decay"] = group["decay"] if self.stage is None else 0.0
         self.template.train()
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
@@ -120,7 +126,7 @@ class Stack(lightning.LightningModule):
     def on_train_epoch_end(self) -> None:
         epoch = self.current_epoch + 1 - self.pretraining_epochs
         if epoch > 0:
-            for member, loss in self._validate().items():
+            for member, loss in self._validate(epoch).items():
                 if loss < self.best_losses[member]:
                     self.best_losses[member] = loss
                     self._keep(member, epoch)
@@ -135,7 +141,7 @@ class Stack(lightning.LightningModule):
 
     def _is_done(self, member: int, epoch: int) -> bool:
         job, patience = self.jobs[member], self.networks[member].patience
-        stalled = job.validation is not None and 0 < patience <= epoch - (job.epochs or 0)
+        stalled = self.best_losses[member] < math.inf and 0 < patience <= epoch - (job.epochs or 0)
         return stalled or epoch >= self.last_epochs[member]
 
     def _keep(self, member: int, epoch: int) -> None:
@@ -182,9 +188,10 @@ class Stack(lightning.LightningModule):
         return (x.to(mean) - mean) * gain, self.labels[batch.rows].to(self.device)
 
     @torch.no_grad()
-    def _validate(self) -> dict[int, float]:
-        """Give the class-balanced validation loss of each running member that has validation rows."""
-        held = {m: rows for m in self.running if (rows := self.jobs[m].validation) is not None}
+    def _validate(self, epoch: int) -> dict[int, float]:
+        """Give the class-balanced validation loss of each running member that is ready to be judged."""
+        due = [member for member in self.running if epoch >= self.first_epochs[member]]
+        held = {member: rows for member in due if (rows := self.jobs[member].validation) is not None}
         if not held:
             return {}
         shares = [balancing_weights(self.y[rows], self.n_classes) / len(rows) for rows in held.values()]
