@@ -1,2 +1,6 @@
 _target_: emonet.data.read_table
 path: ???
+# For files that do not say.
+sfreq: null  # Hz
+unit: null  # V, mV, uV or nV
+channels: null

@@ -23,7 +23,8 @@ def _is_lettered(names: Sequence[str]) -> bool:
     return {"A3", "B3"} <= set(names)
 
 
-def _eeg_channels(recording: Recording, rename: Mapping[str, str]) -> list[str]:
+def scalp_channels(recording: Recording, rename: Mapping[str, str]) -> list[str]:
+    """Give the channels that are known to lie on the scalp, by the names that ``channel_names`` gives."""
     names = channel_names(recording, rename)
     lettered = _is_lettered(names)
     chosen = []
@@ -36,20 +37,39 @@ def _eeg_channels(recording: Recording, rename: Mapping[str, str]) -> list[str]:
     return chosen
 
 
+def default_channels(recordings: Sequence[Recording], rename: Mapping[str, str]) -> tuple[list[str], str]:
+    """Give the channels that a study uses unless told otherwise, and what they are."""
+
+    def of_kind(*kinds: str) -> list[str]:
+        pairs = ((r, *pair) for r in recordings for pair in zip(r.channels, channel_names(r, rename), strict=True))
+        return [name for recording, source, name in pairs if recording.kinds.get(source) in kinds]
+
+    if implanted := of_kind("ecog", "seeg", "dbs"):
+        return list(dict.fromkeys(implanted)), "intracranial EEG"
+    if scalp := [name for recording in recordings for name in scalp_channels(recording, rename)]:
+        return list(dict.fromkeys(scalp)), "scalp EEG"
+    # An EMG channel beside EEG with unknown names is not what the study is about.
+    unnamed = any(name not in recording.kinds for recording in recordings for name in recording.channels)
+    return [] if unnamed else list(dict.fromkeys(of_kind("emg", "feature"))), "EMG"
+
+
 def choose_channels(
     recordings: Sequence[Recording], picks: Sequence[str] | None, rename: Mapping[str, str]
 ) -> list[str]:
-    """Give the channels of a study: ``picks``, or else its scalp EEG. Every recording must have them."""
+    """Give the channels of a study: ``picks``, or else its sound default ones. Every recording must have them."""
     sources = list(dict.fromkeys(name for recording in recordings for name in recording.channels))
     if unknown := [name for name in rename if name not in sources]:
         raise InputError(
             f"data.rename names {listing(unknown)}, which no recording has. They have {listing(sources, 80)}."
         )
     if picks is None:
-        wanted = [name for recording in recordings for name in _eeg_channels(recording, rename)]
+        wanted, family = default_channels(recordings, rename)
+        bad = _bad_channels(recordings, rename, wanted)
+        reason = f"not {family}"
     else:
+        bad, reason = {}, "not in data.picks"
         wanted = [standard_name(rename.get(name, name)) or rename.get(name, name) for name in picks]
-    channels = list(dict.fromkeys(wanted))
+    channels = [name for name in dict.fromkeys(wanted) if name not in bad]
     if not channels:
         raise InputError(
             f"{recordings[0].name} has no channel with a 10-05 name or a position: it has {listing(sources)}. "
@@ -58,13 +78,37 @@ def choose_channels(
     left_out: dict[str, None] = {}
     for recording in recordings:
         used = find_channels(
-            recording, channels, rename, "List the channels that all files share in data.picks."
+            recording,
+            channels,
+            rename,
+            "List the channels that all files share in data.picks, or choose data.subjects.",
         )
-        left_out |= {name: None for index, name in enumerate(recording.channels) if index not in used}
+        pairs = enumerate(zip(recording.channels, channel_names(recording, rename), strict=True))
+        left_out |= {source: None for index, (source, name) in pairs if index not in used and name not in bad}
     if left_out:
-        reason = "not scalp EEG" if picks is None else "not in data.picks"
         log.warning(f"Left out as {reason}: {listing(left_out, 30)}.")
     return channels
+
+
+def _bad_channels(recordings: Sequence[Recording], rename: Mapping[str, str], wanted: Sequence[str]) -> dict[str, str]:
+    """Map each of ``wanted`` that is marked as bad to a recording that says so."""
+    bad = {name: r.name for r in recordings for name in _marked_bad(r, rename) if name in wanted}
+    marked = listing(f"{name} (in {source})" for name, source in bad.items())
+    if bad and len(bad) == len(wanted):
+        raise InputError(
+            f"Every channel is marked as bad in some recording: {marked}. "
+            "Choose fewer subjects with data.subjects, or choose channels with data.picks."
+        )
+    if bad:
+        log.warning(f"Left out of every recording as marked bad: {marked}. data.picks can keep them.")
+    return bad
+
+
+def _marked_bad(recording: Recording, rename: Mapping[str, str]) -> list[str]:
+    if not recording.bads:
+        return []
+    pairs = zip(recording.channels, channel_names(recording, rename), strict=True)
+    return [name for source, name in pairs if source in recording.bads]
 
 
 def find_channels(
@@ -87,12 +131,12 @@ def find_channels(
                 f"{recording.name}: the channels {listing(twins)} all stand for {name}. "
                 "Rename all but one (data.rename does so in training)."
             )
+    if bad := [name for name in _marked_bad(recording, rename) if name in channels]:
+        log.warning(f"{recording.name} marks {listing(bad)} as bad, and it is used all the same.")
     return [names.index(name) for name in channels]
 
 
 def channel_positions(recording: Recording, rename: Mapping[str, str]) -> dict[str, list[float]]:
     """Give the positions that a recording holds, by the names that ``channel_names`` gives."""
     names = zip(recording.channels, channel_names(recording, rename), strict=True)
-    return {
-        name: list(recording.positions[source]) for source, name in names if source in recording.positions
-    }
+    return {name: list(recording.positions[source]) for source, name in names if source in recording.positions}

@@ -34,9 +34,7 @@ _REFERENCE = re.compile(r"\s*[-_:/ ]\s*(REF\d?|LE|RE|AR|AVG?|CAR|[AM][12]|A1\+?A
 def standard_positions() -> dict[str, np.ndarray]:
     """Map each 10-05 name to its position, shape (3,), in metres in MNE's head frame."""
     montage = mne.channels.transform_to_head(mne.channels.make_standard_montage("colin27_1005"))
-    positions = {
-        name: xyz for name, xyz in montage.get_positions()["ch_pos"].items() if name not in _OLD_NAMES
-    }
+    positions = {name: xyz for name, xyz in montage.get_positions()["ch_pos"].items() if name not in _OLD_NAMES}
     # SEED's two cerebellar electrodes are in no standard; its own layout file puts them about here.
     return positions | {"CB1": positions["POO7"], "CB2": positions["POO8"]}
 
@@ -46,6 +44,7 @@ def _spellings() -> dict[str, str]:
     return {name.upper(): name for name in standard_positions()} | _OLD_NAMES
 
 
+@cache
 def standard_name(name: str) -> str | None:
     """Give the 10-05 name behind an amplifier's label ("EEG Fp1", "Fc5.", "FP1-REF", "T3"), if any."""
     bare = _REFERENCE.sub("", _PREFIX.sub("", name.strip()).strip(". "))

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from emonet.data.channels import channel_positions, choose_channels
+from emonet.data.storage.text import column_key
 from emonet.data.trial import Dataset, Trial
 from emonet.errors import InputError, as_list, check_number, listing
 
@@ -49,7 +51,7 @@ def make_study(
         kept = match_values("data.subjects", subjects, [trial.subject for trial in trials], dataset.name)
         trials = [trial for trial in trials if trial.subject in kept]
 
-    labels = _labels(dataset.name, trials, str(target), threshold)
+    labels = _labels(dataset, trials, str(target), threshold)
     found = ["low", "high"] if threshold is not None else sorted(set(labels) - {""})
     found = [name for name in found if name in labels]
     names = found if classes is None else match_values("data.classes", classes, found, dataset.name)
@@ -65,9 +67,13 @@ def make_study(
     chosen = [(trial, label) for trial, label in zip(trials, labels, strict=True) if label in names]
     trials = [trial for trial, _ in chosen]
 
-    new_names = {str(old): str(new) for old, new in (rename or {}).items()}
     recordings = list(dict.fromkeys(trial.recording for trial in trials))
-    wanted = None if picks is None else [str(name) for name in as_list(picks)]
+    present = list(dict.fromkeys(name for recording in recordings for name in recording.channels))
+    if not isinstance(rename or {}, Mapping):
+        raise InputError(f"data.rename is {rename!r}. Give old and new names, as in '+data.rename={{Ch1:Fp1}}'.")
+    new_names = {_channel("data.rename", k, present, dataset.name): str(v) for k, v in (rename or {}).items()}
+    present = list(dict.fromkeys([*present, *new_names.values()]))
+    wanted = None if picks is None else [_channel("data.picks", x, present, dataset.name) for x in as_list(picks)]
     channels = choose_channels(recordings, wanted, new_names)
     positions = channel_positions(recordings[0], new_names)
     return Study(
@@ -98,12 +104,34 @@ def match_values(setting: str, wanted: Any, present: Iterable[str], source: str)
     return list(dict.fromkeys(matched))
 
 
-def _labels(source: str, trials: Sequence[Trial], target: str, threshold: float | None) -> list[str]:
-    columns = [name for name in trials[0].fields if any(trial.fields.get(name) for trial in trials)]
-    column = target.strip().lower()
+def misspellings(column: str, values: Iterable[str]) -> dict[str, str]:
+    """Map each value that differs from a commoner one only in case or spacing to a complaint.
+
+    Two spellings of a label would be two classes; two of a subject would leak across folds.
+    """
+    seen: dict[str, str] = {}
+    faults = {}
+    for value, _ in Counter(values).most_common():
+        usual = seen.setdefault("".join(value.casefold().split()), value)
+        if usual != value:
+            faults[value] = (
+                f"the {column} is spelled both {usual!r} and {value!r}. Use one spelling, or clearly different names."
+            )
+    return faults
+
+
+def _channel(setting: str, name: Any, present: Sequence[str], source: str) -> str:
+    """Give a channel's name as text. Hydra reads the name 01 as the number 1."""
+    return name if isinstance(name, str) else match_values(setting, name, present, source)[0]
+
+
+def _labels(dataset: Dataset, trials: Sequence[Trial], target: str, threshold: float | None) -> list[str]:
+    columns = list(dict.fromkeys(name for trial in trials for name, value in trial.fields.items() if value))
+    source, column = dataset.name, column_key(target)
     if column not in columns:
         raise InputError(
-            f"{source} has no values under {target!r}. Set data.target to one of {listing(columns)}."
+            f"{source} has no values under {target!r}. Set data.target to one of {listing(columns, 30)}. "
+            f"{dataset.advice}".strip()
         )
     values = [trial.fields.get(column, "") for trial in trials]
     if threshold is None:
@@ -120,20 +148,21 @@ def _labels(source: str, trials: Sequence[Trial], target: str, threshold: float 
         if value and not math.isfinite(_number(value)):
             raise InputError(
                 f"{trial.origin}: the {target} is {value!r}, but data.threshold needs a number. "
-                "Correct it, or empty the cell to leave the trial out."
+                "Correct it, or empty the cell to leave the trial out. For classes, set data.threshold=null."
             )
     return [value and ("high" if _number(value) > threshold else "low") for value in values]
 
 
 def _check_spelling(source: str, column: str, values: Iterable[str]) -> None:
-    """Two spellings of a label would be two classes; two of a subject would leak across folds."""
-    seen: dict[str, str] = {}
-    for value in values:
-        first = seen.setdefault("".join(value.casefold().split()), value)
-        if first != value:
-            raise InputError(
-                f"{source}: the {column} is spelled both {first!r} and {value!r}. "
-                "Use one spelling, or clearly different names."
+    texts = list(values)
+    if faults := misspellings(column, texts):
+        raise InputError(f"{source}: {next(iter(faults.values()))}")
+    # Identifiers are text, but a spreadsheet turns 01 into 1.
+    numbers: dict[float, str] = {}
+    for text in dict.fromkeys(texts):
+        if math.isfinite(_number(text)) and (first := numbers.setdefault(_number(text), text)) != text:
+            log.warning(
+                f"{source}: the {column}s {first!r} and {text!r} count as two. If they are one, spell them alike."
             )
 
 

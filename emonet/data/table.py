@@ -1,109 +1,224 @@
 """The trial table: one row a trial, naming its file, subject and targets."""
 
-import csv
-import io
-import math
-from collections.abc import Iterator
+import logging
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cache
 from pathlib import Path
+from typing import Any
 
-import pandas as pd
-
+from emonet.data.montage import standard_name
+from emonet.data.paths import existing, files_under
 from emonet.data.recording import Recording, read_recording
-from emonet.data.trial import Dataset, Trial
+from emonet.data.recording.hints import make_hints
+from emonet.data.recording.opening import SIGNALS, TEXT
+from emonet.data.storage.sheets import WORKBOOKS, Sheet, read_sheet
+from emonet.data.storage.text import clean, column_key, is_number, peek
+from emonet.data.study import misspellings
+from emonet.data.trial import Baseline, Dataset, Trial
 from emonet.errors import InputError, listing
 
+log = logging.getLogger(__name__)
+
 _REQUIRED = ("file", "subject")
-_RESERVED = (*_REQUIRED, "session", "stimulus", "onset", "duration")
+_TIMES = ("onset", "duration", "baseline_onset", "baseline_duration")
+_RESERVED = (*_REQUIRED, "session", "stimulus", "variable", *_TIMES)
+_LIKE_A_TIME = re.compile(r"(onset|duration|start|end|stop|offset)(_.*)?")
+_MOST_SHOWN = 8
 
 
-def read_table(path: str | Path) -> Dataset:
-    """Read a CSV, TSV or XLSX trial table, and open the header of each recording that it names."""
-    path = Path(str(path)).expanduser()
-    recordings: dict[Path, Recording] = {}
-    trials: list[Trial] = []
-    for number, row in _rows(path):
-        origin = f"{path}, row {number}"
-        try:
-            if empty := [name for name in _REQUIRED if not row[name]]:
-                raise InputError(f"the {empty[0]} is empty. Fill it in, or remove the row.")
-            file = path.parent / row["file"]
-            if not file.exists():
-                raise InputError(f"{file} does not exist. Paths are relative to the table's folder.")
-            if file.resolve() not in recordings:
-                recordings[file.resolve()] = read_recording(file, row["file"])
-            recording = recordings[file.resolve()]
-            onset, duration = _span(row, recording)
-        except InputError as error:
-            raise InputError(f"{origin}: {error}") from error
-        trials.append(
-            Trial(
-                recording,
-                id=str(len(trials) + 1),
-                origin=origin,
-                onset=onset,
-                duration=duration,
-                subject=row["subject"],
-                session=row.get("session", ""),
-                stimulus=row.get("stimulus", ""),
-                columns={name: value for name, value in row.items() if name not in _RESERVED},
-            )
-        )
-    if not trials:
+class TableError(InputError):
+    """Every fault of a table, by row. ``dataset`` holds the trials of the sound rows."""
+
+    def __init__(self, path: Path, faults: Sequence[tuple[int, str]], dataset: Dataset) -> None:
+        rows = defaultdict(list)
+        for number, fault in sorted(faults):
+            rows[fault].append(number)
+        self.dataset = dataset
+        self.faults = [f"row{'s' * (len(at) > 1)} {listing(at, len(at))}: {fault}" for fault, at in rows.items()]
+        lines = [f"{path}, {fault}" for fault in self.faults[:_MOST_SHOWN]]
+        if len(self.faults) > _MOST_SHOWN:
+            lines.append(f"emonet inspect lists all {len(self.faults)} faults.")
+        super().__init__("\n".join(lines))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A job of a parallel sweep sends its error to the parent, and open recordings cannot travel."""
+        return InputError, self.args
+
+
+def read_table(
+    path: str | Path, sfreq: float | None = None, unit: str | None = None, channels: Sequence[Any] | None = None
+) -> Dataset:
+    """Read a CSV, TSV or XLSX trial table, or the one in a folder, and open each recording that it names.
+
+    ``sfreq`` (Hz), ``unit`` and ``channels`` are for recordings that do not say.
+    """
+    path, hints = _table_at(existing(path)), make_hints(sfreq, unit, channels)
+    sheet = read_sheet(path, _REQUIRED)
+    if not sheet.rows and not sheet.faults:
         raise InputError(f"{path} has a header but no trials. Add one row for each trial.")
+    _warn_of_unused_times(path, next(iter(sheet.rows.values()), {}))
+    names: dict[Path, tuple[Path, str]] = {}
+
+    @cache
+    def open_once(resolved: Path, variable: str) -> Recording | InputError:
+        file, name = names[resolved]
+        try:
+            name = f"{name}:{variable}" if variable else name
+            return read_recording(file, name, variable=variable or None, **vars(hints))
+        except InputError as error:
+            return error
+
+    def recording_of(row: Mapping[str, str]) -> Recording:
+        name = row["file"].replace("\\", "/")
+        file = _locate(path.parent, name)
+        names.setdefault(file.resolve(), (file, name))
+        found = open_once(file.resolve(), row.get("variable", "") if file.suffix.lower() == ".mat" else "")
+        if isinstance(found, InputError):
+            raise InputError(str(found))
+        return found
+
+    faults, trials = [*sheet.faults.items(), *_spelling_faults(sheet)], []
+    for index, (number, row) in enumerate(sheet.rows.items(), 1):
+        found: list[str] = []
+        trial = _trial(sheet, row, str(index), f"{path}, row {number}", recording_of, found)
+        faults += [(number, fault) for fault in found]
+        trials += [trial] if trial else []
+    if faults:
+        raise TableError(path, faults, Dataset(str(path), trials))
     return Dataset(str(path), trials)
 
 
-def _rows(path: Path) -> Iterator[tuple[int, dict[str, str]]]:
-    """Give each row that is not empty, with its number as a spreadsheet shows it."""
-    lines = [(number, [cell.strip() for cell in cells]) for number, cells in enumerate(_cells(path), 1)]
-    lines = [(number, cells) for number, cells in lines if any(cells)]
-    header = [name.lower() for name in lines[0][1]] if lines else []
-    if missing := [name for name in _REQUIRED if name not in header]:
-        raise InputError(
-            f"{path} has no column {listing(missing)}; its first row is: {listing(header) or 'empty'}. "
-            "A trial table starts with a header such as file,subject,label."
+def is_table(path: Path) -> bool:
+    """Tell a trial table, even a faulty one, from a signal saved as text."""
+    if path.suffix.lower() not in TEXT or not path.is_file():
+        return path.suffix.lower() in WORKBOOKS
+    lines = [re.split(r"[\t;,|]", line.replace('"', "")) for line in peek(path).split("\n")[:50]]
+    for cells in lines:
+        keys = set(map(column_key, cells))
+        if keys & {"file", "filename", "file_name", "path", "subject"} and len(keys) > 1:
+            numbers = [sum(is_number(clean(cell)) for cell in row) for row in lines[-20:]]
+            signal = any(map(standard_name, cells)) or (max(numbers) > 4 and not _names_files(lines))
+            return "file" in keys or not signal
+    return False
+
+
+def find_tables(folder: Path) -> list[Path]:
+    tables = [file for file in files_under(folder, 1) if is_table(file)]
+    return [file for file in tables if file.stem.lower() == "trials"] or tables
+
+
+def _names_files(lines: Sequence[Sequence[str]]) -> bool:
+    return any(clean(cell).lower().endswith(SIGNALS) for cells in lines[-20:] for cell in cells)
+
+
+def _table_at(path: Path) -> Path:
+    if path.is_dir():
+        tables = find_tables(path)
+        if len(tables) != 1:
+            found = f"the tables {listing(file.name for file in tables)}" if tables else "no trial table"
+            raise InputError(f"{path} holds {found}. Point data.path at one (CSV, TSV or XLSX).")
+        return tables[0]
+    if path.suffix.lower() in (".xls", ".ods", ".numbers"):
+        raise InputError(f"{path} is a kind of workbook that emonet does not read. Save it as XLSX or CSV.")
+    if path.name.lower().endswith(SIGNALS) and path.suffix.lower() not in TEXT:
+        raise InputError(f"{path} is a recording, not a trial table. data=recordings takes trials from its events.")
+    return path
+
+
+def _locate(folder: Path, name: str) -> Path:
+    # macOS stores accents apart from their letters.
+    for file in (folder / name, folder / unicodedata.normalize("NFD", name)):
+        try:
+            if file.exists():
+                return file
+        except OSError as error:
+            raise InputError(f"{name[:80]!r} is not a usable path: {error.strerror}. Correct it.") from error
+    file = folder / name
+    others = file.parent.iterdir() if file.parent.is_dir() else ()
+    alike = [other.name for other in others if file.name.lower() in (other.name.lower(), other.stem.lower())]
+    remedy = f"Did you mean {listing(sorted(alike))}?" if alike else "Paths are relative to the table's folder."
+    raise InputError(f"{file} does not exist. {remedy}")
+
+
+def _warn_of_unused_times(path: Path, row: Mapping[str, str]) -> None:
+    lacking = [name for name in ("onset", "duration") if name not in row]
+    if lacking and (alike := [name for name in row if name not in _TIMES and _LIKE_A_TIME.fullmatch(name)]):
+        log.warning(
+            f"{path} has no column {listing(lacking)}, and {listing(alike)} is not used to cut trials. "
+            "They are cut by onset and duration, in seconds; without them, a trial is its whole file."
         )
-    if twice := {name for name in header if name and header.count(name) > 1}:
-        raise InputError(f"{path} has more than one column {listing(twice)}. Rename all but one.")
-    for number, cells in lines[1:]:
-        if any(cells[len(header) :]):
-            raise InputError(
-                f"{path}, row {number} has {len(cells)} cells under a header of {len(header)}. "
-                "Put quotes around text that holds the separator."
+
+
+def _spelling_faults(sheet: Sheet) -> Iterator[tuple[int, str]]:
+    for column in ("subject", "session", "stimulus", "label"):
+        faults = misspellings(column, (row.get(column, "") for row in sheet.rows.values()))
+        yield from ((n, faults[row[column]]) for n, row in sheet.rows.items() if row.get(column) in faults)
+
+
+def _trial(
+    sheet: Sheet,
+    row: Mapping[str, str],
+    key: str,
+    origin: str,
+    recording_of: Callable[[Mapping[str, str]], Recording],
+    faults: list[str],
+) -> Trial | None:
+    """Give a row's trial, or add everything that is wrong with it to ``faults``."""
+    faults += [f"the {name} is empty. Fill it in, or remove the row." for name in _REQUIRED if not row[name]]
+    times = {name: sheet.number(row[name]) for name in _TIMES if row.get(name)}
+    seconds = {name: value for name, value in times.items() if value is not None and _is_time(name, value)}
+    faults += [_time_fault(name, row[name], times[name]) for name in times if name not in seconds]
+    if ("baseline_onset" in times) != ("baseline_duration" in times):
+        faults.append("a baseline needs both baseline_onset and baseline_duration. Fill in both, or neither.")
+    try:
+        recording = recording_of(row) if row["file"] else None
+    except InputError as error:
+        faults.append(str(error))
+        return None
+    if recording is None:
+        return None
+    onset = seconds.get("onset", 0.0)
+    spans = {"trial": (onset, seconds.get("duration", max(recording.duration - onset, 0.0)))}
+    if {"baseline_onset", "baseline_duration"} <= set(seconds):
+        spans["baseline"] = seconds["baseline_onset"], seconds["baseline_duration"]
+    for what, (start, length) in spans.items():
+        if start >= recording.duration or start + length > recording.duration + 0.5 / recording.sfreq:
+            faults.append(
+                f"the {what} runs from {start:g} s to {start + length:g} s, past the end of {recording.name} at "
+                f"{recording.duration:g} s. Correct its onset or duration; both are in seconds."
             )
-        yield number, {name: (cells[i] if i < len(cells) else "") for i, name in enumerate(header) if name}
+    if faults:
+        return None
+    return Trial(
+        recording,
+        key,
+        origin,
+        *spans["trial"],
+        subject=row["subject"],
+        session=row.get("session", ""),
+        stimulus=row.get("stimulus", ""),
+        columns={name: _with_point(sheet, cell) for name, cell in row.items() if name not in _RESERVED},
+        baseline=Baseline(recording, *spans["baseline"]) if "baseline" in spans else None,
+    )
 
 
-def _cells(path: Path) -> list[list[str]]:
-    if not path.is_file():
-        raise InputError(f"{path}: no such file. Point data.path at a trial table (CSV, TSV or XLSX).")
-    try:
-        if path.suffix.lower() == ".xlsx":
-            return pd.read_excel(path, header=None, dtype=str, keep_default_na=False).to_numpy().tolist()
-        text = path.read_text(encoding="utf-8-sig")
-        return list(csv.reader(io.StringIO(text), delimiter="\t" if "\t" in text.partition("\n")[0] else ","))
-    except Exception as error:  # a damaged workbook fails in every way
-        raise InputError(f"{path} cannot be read as a table: {error}. Save it as CSV in UTF-8.") from error
+def _is_time(column: str, value: float) -> bool:
+    return value > 0 if column.endswith("duration") else value >= 0
 
 
-def _span(row: dict[str, str], recording: Recording) -> tuple[float, float]:
-    onset = _seconds(row, "onset", 0.0)
-    duration = _seconds(row, "duration", recording.duration - onset)
-    if onset >= recording.duration or onset + duration > recording.duration + 0.5 / recording.sfreq:
-        raise InputError(
-            f"the trial runs from {onset:g} s to {onset + max(duration, 0):g} s, past the end of "
-            f"{recording.name} at {recording.duration:g} s. Correct its onset or duration; both are in seconds."
+def _time_fault(column: str, cell: str, value: float | None) -> str:
+    if value is None and is_number(cell):
+        return (
+            f"the {column} is {cell!r}, where the mark could be decimal or could group thousands. "
+            "Use one decimal mark throughout, and do not group digits."
         )
-    return onset, duration
+    least = "above 0" if column.endswith("duration") else "from 0 up"
+    return f"the {column} is {cell!r}. Give seconds, {least}, such as 12.5."
 
 
-def _seconds(row: dict[str, str], column: str, default: float) -> float:
-    if not row.get(column):
-        return default
-    try:
-        value = float(row[column])
-    except ValueError:
-        value = math.nan
-    if not 0 <= value < math.inf:
-        raise InputError(f"the {column} is {row[column]!r}. Give seconds, from 0 up, such as 12.5.")
-    return value
+def _with_point(sheet: Sheet, cell: str) -> str:
+    """Write a rating such as 5,5 as Python reads it. Anything else stays as it is."""
+    return cell if sheet.number(cell) is None else cell.replace(",", ".").replace("−", "-")

@@ -60,6 +60,9 @@ class Trial:
 
 @dataclass(frozen=True)
 class Dataset:
+    """``advice`` says how to get labels, should the trials have none."""
+
     name: str
     trials: list[Trial]
     simulated: bool = False
+    advice: str = ""

@@ -22,19 +22,17 @@ def as_recordings(
         source = source.detach().cpu().numpy()
     if isinstance(source, np.ndarray):
         return [(from_array(source, sfreq, ch_names, unit, "The array"), 0.0)]
-    if (sfreq, ch_names, unit) != (None, None, None):
-        raise InputError(
-            "sfreq, ch_names and unit are for arrays. Leave them out: this source states its own."
-        )
     if isinstance(source, str | os.PathLike):
-        return [(read_recording(Path(source)), 0.0)]
+        return [(read_recording(Path(source).expanduser(), sfreq=sfreq, unit=unit, channels=ch_names), 0.0)]
+    if any(setting is not None for setting in (sfreq, ch_names, unit)):
+        raise InputError(
+            "sfreq, ch_names and unit are for arrays and files. Leave them out: this source states its own."
+        )
     if isinstance(source, mne.io.BaseRaw):
         return [(from_raw(source, "The Raw object"), 0.0)]
     if isinstance(source, mne.BaseEpochs):
         return _epochs(source)
-    raise InputError(
-        f"Cannot decode a {type(source).__name__}. Pass a path, an MNE Raw or Epochs, or an array."
-    )
+    raise InputError(f"Cannot decode a {type(source).__name__}. Pass a path, an MNE Raw or Epochs, or an array.")
 
 
 def _epochs(epochs: mne.BaseEpochs) -> list[tuple[Recording, float]]:

@@ -1,0 +1,4 @@
+_target_: emonet.data.read_deap_bdf
+path: ???
+target: valence
+threshold: 5

@@ -1,0 +1,4 @@
+_target_: emonet.data.read_mahnob
+path: ???
+target: valence
+threshold: 5

@@ -1,0 +1,52 @@
+"""The BioSemi recordings of DEAP and MAHNOB-HCI."""
+
+from collections.abc import Mapping, Sequence
+
+import mne
+import numpy as np
+
+from emonet.data.recording.base import Recording, file_identity, runs
+from emonet.data.recording.mne_io import from_raw, reading
+from emonet.data.storage.edf import EdfLayout
+from emonet.data.storage.memory import recent
+from emonet.errors import InputError, listing
+
+_GENEVA = (
+    "Fp1 AF3 F3 F7 FC5 FC1 C3 T7 CP5 CP1 P3 P7 PO3 O1 Oz Pz Fp2 AF4 Fz F4 F8 FC6 FC2 Cz C4 T8 CP6 CP2 P4 P8 PO4 O2"
+)
+EEG_CHANNELS = tuple(_GENEVA.split())
+
+
+def read_biosemi(layout: EdfLayout, name: str, pairs: Mapping[str, tuple[str, str]]) -> Recording:
+    """Give the 32 EEG channels in one order, whatever the file's, then the difference of each of ``pairs``.
+
+    MNE opens the file only when samples are read, because a data set has hundreds of files.
+    """
+    sources = [(channel,) for channel in EEG_CHANNELS] + list(pairs.values())
+    needed = [channel for source in sources for channel in source]
+    if missing := [channel for channel in needed if layout.channels.count(channel) != 1]:
+        raise InputError(f"{layout.path} lacks the channels {listing(missing)}. Check that it is the right file.")
+
+    def open_file() -> Recording:
+        with reading(str(layout.path)):
+            return from_raw(mne.io.read_raw_bdf(layout.path, include=needed, verbose="error"), name)
+
+    def read(picks: Sequence[int], start: int, stop: int) -> np.ndarray:
+        file = recent(open_file)
+        wanted = list(dict.fromkeys(channel for pick in picks for channel in sources[pick]))
+        rows = dict(zip(wanted, file.read([file.channels.index(x) for x in wanted], start, stop), strict=True))
+        return np.stack([rows[a] - rows[b[0]] if b else rows[a] for a, *b in (sources[pick] for pick in picks)])
+
+    kinds = {channel: channel[-3:].lower() for channel in pairs}  # as in zEMG
+    identity = f"{file_identity(layout.path)} {dict(pairs)}"
+    return Recording(name, layout.sfreq, (*EEG_CHANNELS, *pairs), layout.n_times, read, kinds, identity=identity)
+
+
+def status_changes(layout: EdfLayout) -> tuple[np.ndarray, np.ndarray]:
+    """Give the time in seconds and the new code of each change in the status channel.
+
+    It is the last channel, though its name may be blank. Only its low 8 bits are the code.
+    """
+    codes = layout.low_bytes(-1)
+    starts = runs(codes)[0][1:]
+    return starts / layout.sfreq, codes[starts]

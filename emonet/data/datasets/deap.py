@@ -1,0 +1,101 @@
+"""DEAP's preprocessed files, in their Python or MATLAB form."""
+
+import logging
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from emonet.data.datasets.biosemi import EEG_CHANNELS
+from emonet.data.datasets.download import report_missing, require, single
+from emonet.data.paths import existing
+from emonet.data.recording.base import Recording, array_reader, file_identity
+from emonet.data.storage.matlab import MatFile
+from emonet.data.storage.memory import recent
+from emonet.data.storage.pickles import read_pickle
+from emonet.data.trial import Baseline, Dataset, Trial
+from emonet.errors import InputError
+
+log = logging.getLogger(__name__)
+
+FILE = re.compile(r"s\d\d\.(dat|mat)")
+RATINGS = ("valence", "arousal", "dominance", "liking")
+SUBJECTS = range(1, 33)
+_KINDS = {"hEOG": "eog", "vEOG": "eog", "zEMG": "emg", "tEMG": "emg"} | dict.fromkeys(
+    ("GSR", "Resp", "Plet", "Temp"), "misc"
+)
+_CHANNELS = (*EEG_CHANNELS, *_KINDS)
+_SFREQ = 128.0
+_BASELINE = 3.0  # seconds at the start of each trial, although the documentation calls them removed
+_SHAPE = (40, 40, 8064)
+
+
+def read_deap(path: str | Path) -> Dataset:
+    """Read ``s01.dat`` or ``s01.mat`` and so on. Both forms hold the same numbers."""
+    files = defaultdict(list)
+    for file in require(existing(path), FILE, "s01.dat or s01.mat"):
+        files[int(file.stem[1:])].append(file)
+    report_missing("DEAP", "subject(s)", SUBJECTS, files)
+    trials: list[Trial] = []
+    for subject, forms in sorted(files.items()):
+        trials += _trials(single(file for file in forms if file.suffix == forms[0].suffix), str(subject))
+    return Dataset("DEAP", trials)
+
+
+def is_deap(path: Path) -> bool:
+    """A lab's own s01.mat has no such pair of variables."""
+    return path.suffix == ".dat" or {"data", "labels"} <= set(MatFile(path).numeric)
+
+
+def _open(path: Path) -> tuple[tuple[int, ...], np.ndarray, Callable[[], np.ndarray]]:
+    """Give the shape of the signals, the ratings (trials, 4), and a function that loads the signals."""
+    if path.suffix == ".mat":
+        file = MatFile(path)
+        _check_shapes(path, file.shapes.get("data"), file.shapes.get("labels"))
+        return file.shapes["data"], file.array("labels"), partial(file.array, "data")
+    arrays = read_pickle(path, skim=True)
+    _check_shapes(path, *(arrays[key].shape if key in arrays else None for key in ("data", "labels")))
+    return arrays["data"].shape, arrays["labels"].values(), lambda: read_pickle(path)["data"].values()
+
+
+def _check_shapes(path: Path, data: tuple[int, ...] | None, labels: tuple[int, ...] | None) -> None:
+    found = f"{path} has data of shape {data} and labels of shape {labels}"
+    if (
+        data is None
+        or len(data) != 3
+        or not (0 < data[0] <= _SHAPE[0] and data[1] == _SHAPE[1] and data[2] > _BASELINE * _SFREQ)
+        or labels != (data[0], len(RATINGS))
+    ):
+        raise InputError(f"{found}; DEAP has {_SHAPE} and (40, 4). Check that it is the right file.")
+    if data != _SHAPE:
+        log.warning(f"{found}, not {_SHAPE}. Its trials are taken to be the first videos, each after 3 s of rest.")
+
+
+def _trials(path: Path, subject: str) -> Iterator[Trial]:
+    shape, ratings, load = _open(path)
+    identity = file_identity(path)
+
+    def signal(index: int) -> np.ndarray:
+        return recent(load)[index]
+
+    # Trials are stored in the order of the videos, not as they were shown.
+    for index, scores in enumerate(ratings):
+        video, read = index + 1, array_reader(partial(signal, index))
+        recording = Recording(
+            f"{path.name}:{video}", _SFREQ, _CHANNELS, shape[2], read, _KINDS, identity=f"{identity} {video}"
+        )
+        yield Trial(
+            recording,
+            id=f"{subject}-{video}",
+            origin=f"{path}, video {video}",
+            onset=_BASELINE,
+            duration=recording.duration - _BASELINE,
+            subject=subject,
+            session="1",
+            stimulus=str(video),
+            columns={k: "" if np.isnan(v) else f"{v:g}" for k, v in zip(RATINGS, scores, strict=True)},
+            baseline=Baseline(recording, 0.0, _BASELINE),
+        )

@@ -1,0 +1,39 @@
+"""Find the files of a download, and say what it lacks."""
+
+import logging
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+from emonet.data.paths import files_under
+from emonet.errors import InputError, listing
+
+log = logging.getLogger(__name__)
+
+_DEPTH = 4  # as in download/SEED_IV/eeg_raw_data/1/1_20160518.mat
+
+
+def find(root: Path, pattern: re.Pattern[str]) -> list[Path]:
+    """Give the files at or under ``root`` whose names match."""
+    return [file for file in files_under(root, _DEPTH) if pattern.fullmatch(file.name)]
+
+
+def require(root: Path, pattern: re.Pattern[str], example: str) -> list[Path]:
+    if files := find(root, pattern):
+        return files
+    raise InputError(f"{root} has no file such as {example}. Point data.path at the unpacked download.")
+
+
+def single(files: Iterable[Path]) -> Path:
+    first, *others = files
+    if others:
+        raise InputError(
+            f"{first} and {others[0]} are the same part of the data set. Point data.path at the folder of one."
+        )
+    return first
+
+
+def report_missing(source: object, what: str, expected: Iterable[object], present: Iterable[object]) -> None:
+    found = set(map(str, present))
+    if missing := [item for item in expected if str(item) not in found]:
+        log.warning(f"{source} is incomplete: it lacks {what} {listing(missing, 40)}.")

@@ -1,0 +1,95 @@
+"""DREAMER: one MATLAB struct that holds every subject."""
+
+import re
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from emonet.data.datasets.download import report_missing, require, single
+from emonet.data.paths import existing
+from emonet.data.recording.base import Recording, array_reader, file_identity
+from emonet.data.storage.matlab import MatFile
+from emonet.data.storage.memory import recent
+from emonet.data.trial import Baseline, Dataset, Trial
+from emonet.errors import InputError, check_number
+
+FILE = re.compile(r"DREAMER\.mat", re.IGNORECASE)
+_RATINGS = {"valence": "ScoreValence", "arousal": "ScoreArousal", "dominance": "ScoreDominance"}
+
+
+def read_dreamer(path: str | Path, last: float | None = 60.0) -> Dataset:
+    """Read the EEG of the ``last`` seconds of each clip, or of all of it.
+
+    A struct has no index, so the whole file is decoded even to list its trials.
+    """
+    root = existing(path)
+    if last is not None:
+        check_number("data.last", last)
+    file = MatFile(root if root.is_file() else single(require(root, FILE, "DREAMER.mat")))
+    try:
+        trials = _trials(file, last)
+    except InputError:
+        raise
+    except (IndexError, KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{file.path} does not have DREAMER's layout ({type(error).__name__}: {error}). Download it again."
+        ) from error
+    report_missing("DREAMER", "subject(s)", range(1, 24), (trial.subject for trial in trials))
+    return Dataset("DREAMER", trials)
+
+
+def _load(file: MatFile) -> dict[str, Any]:
+    """Decode the struct, and drop its ECG."""
+    content = file.value("DREAMER")
+    people = [
+        {key: _cell(person["EEG"][key]) for key in ("baseline", "stimuli")}
+        | {key: np.atleast_1d(person[field]).astype(float) for key, field in _RATINGS.items()}
+        for person in _cell(content["Data"])
+    ]
+    channels = tuple(str(name) for name in content["EEG_Electrodes"])
+    return {"people": people, "channels": channels, "sfreq": float(content["EEG_SamplingRate"])}
+
+
+def _cell(value: Any) -> list[Any]:
+    """A cell of one entry is read as that entry."""
+    return [value] if isinstance(value, Mapping) or getattr(value, "ndim", 0) == 2 else list(value)
+
+
+def _trials(file: MatFile, last: float | None) -> list[Trial]:
+    load, identity = partial(_load, file), file_identity(file.path)
+    content = recent(load)
+    sfreq, channels = content["sfreq"], content["channels"]
+
+    def signal(person: int, part: str, clip: int) -> np.ndarray:
+        return recent(load)["people"][person][part][clip].T
+
+    def recording(person: int, part: str, clip: int) -> Recording:
+        shape, name = signal(person, part, clip).shape, f"{file.path.name}:{person + 1}/{part}/{clip + 1}"
+        if len(shape) != 2 or shape[0] != len(channels):
+            raise ValueError(f"{name} has the shape {shape[::-1]}, not (samples, {len(channels)})")
+        read = array_reader(partial(signal, person, part, clip))
+        return Recording(name, sfreq, channels, shape[1], read, identity=f"{identity} {name}")
+
+    trials = []
+    for person, own in enumerate(content["people"]):
+        for clip in range(len(own["stimuli"])):
+            film, rest = recording(person, "stimuli", clip), recording(person, "baseline", clip)
+            duration = min(last or film.duration, film.duration)
+            trials.append(
+                Trial(
+                    film,
+                    id=f"{person + 1}-{clip + 1}",
+                    origin=f"{file.path}, subject {person + 1}, clip {clip + 1}",
+                    onset=film.duration - duration,
+                    duration=duration,
+                    subject=str(person + 1),
+                    session="1",
+                    stimulus=str(clip + 1),
+                    columns={key: f"{own[key][clip]:g}" for key in _RATINGS},
+                    baseline=Baseline(rest, 0.0, rest.duration),
+                )
+            )
+    return trials

@@ -1,0 +1,1 @@
+"""File containers, whatever they hold: text, spreadsheets, MATLAB, pickles and BDF."""
