@@ -4,8 +4,12 @@ defaults:
   - features: de
   - model: hcnn
   - protocol: cross_subject
+  - trainer: auto
+  - logger: csv
   - experiment: null
   - optional preset: ${experiment}/${model}  # what a paper sets for one model only
+  - launcher: null
+  - search: null
 
 # Shared by every data set; docs/data.md explains them.
 data:
@@ -35,18 +39,13 @@ validation:
   folds: 5
   use: 1
 
-# Any other argument of Lightning's Trainer can be added, as in +trainer.max_time=00:01:00:00.
-trainer:
-  accelerator: auto
-  devices: 1
-  precision: 32-true
-  max_epochs: 100
-  gradient_clip_val: null
-
-adapt: none
+adapt: none  # or subject, or baseline
 per_band: false
 seed: 0
 out: runs/${now:%Y-%m-%d_%H-%M-%S}
+figures: true
+cache: true  # or false, or a folder
+snapshot_seconds: 60  # how often unfinished networks are saved, for resuming
 
 hydra:
   help:

@@ -10,6 +10,10 @@ class InputError(ValueError):
     """Bad data or settings. The message names the file or setting, the cause and the remedy."""
 
 
+class SweepFailed(RuntimeError):
+    """Some jobs of a sweep failed. The others have finished."""
+
+
 def listing(items: Iterable[object], most: int = 12) -> str:
     """Join items with commas, cutting a long list short."""
     texts = [str(item) for item in items]

@@ -10,8 +10,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
 from urllib.parse import quote
 
+import platformdirs
+
 if TYPE_CHECKING:
     import pandas as pd
+
+FAILURE = "failed.txt"  # in the folder of a sweep's job that failed
 
 _FORMULA = re.compile(r"(?![+-]?\d+(\.\d+)?$)[=+\-@\t\r]")
 _LONGEST_NAME = 100
@@ -21,7 +25,7 @@ _LONGEST_NAME = 100
 def atomic(path: Path) -> Iterator[BinaryIO]:
     """Open a file for writing that takes the place of ``path`` only once it is whole."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    partial = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
     try:
         with partial.open("wb") as file:
             yield file
@@ -30,6 +34,10 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("EMONET_CACHE") or platformdirs.user_cache_dir("emonet")).expanduser()
 
 
 def write_text(path: Path, text: str) -> None:

@@ -10,8 +10,6 @@ preprocess:
   notch: null
 window:
   length: 1.0
-features:
-  n_fft: 256
 per_band: true
 trainer:
   max_epochs: 600

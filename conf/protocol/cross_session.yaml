@@ -1,1 +1,1 @@
-_target_: emonet.evaluation.CrossSession
+_target_: emonet.evaluation.protocols.CrossSession

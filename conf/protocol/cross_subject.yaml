@@ -1,2 +1,2 @@
-_target_: emonet.evaluation.CrossSubject
+_target_: emonet.evaluation.protocols.CrossSubject
 folds: null  # null holds out one subject at a time

@@ -1,3 +1,3 @@
-_target_: emonet.evaluation.CrossSubjectStimulus
+_target_: emonet.evaluation.protocols.CrossSubjectStimulus
 folds: null  # groups of subjects; null holds out one at a time
 stimulus_folds: 3

@@ -1,4 +1,4 @@
-_target_: emonet.evaluation.Fixed
+_target_: emonet.evaluation.protocols.Fixed
 column: split
 test: [test]
 per_subject: false

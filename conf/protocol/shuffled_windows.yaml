@@ -1,3 +1,3 @@
-_target_: emonet.evaluation.ShuffledWindows
+_target_: emonet.evaluation.protocols.ShuffledWindows
 folds: 5
 per_subject: false

@@ -1,3 +1,3 @@
-_target_: emonet.evaluation.WithinSubject
+_target_: emonet.evaluation.protocols.WithinSubject
 folds: 5
 unit: trial  # or stimulus, to keep repeats of a stimulus together

@@ -2,15 +2,18 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 from emonet.cli.classes import import_named
 from emonet.data.study import Study, make_study
 from emonet.errors import InputError, listing
+from emonet.evaluation.experiment import Experiment
 from emonet.evaluation.planning import Validation
-from emonet.evaluation.runner import Experiment
 from emonet.features.preprocess import Preprocess
 from emonet.features.windows import Windowing
+from emonet.files import cache_folder
 from emonet.models.blueprint import Blueprint
 
 _SELECTION = set(inspect.signature(make_study).parameters)
@@ -21,7 +24,7 @@ def build_study(data: Mapping[str, Any]) -> Study:
     return make_study(dataset, **{key: value for key, value in data.items() if key in _SELECTION})
 
 
-def build_experiment(config: Mapping[str, Any]) -> Experiment:
+def build_experiment(config: Mapping[str, Any], sharers: int = 1) -> Experiment:
     return Experiment(
         preprocess=_call("preprocess", Preprocess, config["preprocess"]),
         window=_call("window", Windowing, config["window"]),
@@ -33,15 +36,31 @@ def build_experiment(config: Mapping[str, Any]) -> Experiment:
         per_band=config["per_band"],
         trainer=config["trainer"],
         seed=config["seed"],
+        cache=_cache(config["cache"]),
+        snapshot_seconds=config["snapshot_seconds"],
+        make_logger=partial(_make_logger, *_target("logger", config["logger"])) if config["logger"] else None,
+        sharers=sharers,
     )
+
+
+def _cache(setting: Any) -> Path | None:
+    if setting is True:
+        return cache_folder() / "features"
+    return Path(str(setting)).expanduser() if setting else None
+
+
+def _make_logger(cls: type, settings: dict[str, Any], folder: Path) -> Any:
+    place = {"save_dir": str(folder)} if "save_dir" in inspect.signature(cls).parameters else {}
+    try:
+        return _call("logger", cls, place | settings)
+    except ImportError as error:
+        raise InputError(f"The logger {cls.__name__} cannot start: {error}") from error
 
 
 def _target(group: str, node: Any) -> tuple[Any, dict[str, Any]]:
     if not isinstance(node, Mapping) or "_target_" not in node:
         raise InputError(f"{group} is {node!r}. Choose one of the options that --help lists.")
-    return import_named(f"{group}._target_", node["_target_"]), {
-        k: v for k, v in node.items() if k != "_target_"
-    }
+    return import_named(f"{group}._target_", node["_target_"]), {k: v for k, v in node.items() if k != "_target_"}
 
 
 def _instantiate(group: str, node: Any) -> Any:

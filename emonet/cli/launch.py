@@ -1,50 +1,95 @@
 """Hand a command line to Hydra, and word its complaints as a user's mistakes."""
 
 import os
+import re
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import hydra
+import yaml
 from hydra.errors import HydraException
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
+from emonet.cli.sweep import Refusal, raise_failures
 from emonet.errors import InputError
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries conf/ inside the package. A checkout has it alongside.
 CONF = next(path for path in (_PACKAGE / "conf", _PACKAGE.parent / "conf") if (path / "train.yaml").is_file())
 
+# Given as overrides, so that they also hold when a run's own config.yaml is the config.
+_HYDRA_SETTINGS = (
+    "hydra.run.dir=.",  # Hydra would otherwise write into `out` before it has been checked
+    "hydra.output_subdir=null",
+    "hydra.sweep.dir=${out}",
+    "hydra/job_logging=none",
+    "hydra/hydra_logging=none",
+    "++hydra.callbacks.watch._target_=emonet.cli.sweep.SweepWatch",
+)
+_EXTRAS = {"launcher/joblib": "joblib", "launcher/submitit": "slurm", "sweeper/optuna": "optuna"}
+
 
 def launch(task: Callable[[DictConfig], Any], config: str, argv: Sequence[str]) -> None:
     """Run ``task`` on the config that ``argv`` composes. A leading ``config.yaml`` of a run repeats that run."""
-    arguments = list(argv)
-    if arguments and arguments[0].endswith((".yaml", ".yml")) and "=" not in arguments[0]:
-        saved = Path(arguments.pop(0)).resolve()
+    # Hydra takes overrides only in one unbroken row.
+    overrides = [text for text in argv if text.startswith("~") or ("=" in text and not text.startswith("-"))]
+    flags = [text for text in argv if text not in overrides]
+    if flags and flags[0].endswith((".yaml", ".yml")):
+        saved = Path(flags.pop(0)).resolve()
         if not saved.is_file():
             raise InputError(f"{saved}: no such file. Give the config.yaml of a run.")
-        arguments = ["--config-path", str(saved.parent), "--config-name", saved.name, *arguments]
-    original, sys.argv = sys.argv, [f"emonet {config}", *_flags_first(arguments)]
+        flags += ["--config-path", str(saved.parent), "--config-name", saved.name]
+    overrides = [_quote_path(text) for text in overrides]
+    if "--config-name" not in flags and "-cn" not in flags:
+        overrides = _implied_data(overrides) + overrides
+    if any(text.startswith(("launcher=", "search=")) for text in overrides) and "--cfg" not in flags:
+        flags.append("--multirun")
+
+    original, sys.argv = sys.argv, [f"emonet {config}", *_HYDRA_SETTINGS, *overrides, *flags]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # or Hydra prints errors itself, and exits with 1
     try:
         hydra.main(config_path=str(CONF), config_name=config, version_base="1.3")(task)()
-    except (HydraException, OmegaConfBaseException) as error:
-        lines = str(error).partition("Config search path")[0].strip().splitlines()
-        cause = " ".join(line.strip() for line in lines if line.strip() and "https://" not in line)
-        raise InputError(f"{cause}\nemonet {config} --help lists every setting.") from error
+    except Refusal as error:
+        raise InputError(str(error)) from None
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
+        raise InputError(_explain(error, config)) from error
     finally:
         sys.argv = original
+    raise_failures()
 
 
-def _flags_first(arguments: Sequence[str]) -> list[str]:
-    """Hydra takes overrides only in one unbroken row. Ours lead it, so that the user's own win."""
-    overrides = [
-        text for text in arguments if ("=" in text and not text.startswith("-")) or text.startswith("~")
-    ]
-    flags = [text for text in arguments if text not in overrides]
-    # Hydra would otherwise write into `out` before it has been checked, or litter the working directory.
-    ours = ["hydra.run.dir=.", "hydra.output_subdir=null", "hydra.sweep.dir=${out}"]
-    ours += [f"hydra/{name}=none" for name in ("job_logging", "hydra_logging")]
-    return [*ours, *overrides, *flags]
+def _quote_path(override: str) -> str:
+    """Hydra's grammar has no room for the accents and brackets of ordinary paths."""
+    key, _, value = override.partition("=")
+    if key not in ("out", "data.path", "cache") or not re.search(r"[^\w/.-]", value, re.ASCII):
+        return override
+    if value[0] in "'\"" or "${" in value or ("," in value and key != "out" and not Path(value).exists()):
+        return override
+    return "{}='{}'".format(key, os.path.expanduser(value).replace("'", "\\'"))  # noqa: PTH111 (keeps the text as typed)
+
+
+def _implied_data(overrides: Sequence[str]) -> list[str]:
+    """Choose ``data=`` by looking at ``data.path``, if only the path is given."""
+    given = dict(text.partition("=")[::2] for text in overrides)
+    if "data" in given or "data.path" not in given:
+        return []
+    from emonet.data.layouts import detect
+
+    path = Path(given["data.path"].strip("'\""))
+    if not path.exists():
+        raise InputError(f"data.path={path}: no such file or folder. Check the path.")
+    if layout := detect(path):
+        return [f"data={layout}"]
+    raise InputError(f"data.path={path} is in no layout that emonet recognises. Name one, as in data=table.")
+
+
+def _explain(error: Exception, config: str) -> str:
+    for plugin, extra in _EXTRAS.items():
+        if f"Could not find 'hydra/{plugin}" in str(error):
+            return f"This needs an extra. In emonet's folder, run: pip install '.[{extra}]'"
+    lines = str(error).partition("Config search path")[0].strip().splitlines()
+    cause = " ".join(line.strip() for line in lines if line.strip() and "https://" not in line)
+    return f"{cause}\nemonet {config} --help lists every setting."

@@ -6,12 +6,13 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from emonet import __version__
-from emonet.errors import InputError
+from emonet.errors import InputError, SweepFailed
 
 _COMMANDS = {
     "train": "train and evaluate a model; takes Hydra overrides, and -m sweeps",
     "predict": "classify the windows of a recording with a checkpoint",
     "inspect": "describe a recording, trial table, data set or checkpoint, and list its problems",
+    "compare": "rank runs or a sweep, with intervals and paired tests",
 }
 
 
@@ -31,6 +32,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
+    except SweepFailed as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
     except BrokenPipeError:  # the reader, such as head, has seen enough
         return 0
     except OSError as error:

@@ -1,7 +1,9 @@
 """Simulated 62-channel EEG with a known effect of emotion on beta and gamma power."""
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import product
 
 import numpy as np
@@ -83,7 +85,7 @@ def simulate_eeg(
         name = f"sub-{subject:02d}_ses-{session}_trial-{stimulus:02d}"
         trials.append(
             Trial(
-                Recording(name, float(sfreq), CAP_CHANNELS, n_times, signal.read),
+                Recording(name, float(sfreq), CAP_CHANNELS, n_times, signal.read, identity=signal.identity),
                 id=str(len(trials) + 1),
                 origin=f"simulated trial {name}",
                 onset=0.0,
@@ -97,7 +99,7 @@ def simulate_eeg(
     return Dataset("simulated EEG", trials, simulated=True)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Signal:
     """The recipe for one trial: log ``gains`` (sources, bands) and dipole ``tilt`` (sources, 3)."""
 
@@ -108,7 +110,15 @@ class _Signal:
     n_times: int
     seed: tuple[int, ...]
 
+    @property
+    def identity(self) -> str:
+        digest = hashlib.sha256(self.gains.tobytes() + self.tilt.tobytes()).hexdigest()
+        return repr((digest, self.drift, self.sfreq, self.n_times, self.seed))
+
     def read(self, picks: Sequence[int], start: int, stop: int) -> np.ndarray:
+        return _latest(self)[list(picks), start:stop]
+
+    def synthesize(self) -> np.ndarray:
         rng = np.random.default_rng(self.seed)
         freqs = fft.rfftfreq(self.n_times, 1 / self.sfreq)
         alpha = np.array([[25.0 if site[0] in "PO" else 6.0] for site in SOURCE_SITES])
@@ -125,4 +135,7 @@ class _Signal:
         scalp = _SENSOR_NOISE * rng.standard_normal((len(CAP_CHANNELS), self.n_times), dtype=np.float32)
         # einsum keeps NumPy's BLAS threads asleep; awake, they would fight torch's for the cores.
         scalp += np.einsum("cs,st->ct", mixing_matrix(self.tilt).astype("f4"), sources.astype("f4"))
-        return scalp[list(picks), start:stop]
+        return scalp
+
+
+_latest = lru_cache(maxsize=1)(_Signal.synthesize)

@@ -1,40 +1,111 @@
-"""A run's folder."""
+"""A run's folder, which belongs to one config and one set of data."""
 
 import json
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import yaml
+from filelock import FileLock, Timeout
 
 from emonet.errors import InputError, listing
-from emonet.evaluation.protocols import Fold
-from emonet.files import file_name, to_csv, write_text
+from emonet.files import FAILURE, to_csv, write_text
+
+# These change where and how a run is carried out, but not what it computes.
+_CIRCUMSTANCES = (
+    "out",
+    "cache",
+    "logger",
+    "figures",
+    "snapshot_seconds",
+    "trainer.accelerator",
+    "trainer.devices",
+    "trainer.strategy",
+)
 
 
 class RunFolder:
-    """Refuses a folder that holds anything. results.json is written last, so it marks a finished run."""
+    """Accepts a new or empty folder, or one with the same run in it. results.json marks a finished run."""
 
-    def __init__(self, path: Path, config: str) -> None:
+    def __init__(self, path: Path, config: Mapping[str, Any]) -> None:
         self.path, self._config = path, config
-        if path.exists() and not path.is_dir():
-            raise InputError(f"out={path} is a file. Name a new or empty folder.")
-        if found := sorted(entry.name for entry in path.glob("*") if not entry.name.startswith(".")):
-            what = "another run" if "config.yaml" in found else f"other files ({listing(found, 3)})"
-            raise InputError(f"out={path} already holds {what}. Name a new folder, or move that one away.")
+        self.scratch = path / ".unfinished"
+        self._check_config()
 
-    def claim(self) -> None:
-        """Create the folder. Of two runs that race for it, one wins."""
+    def _check_config(self) -> None:
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"out={self.path} is a file. Name a new or empty folder.")
+        found = sorted(entry.name for entry in self.path.glob("[!.]*") if entry.name != FAILURE)
+        if "config.yaml" in found:
+            before, now = settings_of(read_config(self.path)), settings_of(self._config)
+            if changed := [
+                f"{k} was {before.get(k)}, now {now.get(k)}" for k in now | before if before.get(k) != now.get(k)
+            ]:
+                raise InputError(
+                    f"out={self.path} already holds another run ({'; '.join(changed[:3])}). "
+                    f"Name a new folder, or resume that run with: emonet train {self.path / 'config.yaml'}"
+                )
+        elif found:
+            raise InputError(f"out={self.path} already holds other files ({listing(found, 3)}). Name a new folder.")
+
+    @contextmanager
+    def claim(self, fingerprint: str) -> Iterator[dict[str, Any] | None]:
+        """Hold the folder against other processes. Yields the run's results if it has already finished."""
+        self.path.mkdir(parents=True, exist_ok=True)
         try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            with (self.path / "config.yaml").open("x", encoding="utf-8") as file:
-                file.write(self._config)
-        except FileExistsError as error:
-            raise InputError(f"out={self.path} already holds another run. Name a new folder.") from error
-
-    def checkpoint(self, fold: Fold) -> Path:
-        stem = "-".join(filter(None, ["final" if fold.is_final else "fold", file_name(fold.name)]))
-        return self.path / "checkpoints" / f"{stem}.ckpt"
+            lock = FileLock(self.path / ".lock").acquire(blocking=False)
+        except Timeout:
+            raise InputError(f"out={self.path} is in use by a running process. Wait, or name a new folder.") from None
+        with lock:
+            self._check_config()
+            results, marker = read_results(self.path), self.scratch / "fingerprint"
+            before = results["fingerprint"] if results else marker.read_text() if marker.exists() else None
+            if before is None and any(self.path.glob("checkpoints/*.ckpt")):
+                raise InputError(f"out={self.path} holds checkpoints, but no record of their data. Name a new folder.")
+            if before not in (None, fingerprint):
+                raise InputError(
+                    f"out={self.path} already holds another run: the recordings or their labels have changed since. "
+                    "Name a new folder."
+                )
+            if results is None:
+                for partial in self.path.glob("**/.*.partial"):
+                    partial.unlink()
+                write_text(self.path / "config.yaml", yaml.safe_dump(self._config, sort_keys=False, allow_unicode=True))
+                write_text(marker, fingerprint)
+            yield results
+            shutil.rmtree(self.scratch, ignore_errors=True)
 
     def finish(self, predictions: pd.DataFrame, results: dict[str, Any]) -> None:
         write_text(self.path / "predictions.csv", to_csv(predictions))
         write_text(self.path / "results.json", json.dumps(results, indent=2, ensure_ascii=False) + "\n")
+
+
+def read_config(folder: Path) -> dict[str, Any]:
+    return _parse(folder / "config.yaml", yaml.safe_load, "model")
+
+
+def read_results(folder: Path) -> dict[str, Any] | None:
+    path = folder / "results.json"
+    return _parse(path, json.loads, "fingerprint") if path.exists() else None
+
+
+def settings_of(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Flatten a config to the dotted keys that decide a run's result."""
+    flat = {}
+    for name, value in config.items():
+        key = f"{prefix}{name}"
+        if key not in _CIRCUMSTANCES:
+            flat |= settings_of(value, f"{key}.") if isinstance(value, Mapping) else {key: value}
+    return flat
+
+
+def _parse(path: Path, parser: Any, required: str) -> dict[str, Any]:
+    try:
+        content = parser(path.read_text(encoding="utf-8"))
+        content[required]
+    except (OSError, KeyError, TypeError, ValueError, yaml.YAMLError) as error:
+        raise InputError(f"{path} is damaged, or is not from an emonet run. Choose another folder.") from error
+    return content

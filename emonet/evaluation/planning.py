@@ -45,31 +45,22 @@ def plan_tasks(
     def split(name: str, rows: np.ndarray, units: Sequence[str]) -> list[Split]:
         found = validation_splits(table.loc[rows], units, validation.folds, derive_seed(seed, name))
         if len(candidates) > 1 and not (found and validation.use):
-            cause = (
-                f"fold {name} has too few trials to hold any out" if validation.use else "validation.use is 0"
-            )
-            raise InputError(
-                f"Cannot choose model.{listing(blueprint.searched)}: {cause}. Give one value instead."
-            )
+            cause = f"fold {name} has too few trials to hold any out" if validation.use else "validation.use is 0"
+            raise InputError(f"Cannot choose model.{listing(blueprint.searched)}: {cause}. Give one value instead.")
         if validation.use and not found:
-            log.warning(
-                "Some folds have too few trials for validation. They train for all of trainer.max_epochs."
-            )
+            log.warning("Some folds have too few trials for validation. They train for all of trainer.max_epochs.")
         return found[: validation.use]
 
-    def tasks(name: tuple[object, ...], rows: np.ndarray, splits: list[Split]) -> list[Task]:
-        def of_band(windows: np.ndarray, band: int) -> Tensor:
-            return torch.from_numpy(windows * len(bands) + band)
+    def tasks(name: str, rows: np.ndarray, splits: list[Split]) -> list[Task]:
+        made = []
+        for index, band in enumerate(bands):
+            own = f"{name}/{band}" if len(bands) > 1 else name
+            pairs = [(of_band(train, index), of_band(held, index)) for train, held in splits]
+            made.append(Task(own, of_band(rows, index), pairs, derive_seed(seed, own), candidates))
+        return made
 
-        return [
-            Task(
-                of_band(rows, b),
-                [(of_band(t, b), of_band(v, b)) for t, v in splits],
-                derive_seed(seed, name, band),
-                candidates,
-            )
-            for b, band in enumerate(bands)
-        ]
+    def of_band(windows: np.ndarray, band: int) -> Tensor:
+        return torch.from_numpy(windows * len(bands) + band)
 
     planned: dict[Fold, list[Task]] = {}
     pretrained: dict[str | None, list[Task]] = {}
@@ -82,11 +73,11 @@ def plan_tasks(
             )
             rows = np.concatenate([fold.pretrain, rows])
             splits = [(np.concatenate([fold.pretrain, train]), held) for train, held in splits]
-        planned[fold] = tasks((fold.name, fold.is_final), rows, splits)
+        planned[fold] = tasks(fold.stem, rows, splits)
         if fold.pretrain is not None and blueprint.is_network:
             if fold.subject not in pretrained:
                 others = split(f"without {fold.subject}", fold.pretrain, ("subject",))
-                pretrained[fold.subject] = tasks((fold.subject, "others"), fold.pretrain, others)
+                pretrained[fold.subject] = tasks(f"without-{fold.subject}", fold.pretrain, others)
             for task, start in zip(planned[fold], pretrained[fold.subject], strict=True):
                 task.start = start
     return planned

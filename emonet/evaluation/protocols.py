@@ -17,6 +17,7 @@ import pandas as pd
 from emonet.data.study import match_values
 from emonet.errors import InputError, check_choice, check_count, listing
 from emonet.evaluation.splits import partition
+from emonet.files import file_name
 from emonet.training.job import derive_seed
 
 log = logging.getLogger(__name__)
@@ -43,6 +44,11 @@ class Fold:
     def is_final(self) -> bool:
         return not len(self.test)
 
+    @property
+    def stem(self) -> str:
+        """The name of its checkpoint, without the extension."""
+        return "-".join(filter(None, ["final" if self.is_final else "fold", file_name(self.name)]))
+
 
 class Protocol(ABC):
     name: ClassVar[str]
@@ -63,7 +69,7 @@ class Protocol(ABC):
         for unit in units:
             if unit not in table or (table[unit] == "").any():
                 raise InputError(
-                    f"protocol={self.name} needs a {unit} for every trial. Fill that column, or choose another protocol."
+                    f"protocol={self.name} needs a {unit} for every trial. Fill that column, or change protocol."
                 )
         folds = []
         for subject, part in table.groupby("subject") if self.per_subject else [(None, table)]:
@@ -74,9 +80,7 @@ class Protocol(ABC):
                 folds.append(Fold(name, rows[train], rows[test], units, subject))
             folds.append(Fold(subject or "", rows, _NONE, units, subject))
         if clashes := [name for name, n in Counter(f.name for f in folds if not f.is_final).items() if n > 1]:
-            raise InputError(
-                f"Two folds would be named {clashes[0]}. Rename the subjects or sessions that hold a '-'."
-            )
+            raise InputError(f"Two folds would be named {clashes[0]}. Rename the subjects or sessions that hold a '-'.")
         return folds
 
     def _check_classes(self, name: str, table: pd.DataFrame, train: np.ndarray) -> None:
@@ -135,13 +139,9 @@ class Finetune(WithinSubject):
     name = "finetune"
 
     def plan(self, table: pd.DataFrame, seed: int) -> list[Fold]:
-        others = {
-            name: table.index[table["subject"] != name].to_numpy() for name in table["subject"].unique()
-        }
+        others = {name: table.index[table["subject"] != name].to_numpy() for name in table["subject"].unique()}
         if len(others) < 2:
-            raise InputError(
-                "protocol=finetune needs two or more subjects. For one, use protocol=within_subject."
-            )
+            raise InputError("protocol=finetune needs two or more subjects. For one, use protocol=within_subject.")
         return [replace(fold, pretrain=others[fold.subject]) for fold in super().plan(table, seed)]
 
 
@@ -217,9 +217,7 @@ class Fixed(Protocol):
     def units(self, table: pd.DataFrame) -> tuple[str, ...]:
         held = self._held(table)
         apart = [
-            unit
-            for unit in ("subject", "session", "stimulus")
-            if not set(table[unit][held]) & set(table[unit][~held])
+            unit for unit in ("subject", "session", "stimulus") if not set(table[unit][held]) & set(table[unit][~held])
         ]
         return tuple(apart[:1]) or ("trial",)
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field
 from statistics import fmean
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,9 +26,11 @@ _OWN_TO_A_MEMBER = ("lr", "weight_decay", "patience", "min_steps")
 class Task:
     """One model to deliver: ``rows`` to fit it on, and (training, validation) ``splits`` of those rows.
 
-    It starts from the model of ``start`` if that is given. The other fields are filled in as the work proceeds.
+    It starts from the model of ``start`` if that is given. The other fields are filled in as the work proceeds;
+    ``scores`` holds the mean validation score of each of ``options()``.
     """
 
+    name: str
     rows: Tensor
     splits: list[tuple[Tensor, Tensor]]
     seed: int
@@ -36,50 +39,58 @@ class Task:
     blueprint: Blueprint = field(init=False)
     model: Model = field(init=False)
     epochs: int | None = None
-    score: float | None = None
+    scores: list[float] = field(default_factory=list)
 
     def options(self) -> list[Blueprint]:
         return [self.start.blueprint] if self.start else self.candidates
 
 
-def fit_tasks(tasks: Sequence[Task], engine: Engine, progress: Progress) -> Iterator[Task]:
+def count_fits(tasks: Sequence[Task]) -> int:
+    everything = dict.fromkeys([*tasks, *(task.start for task in tasks if task.start)])
+    return sum(1 + len(task.splits) * (1 if task.start else len(task.candidates)) for task in everything)
+
+
+def fit_tasks(tasks: Sequence[Task], engine: Engine) -> Iterator[Task]:
     """Yield each task as soon as it has its model."""
     if starts := list(dict.fromkeys(task.start for task in tasks if task.start)):
-        list(fit_tasks(starts, engine, lambda stage, total: progress(f"{stage} (other subjects)", total)))
-    _choose(tasks, engine, progress)
-    jobs = (_job(task, task.blueprint, task.rows, None, task) for task in tasks)
-    for job in engine.train(jobs, progress("Training", len(tasks))):
-        job.key.model = job.model
-        yield job.key
+        list(fit_tasks(starts, engine))
+    # Networks gain by training together. Other models finish one by one, so that a crash loses little.
+    together = all(task.candidates[0].is_network for task in tasks)
+    for group in [tasks] if together else [[task] for task in tasks]:
+        _choose(group, engine)
+        for job in engine.train(_job(task, task.blueprint, task.rows, name=task.name, key=task) for task in group):
+            job.key.model = job.model
+            yield job.key
 
 
-def _choose(tasks: Sequence[Task], engine: Engine, progress: Progress) -> None:
-    jobs = (
-        _job(task, blueprint, rows, held, (task, index))
-        for task in tasks
-        for rows, held in task.splits
-        for index, blueprint in enumerate(task.options())
-    )
+def _choose(tasks: Sequence[Task], engine: Engine) -> None:
     scores: dict[tuple[Task, int], list[float]] = defaultdict(list)
     epochs: dict[tuple[Task, int], list[int]] = defaultdict(list)
-    if total := sum(len(task.splits) * len(task.options()) for task in tasks):
-        for job in engine.train(jobs, progress("Validating", total)):
-            scores[job.key].append(_balanced_accuracy(job, engine))
-            epochs[job.key] += [job.epochs] if job.epochs else []
+    for job in engine.train(_trials(tasks)):
+        scores[job.key].append(_balanced_accuracy(job, engine))
+        epochs[job.key] += [job.epochs] if job.epochs else []
     for task in tasks:
         best = 0
         if task.splits:
-            means = [fmean(scores[task, index]) for index in range(len(task.options()))]
-            best = means.index(max(means))
-            task.score = means[best]
+            task.scores = [fmean(scores[task, index]) for index in range(len(task.options()))]
+            best = task.scores.index(max(task.scores))
             task.epochs = round(fmean(epochs[task, best])) if epochs[task, best] else None
         task.blueprint = task.options()[best]
 
 
-def _job(task: Task, blueprint: Blueprint, rows: Tensor, held: Tensor | None, key: object) -> Job:
+def _trials(tasks: Sequence[Task]) -> Iterator[Job]:
+    for task in tasks:
+        for number, (rows, held) in enumerate(task.splits, 1):
+            memo: dict[Any, Any] = {}
+            for index, blueprint in enumerate(task.options()):
+                name = f"{task.name}/split-{number}/candidate-{index + 1}" if blueprint.is_network else ""
+                yield _job(task, blueprint, rows, validation=held, memo=memo, name=name, key=(task, index))
+
+
+def _job(task: Task, blueprint: Blueprint, rows: Tensor, **details: Any) -> Job:
     model = deepcopy(task.start.model) if task.start else blueprint.build(task.seed)
     shared = {name: value for name, value in blueprint.settings.items() if name not in _OWN_TO_A_MEMBER}
-    return Job(model, rows, task.seed, held, task.epochs, task.start is not None, repr(shared), key)
+    return Job(model, rows, task.seed, epochs=task.epochs, fitted=bool(task.start), group=repr(shared), **details)
 
 
 def _balanced_accuracy(job: Job, engine: Engine) -> float:

@@ -67,9 +67,7 @@ def permutation_p(outcomes: Outcomes, seed: int) -> float:
         keys = block + rng.random((min(size, PERMUTATIONS - start), len(block)))
         shuffled = np.empty(keys.shape, dtype=int)
         shuffled[:, home] = labels[np.argsort(keys, axis=1)]
-        as_good += int(
-            (scores(outcomes.confusions(shuffled[:, unit]))["balanced_accuracy"] >= observed - 1e-12).sum()
-        )
+        as_good += int((scores(outcomes.confusions(shuffled[:, unit]))["balanced_accuracy"] >= observed - 1e-12).sum())
     return (as_good + 1) / (PERMUTATIONS + 1)
 
 

@@ -5,123 +5,162 @@ import logging
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from emonet.data.channels import find_channels
 from emonet.data.study import Study
-from emonet.data.trial import Trial
+from emonet.data.trial import Baseline, Supplied, Trial
 from emonet.errors import InputError, listing
+from emonet.evaluation.cache import cached, source_of
+from emonet.evaluation.isolation import Isolation
+from emonet.evaluation.selection import Progress
 from emonet.inference.frontend import Frontend, Windows
 
 log = logging.getLogger(__name__)
 
-_TOUCHING = 1e-6  # seconds by which trials may overlap through rounding
+_HASHED_AT_ONCE = 1 << 23  # samples
 
 
 @dataclass(frozen=True)
 class StudyWindows:
-    """``table`` has a row for each row of ``x``: its trial's fields, its ``onset`` and its number, ``window``."""
+    """``table`` has a row for each row of ``x``: its trial's fields, its ``onset`` and its number, ``window``.
+
+    ``fingerprint`` hashes the trials, their labels and their samples, wherever the files lie. ``baselines``
+    holds each trial's resting centre, shape (trials, ...), if that was asked for.
+    """
 
     table: pd.DataFrame
     x: Tensor
+    fingerprint: str
+    baselines: Tensor | None = None
 
 
 def extract_windows(
     study: Study,
     frontend: Frontend,
     units: Sequence[str],
-    device: torch.device,
-    advance: Callable[[float], None],
+    *,
+    baselines: bool = False,
+    device: torch.device | str = "cpu",
+    cache: Path | None = None,
+    progress: Progress = lambda stage, total: lambda done: None,
 ) -> StudyWindows:
     """Compute features trial by trial. No filter reaches into a trial that differs in any of ``units``."""
-    parts: list[Windows] = []
-    for trial, limits in zip(study.trials, _limits(study, units), strict=True):
-        try:
-            windows = frontend.extract(
-                trial.recording, (trial.onset, trial.duration), limits=limits, device=device
-            )
-        except InputError as error:
-            raise InputError(f"{trial.origin}: {error}") from error
-        parts.append(
-            Windows(windows.x.cpu(), windows.onsets, windows.rejected, windows.flat, windows.amplitude)
-        )
-        advance(len(parts))
-    _report(study, frontend, parts)
-    table = study.table.loc[study.table.index.repeat([len(part.x) for part in parts])].reset_index(drop=True)
-    table = table.assign(onset=np.concatenate([part.onsets for part in parts]), window=table.index)
+    isolation = Isolation(study, units)
+
+    def extract(
+        stage: str, spans: Sequence[Trial | Baseline], reduce: Callable[[Tensor], Tensor]
+    ) -> tuple[Tensor, Any]:
+        limits = [isolation.limits(trial, span) for trial, span in zip(study.trials, spans, strict=True)]
+
+        def compute(store: Callable[[Tensor], None]) -> list[dict[str, Any]]:
+            advance, facts = progress(stage, len(spans)), []
+            for trial, span, limit in zip(study.trials, spans, limits, strict=True):
+                try:
+                    windows = _windows(frontend, span, limit, device)
+                    store(reduce(windows.x).cpu())
+                except InputError as error:
+                    raise InputError(f"{trial.origin}: {error}") from error
+                facts.append(_facts(windows) | {"digest": _digest(span)})
+                advance(len(facts))
+            return facts
+
+        sources = [
+            (span.recording.identity, span.recording.channels, span.onset, span.duration, getattr(span, "id", None))
+            for span in spans
+        ]
+        key = (stage, frontend, source_of(type(frontend.features)), sources, limits, torch.device(device).type)
+        return cached(cache if all(span.recording.identity for span in spans) else None, key, compute)
+
+    def centre(x: Tensor) -> Tensor:
+        if not len(x):
+            raise InputError("preprocess.reject leaves no window of its baseline. Raise the limit.")
+        return frontend.features.centre(x)[None]
+
+    rests = extract("Baselines", _baselines(study), centre)[0] if baselines else None
+    x, facts = extract("Features", study.trials, lambda x: x)
+    _report(study, frontend, facts)
+    table = study.table.loc[study.table.index.repeat([len(each["onsets"]) for each in facts])].reset_index(drop=True)
+    table = table.assign(onset=np.concatenate([each["onsets"] for each in facts]), window=table.index)
     if lost := [name for name in study.classes if name not in set(table["label"])]:
         raise InputError(
             f"preprocess.reject={frontend.preprocess.reject:g} leaves no window of {listing(lost)}. The typical window "
-            f"spans {np.median([part.amplitude for part in parts]):.0f} µV. Raise the limit, or drop noisy channels."
+            f"spans {np.median([each['amplitude'] for each in facts]):.0f} µV. Raise the limit, or drop noisy channels."
         )
-    return StudyWindows(table, torch.cat([part.x for part in parts]))
+    labels = study.table[["subject", "session", "stimulus", "label"]].to_csv(index=False)
+    fingerprint = hashlib.sha256((labels + "".join(each["digest"] for each in facts)).encode()).hexdigest()
+    return StudyWindows(table, x, fingerprint, rests)
 
 
-def fingerprint(study: Study) -> str:
-    """Hash the trials, their labels and their samples, whatever the files are called and wherever they lie."""
-    digest = hashlib.sha256(
-        study.table[["subject", "session", "stimulus", "label"]].to_csv(index=False).encode()
-    )
-    for trial in study.trials:
-        recording = trial.recording
-        start = round(trial.onset * recording.sfreq)
-        stop = min(start + round(trial.duration * recording.sfreq), recording.n_times)
-        digest.update(
-            np.ascontiguousarray(recording.read(range(len(recording.channels)), start, stop), "f4").data
+def _baselines(study: Study) -> list[Baseline]:
+    if bare := [trial.origin for trial in study.trials if trial.baseline is None]:
+        raise InputError(
+            f"adapt=baseline needs a baseline for every trial, and {listing(bare, 3)} have none. "
+            "In a trial table, fill the columns baseline_onset and baseline_duration."
         )
+    return [trial.baseline for trial in study.trials if trial.baseline]
+
+
+def _windows(
+    frontend: Frontend, span: Trial | Baseline, limits: tuple[float, float], device: torch.device | str
+) -> Windows:
+    supplied: Supplied | None = getattr(span, "supplied", None)
+    if supplied is None:
+        return frontend.extract(span.recording, (span.onset, span.duration), limits=limits, device=device)
+    rows = find_channels(span.recording, frontend.channels, frontend.rename)
+    bands = [list(supplied.bands).index(name) for name in frontend.features.bands]
+    x = torch.from_numpy(supplied.read()[:, rows][:, :, bands].astype(np.float32))
+    if not x.isfinite().all():
+        raise InputError(f"{supplied.name} holds NaN or infinite values. Choose other data.features.")
+    return Windows(x, span.onset + supplied.length * np.arange(len(x)), 0, [], None)
+
+
+def _facts(windows: Windows) -> dict[str, Any]:
+    names = ("rejected", "flat", "amplitude", "plausible")
+    return {"onsets": windows.onsets.tolist()} | {name: getattr(windows, name) for name in names}
+
+
+def _digest(span: Trial | Baseline) -> str:
+    recording, digest = span.recording, hashlib.sha256()
+    if supplied := getattr(span, "supplied", None):
+        return hashlib.sha256(np.ascontiguousarray(supplied.read(), np.float32).data).hexdigest()
+    first = round(span.onset * recording.sfreq)
+    last = min(first + round(span.duration * recording.sfreq), recording.n_times)
+    channels, step = range(len(recording.channels)), _HASHED_AT_ONCE // len(recording.channels)
+    for start in range(first, last, step):
+        digest.update(np.ascontiguousarray(recording.read(channels, start, min(start + step, last)), np.float32).data)
     return digest.hexdigest()
 
 
-def _limits(study: Study, units: Sequence[str]) -> list[tuple[float, float]]:
-    """Give each trial the stretch of its recording that holds no trial from the other side of a split."""
-    columns = ["subject", *(unit for unit in units if unit in study.table and unit != "subject")]
-    sides = dict(zip(study.trials, study.table[columns].itertuples(index=False), strict=True))
-    neighbours: dict[object, list[Trial]] = defaultdict(list)
-    for trial in study.trials:
-        neighbours[trial.recording].append(trial)
-    limits = []
-    for trial in study.trials:
-        start, end = 0.0, trial.recording.duration
-        for other in neighbours[trial.recording]:
-            if sides[other] == sides[trial]:
-                continue
-            if other.onset + other.duration <= trial.onset + _TOUCHING:
-                start = max(start, other.onset + other.duration)
-            elif other.onset >= trial.onset + trial.duration - _TOUCHING:
-                end = min(end, other.onset)
-            else:
-                raise InputError(
-                    f"{trial.origin} and {other.origin} overlap in {trial.recording.name}, so the same signal could "
-                    "be trained on and tested on. Give each trial its own onset and duration."
-                )
-        limits.append((start, end))
-    return limits
-
-
-def _report(study: Study, frontend: Frontend, parts: Sequence[Windows]) -> None:
+def _report(study: Study, frontend: Frontend, facts: Sequence[dict[str, Any]]) -> None:
     flat: dict[str, list[str]] = defaultdict(list)
     rejected: Counter[str] = Counter()
-    for trial, label, part in zip(study.trials, study.table["label"], parts, strict=True):
-        for channel in part.flat:
+    odd, emptied = {}, []
+    for trial, label, each in zip(study.trials, study.table["label"], facts, strict=True):
+        for channel in each["flat"]:
             flat[channel].append(trial.recording.name)
-        rejected[label] += part.rejected
+        rejected[label] += each["rejected"]
+        if not each["plausible"]:
+            odd[trial.recording.name] = f"{trial.recording.name} ({each['amplitude']:.3g} µV)"
+        if not each["onsets"]:
+            emptied.append(trial.origin)
     for channel, files in flat.items():
         log.warning(
             f"Channel {channel} is flat in {len(files)} trial(s), in {listing(dict.fromkeys(files), 3)}. "
             "Its power is floored there. Leave it out with data.picks."
         )
-    if odd := {
-        t.recording.name: p.amplitude for t, p in zip(study.trials, parts, strict=True) if not p.plausible
-    }:
-        sizes = listing((f"{name} ({amplitude:.3g} µV)" for name, amplitude in odd.items()), 3)
-        log.warning(f"Implausible peak-to-peak amplitude in {sizes}. Check the unit.")
+    if odd:
+        log.warning(f"Implausible peak-to-peak amplitude in {listing(odd.values(), 3)}. Check the unit.")
     if rejected.total():
         log.warning(
             f"Left out {rejected.total()} window(s) above {frontend.preprocess.reject:g} µV peak to peak: "
             f"{listing(f'{count} of {label}' for label, count in rejected.items())}."
         )
-    if emptied := [trial.origin for trial, part in zip(study.trials, parts, strict=True) if not len(part.x)]:
+    if emptied:
         log.warning(f"Left out {len(emptied)} trial(s) with every window rejected: {listing(emptied, 3)}.")

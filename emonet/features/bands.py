@@ -29,9 +29,7 @@ def parse_bands(bands: Any) -> Bands:
             low, high = _edges(item)
             parsed[item if isinstance(item, str) else f"{low:g}-{high:g}"] = (low, high)
     if not parsed:
-        raise InputError(
-            f"features.bands is empty. List bands by name ({listing(EEG_BANDS)}) or as [low,high]."
-        )
+        raise InputError(f"features.bands is empty. List bands by name ({listing(EEG_BANDS)}) or as [low,high].")
     return parsed
 
 
@@ -41,9 +39,7 @@ def _edges(band: Any) -> tuple[float, float]:
             return EEG_BANDS[band]
         case [int() | float() as low, int() | float() as high] if 0 <= low < high:
             return float(low), float(high)
-    raise InputError(
-        f"features.bands holds {band!r}. A band is one of {listing(EEG_BANDS)}, or [low,high] in Hz."
-    )
+    raise InputError(f"features.bands holds {band!r}. A band is one of {listing(EEG_BANDS)}, or [low,high] in Hz.")
 
 
 def check_nyquist(bands: Bands, sfreq: float) -> None:

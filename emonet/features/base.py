@@ -43,6 +43,11 @@ def in_chunks(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     return torch.cat([function(chunk) for chunk in x.split(max(1, _CPU_CHUNK // x[0].numel()))])
 
 
+def full_precision(x: Tensor) -> torch.autocast:
+    """Opt out of mixed precision on the device of ``x``."""
+    return torch.autocast("cuda" if x.is_cuda else "cpu", enabled=False)
+
+
 def as_signal(x: Any) -> Tensor:
     """Take an array or a tensor, in a precision that an FFT accepts."""
     signal = x if isinstance(x, Tensor) else torch.from_numpy(x.copy())

@@ -9,14 +9,12 @@ from torch import Tensor
 
 from emonet.errors import InputError, check_count, check_number
 from emonet.features.bands import EEG_BANDS, band_bins, parse_bands
-from emonet.features.base import Features, as_signal, in_chunks
+from emonet.features.base import Features, as_signal, full_precision, in_chunks
 
 POWER_FLOOR = 1e-12  # µV²; keeps a flat channel finite
 
 
-def differential_entropy(
-    x: Any, sfreq: float, bands: Any = tuple(EEG_BANDS), *, n_fft: int | None = None
-) -> Tensor:
+def differential_entropy(x: Any, sfreq: float, bands: Any = tuple(EEG_BANDS), *, n_fft: int | None = None) -> Tensor:
     """Give ½ ln(2πe σ²) for each band, with σ² its power in µV².
 
     The last axis is one window. It loses its mean and is tapered with a Hann window; the spectrum is scaled so
@@ -54,7 +52,7 @@ def differential_entropy(
         spectrum = torch.fft.rfft((rows - rows.mean(dim=-1, keepdim=True)).mul_(taper), size)
         return (weights @ torch.view_as_real(spectrum).flatten(1)[:, : 2 * used].square().T).T
 
-    with torch.autocast("cuda" if x.is_cuda else "cpu", enabled=False):
+    with full_precision(x):
         variance = in_chunks(power, x.reshape(-1, n_times)).clamp_min(POWER_FLOOR)
     return (0.5 * torch.log(2 * math.pi * math.e * variance)).reshape(*x.shape[:-1], len(bins))
 

@@ -31,9 +31,7 @@ def reflect(x: Tensor, before: int, after: int) -> Tensor:
 
 
 @lru_cache(maxsize=32)
-def design_filter(
-    sfreq: float, low: float | None, high: float | None, notches: tuple[float, ...]
-) -> np.ndarray:
+def design_filter(sfreq: float, low: float | None, high: float | None, notches: tuple[float, ...]) -> np.ndarray:
     """Give the taps, odd in number, of a filter that passes ``low`` to ``high`` Hz except around ``notches``.
 
     Transition bands lie outside the pass band, and are no wider than MNE's defaults.

@@ -64,9 +64,7 @@ def _assign(channels: tuple[str, ...], given: tuple[tuple[float, ...], ...]) -> 
         places = _grid_coordinates(np.array([known.get(names[i], given[i]) for i in loose]))
         for i, cell in zip(loose, _nearest_cells(places, set(cells)), strict=True):
             cells[i] = cell
-    groups = [
-        [name for name, at in zip(channels, cells, strict=True) if at == cell] for cell in sorted(set(cells))
-    ]
+    groups = [[name for name, at in zip(channels, cells, strict=True) if at == cell] for cell in sorted(set(cells))]
     if shared := ["+".join(group) for group in groups if len(group) > 1]:
         log.warning(f"Electrodes that share a cell of the scalp map are averaged: {listing(shared, 81)}.")
     return tuple(cells)
@@ -93,6 +91,4 @@ def _nearest_cells(places: np.ndarray, taken: set[int]) -> list[int]:
     free = [cell for cell in range(GRID * GRID) if cell not in taken]
     sharing = np.full((len(places), len(places)), _FARTHEST_MOVE**2)
     _, choices = linear_sum_assignment(np.hstack([distances[:, free], sharing]))
-    return [
-        free[choice] if choice < len(free) else int(distances[i].argmin()) for i, choice in enumerate(choices)
-    ]
+    return [free[choice] if choice < len(free) else int(distances[i].argmin()) for i, choice in enumerate(choices)]

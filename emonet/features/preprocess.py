@@ -10,6 +10,7 @@ from torch import Tensor
 
 from emonet.data.montage import standard_name
 from emonet.errors import InputError, as_list, check_number, listing
+from emonet.features.base import full_precision
 from emonet.features.filters import Resampler, convolve, design_filter
 
 
@@ -68,7 +69,7 @@ class Preprocessor:
 
     def __call__(self, x: Tensor, start: int, stop: int) -> Tensor:
         """Turn the samples that ``needs(start, stop)`` names, (channels, times), into (channels, stop - start)."""
-        with torch.autocast("cuda" if x.is_cuda else "cpu", enabled=False):
+        with full_precision(x):
             if self._removes_offset:
                 x = x - x[:, :1]  # spares float32 an offset that the filter would remove anyway
             skip = (start - len(self._taps) // 2) % self._resample.up
@@ -79,9 +80,7 @@ class Preprocessor:
 def _reference_weights(reference: Any, channels: Sequence[str]) -> np.ndarray | None:
     if reference is None:
         return None
-    names = (
-        channels if reference == "average" else [standard_name(str(n)) or str(n) for n in as_list(reference)]
-    )
+    names = channels if reference == "average" else [standard_name(str(n)) or str(n) for n in as_list(reference)]
     if not names or set(names) - set(channels):
         raise InputError(
             f"preprocess.reference is {reference!r}. Use null, average, or some of the channels in use: "

@@ -21,9 +21,7 @@ class Windowing:
         """Give the length and the step in whole samples."""
         length, step = round(self.length * sfreq), round((self.step or self.length) * sfreq)
         if length < 2 or step < 1:
-            raise InputError(
-                f"window.length or window.step is too short at {sfreq:g} Hz. Both are in seconds."
-            )
+            raise InputError(f"window.length or window.step is too short at {sfreq:g} Hz. Both are in seconds.")
         return length, step
 
     def starts(self, onset: float, duration: float, sfreq: float) -> range:

@@ -13,7 +13,9 @@ from torch import nn
 import emonet
 from emonet import features, models
 from emonet.errors import InputError
+from emonet.features.base import Features
 from emonet.features.preprocess import Preprocess
+from emonet.features.supplied import SuppliedFeatures
 from emonet.features.windows import Windowing
 from emonet.files import atomic
 from emonet.inference.decoder import Decoder
@@ -43,6 +45,7 @@ def save(decoder: Decoder, path: Path) -> None:
         "classes": decoder.classes,
         "centre": None if decoder.centre is None else decoder.centre.cpu().clone(),
         "centred_on": decoder.centred_on,
+        "fits": decoder.fits,
         # A view would drag its whole storage into the file.
         "weights": {name: value.cpu().clone() for name, value in decoder.model.state_dict().items()},
     }
@@ -55,6 +58,7 @@ def load(
     device: str | torch.device = "cpu",
     *,
     model_class: type[nn.Module] | None = None,
+    features_class: type[Features] | None = None,
 ) -> Decoder:
     """Open a checkpoint. It runs no code from the file, and imports no name that the file holds.
 
@@ -62,11 +66,12 @@ def load(
         path: A ``.ckpt`` file from a run's ``checkpoints`` folder.
         device: Where the decoder computes.
         model_class: The model's class, if it is your own.
+        features_class: The features' class, if it is your own.
     """
     path, device = Path(path), usable_device(device)
     content = _read(path)
     try:
-        decoder = _assemble(content, model_class)
+        decoder = _assemble(content, model_class, features_class)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
@@ -91,9 +96,7 @@ def _read(path: Path) -> dict[str, Any]:
             f"{path} is damaged, or is not an emonet checkpoint ({type(error).__name__}). Copy it again from its run."
         ) from error
     if not isinstance(content, dict) or content.get("format") != "emonet":
-        raise InputError(
-            f"{path} is not an emonet checkpoint. Give a .ckpt file from a run's checkpoints folder."
-        )
+        raise InputError(f"{path} is not an emonet checkpoint. Give a .ckpt file from a run's checkpoints folder.")
     if content.get("format_version") != FORMAT_VERSION:
         raise InputError(
             f"{path} has format version {content.get('format_version')}, and emonet {emonet.__version__} reads "
@@ -102,8 +105,11 @@ def _read(path: Path) -> dict[str, Any]:
     return content
 
 
-def _assemble(content: dict[str, Any], model_class: type[nn.Module] | None) -> Decoder:
-    kind = _find(content["features"]["class"], (getattr(features, name) for name in features.__all__))
+def _assemble(
+    content: dict[str, Any], model_class: type[nn.Module] | None, features_class: type[Features] | None
+) -> Decoder:
+    kinds = [SuppliedFeatures, *(getattr(features, name) for name in features.__all__)]
+    kind = features_class or _find(content["features"]["class"], kinds)
     frontend = Frontend(
         content["channels"],
         content["sfreq"],
@@ -113,13 +119,13 @@ def _assemble(content: dict[str, Any], model_class: type[nn.Module] | None) -> D
         content["rename"],
     )
     known = [getattr(models, name) for name in models.__all__]
-    blueprints = [
-        Blueprint(model_class or _find(m["class"], known), m["settings"]) for m in content["models"]
-    ]
+    blueprints = [Blueprint(model_class or _find(m["class"], known), m["settings"]) for m in content["models"]]
     members = [blueprint.build() for blueprint in blueprints]
     model = PerBand(members, frontend.features.band_axis) if content["per_band"] else members[0]
     model.load_state_dict(content["weights"], strict=True)
-    return Decoder(frontend, model, blueprints, content["classes"], content["centre"], content["centred_on"])
+    decoder = Decoder(frontend, model, blueprints, content["classes"], content["centre"], content["centred_on"])
+    decoder.fits = content["fits"]
+    return decoder
 
 
 def _name(cls: type) -> str:

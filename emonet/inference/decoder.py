@@ -23,8 +23,7 @@ _BATCH = 4096  # windows
 class Decoder(nn.Module):
     """What ``emonet.load`` gives. ``model`` is the fitted module, and ``classes`` names its outputs.
 
-    A decoder trained with ``adapt=subject`` subtracts a person's ``centre`` from the features. ``centred_on``
-    says whose it is; ``None`` means the average person of the training set.
+    A decoder trained with ``adapt`` takes features relative to a ``centre``; ``centred_on`` says whose it is.
     """
 
     centre: Tensor | None
@@ -44,7 +43,13 @@ class Decoder(nn.Module):
         self.register_buffer("centre", centre)
         # Moves with the module, so that even a model with no tensors of its own has a device.
         self.register_buffer("_anchor", torch.from_numpy(np.zeros(0, dtype=np.float32)), persistent=False)
+        self.fits: list[dict[str, Any]] = []  # how each model was chosen; see results.json
+        self._calibrated = False
         self.eval()
+
+    @property
+    def device(self) -> torch.device:
+        return self.get_buffer("_anchor").device
 
     @property
     def channels(self) -> list[str]:
@@ -75,11 +80,8 @@ class Decoder(nn.Module):
         """
         x, onsets = self._features(source, sfreq, ch_names, unit)
         if self.centre is not None:
-            whose = self.centred_on or "the average training subject"
-            if not getattr(self, "_calibrated", False):
-                log.warning(
-                    f"This decoder is centred on {whose}. For anyone else, calibrate it first (--calibrate)."
-                )
+            if not self._calibrated:
+                log.warning(f"This decoder is centred on {self.centred_on}. For anyone else, use --calibrate.")
             x = self.frontend.features.recentre(x, self.centre)
         return self.tabulate(x, onsets)
 
@@ -92,12 +94,11 @@ class Decoder(nn.Module):
     ) -> "Decoder":
         """Centre this decoder on a new person, in place, from unlabelled recordings as ``predict`` takes them.
 
-        They should cover the person's states evenly: whatever is constant across them is subtracted.
+        After ``adapt=subject`` they should cover the person's states evenly, since whatever is constant across them
+        is removed. After ``adapt=baseline`` they should be rest.
         """
         if self.centre is None:
-            raise InputError(
-                "This decoder was trained without adaptation. Train with adapt=subject to calibrate."
-            )
+            raise InputError("This decoder was trained without adaptation. Train with adapt=subject to calibrate.")
         if not sources:
             raise InputError("Calibration needs at least one recording.")
         x = torch.cat([self._features(source, sfreq, ch_names, unit)[0] for source in sources])
@@ -110,7 +111,7 @@ class Decoder(nn.Module):
 
     def tabulate(self, x: Tensor, onsets: np.ndarray) -> pd.DataFrame:
         """Make the prediction table for features (windows, ...) that are already centred."""
-        probabilities = logits_of(self.model, x, self.get_buffer("_anchor").device).double().softmax(dim=-1)
+        probabilities = logits_of(self.model, x, self.device).double().softmax(dim=-1)
         return prediction_table(probabilities.numpy(), onsets, self.classes)
 
     def _features(
@@ -118,19 +119,15 @@ class Decoder(nn.Module):
     ) -> tuple[Tensor, np.ndarray]:
         features, onsets = [], []
         for recording, start in as_recordings(source, sfreq, ch_names, unit):
-            windows = self.frontend.extract(recording, device=self.get_buffer("_anchor").device)
+            windows = self.frontend.extract(recording, device=self.device)
             if windows.flat:
-                log.warning(
-                    f"{recording.name}: {listing(windows.flat)} flat throughout. Predictions may be wrong."
-                )
+                log.warning(f"{recording.name}: {listing(windows.flat)} flat throughout. Predictions may be wrong.")
             if not windows.plausible:
                 log.warning(
                     f"{recording.name}: {windows.amplitude:.3g} µV peak to peak is implausible. Check its unit."
                 )
             if windows.rejected:
-                log.warning(
-                    f"{recording.name}: left out {windows.rejected} window(s) above the rejection amplitude."
-                )
+                log.warning(f"{recording.name}: left out {windows.rejected} window(s) above the rejection amplitude.")
             features.append(windows.x)
             onsets.append(start + windows.onsets)
         if not sum(map(len, onsets)):
@@ -149,6 +146,4 @@ def logits_of(model: Any, x: Tensor, device: torch.device) -> Tensor:
 
 def prediction_table(probabilities: np.ndarray, onsets: np.ndarray, classes: Sequence[str]) -> pd.DataFrame:
     table = pd.DataFrame({"onset": onsets, "prediction": np.array(classes)[probabilities.argmax(axis=1)]})
-    return table.assign(
-        **{f"p_{name}": column for name, column in zip(classes, probabilities.T, strict=True)}
-    )
+    return table.assign(**{f"p_{name}": column for name, column in zip(classes, probabilities.T, strict=True)})

@@ -1,6 +1,6 @@
 """The part of a decoder that is not fitted: channels, preprocessing, windows and features."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -28,12 +28,12 @@ class Windows:
     onsets: np.ndarray
     rejected: int
     flat: list[str]
-    amplitude: float  # µV, peak to peak, of the median channel and window
+    amplitude: float | None  # µV, peak to peak, of the median channel and window
 
     @property
     def plausible(self) -> bool:
         """Whether a body could give this amplitude. If not, the file's unit is probably wrong."""
-        return _PLAUSIBLE[0] <= self.amplitude <= _PLAUSIBLE[1]
+        return self.amplitude is None or _PLAUSIBLE[0] <= self.amplitude <= _PLAUSIBLE[1]
 
 
 @dataclass
@@ -60,28 +60,15 @@ class Frontend:
         Filters read the signal around the span too, but nothing outside ``limits`` (start, end), in seconds.
         """
         onset, duration = span or (0.0, recording.duration)
-        picks = find_channels(recording, self.channels, self.rename)
-        try:
-            check_nyquist(self.features.bands, min(recording.sfreq, self.sfreq))
-        except InputError as error:
-            raise InputError(f"{recording.name}: {error}") from error
-        length, step = self.window.samples(self.sfreq)
         starts = self.window.starts(onset, duration, self.sfreq)
         if not starts:
             raise InputError(
                 f"{recording.name}: {duration:g} s of signal is shorter than one window of {self.window.length:g} s. "
                 "Use a longer stretch, or train with a shorter window.length."
             )
-        preprocess = Preprocessor(self.preprocess, self.channels, recording.sfreq, self.sfreq)
-        reader = _Reader(recording, picks, self.channels, (onset, onset + duration), limits)
-
-        per_block = max(1, _BLOCK // (len(picks) * max(length, step)))
+        reader = _Reader(recording, self.channels, self.rename, (onset, onset + duration), limits)
         features, ranges = [], []
-        for first in range(0, len(starts), per_block):
-            block = starts[first : first + per_block]
-            start, stop = block[0], block[-1] + length
-            signal = preprocess(reader.read(*preprocess.needs(start, stop)).to(device), start, stop)
-            windows = signal.unfold(-1, length, step).transpose(0, 1)
+        for windows in self._blocks(reader, starts, device):
             ranges.append((windows.amax(dim=-1) - windows.amin(dim=-1)).cpu())
             features.append(self.features(windows, self.sfreq))
 
@@ -94,6 +81,26 @@ class Frontend:
         amplitude = float(np.median(peak_to_peak[:, reader.live])) if reader.live.any() else 0.0
         return Windows(x, onsets, len(starts) - len(onsets), flat, amplitude)
 
+    def signals(self, recording: Recording, span: tuple[float, float]) -> Iterator[Tensor]:
+        """Yield a span's preprocessed windows in blocks of shape (windows, channels, times), in µV."""
+        reader = _Reader(recording, self.channels, self.rename, (span[0], sum(span)), None)
+        return self._blocks(reader, self.window.starts(*span, self.sfreq), "cpu")
+
+    def _blocks(self, reader: "_Reader", starts: range, device: torch.device | str) -> Iterator[Tensor]:
+        recording = reader.recording
+        try:
+            check_nyquist(self.features.bands, min(recording.sfreq, self.sfreq))
+        except InputError as error:
+            raise InputError(f"{recording.name}: {error}") from error
+        preprocess = Preprocessor(self.preprocess, self.channels, recording.sfreq, self.sfreq)
+        length, step = self.window.samples(self.sfreq)
+        per_block = max(1, _BLOCK // (len(self.channels) * max(length, step)))
+        for first in range(0, len(starts), per_block):
+            block = starts[first : first + per_block]
+            start, stop = block[0], block[-1] + length
+            signal = preprocess(reader.read(*preprocess.needs(start, stop)).to(device), start, stop)
+            yield signal.unfold(-1, length, step).transpose(0, 1)
+
 
 class _Reader:
     """Reads a span with the context that filters need, and notes which channels vary within the span."""
@@ -101,31 +108,31 @@ class _Reader:
     def __init__(
         self,
         recording: Recording,
-        picks: Sequence[int],
         names: Sequence[str],
+        rename: Mapping[str, str],
         span: tuple[float, float],
         limits: tuple[float, float] | None,
     ) -> None:
-        self._recording, self._picks, self._names = recording, picks, names
+        self.recording, self._picks, self._names = recording, find_channels(recording, names, rename), names
         self._span = self._samples(span)
         self._limits = self._samples(limits or (0.0, recording.duration))
-        self.live = np.zeros(len(picks), dtype=bool)
+        self.live = np.zeros(len(names), dtype=bool)
 
     def _samples(self, seconds: tuple[float, float]) -> tuple[int, int]:
-        start, stop = (min(round(time * self._recording.sfreq), self._recording.n_times) for time in seconds)
+        start, stop = (min(round(time * self.recording.sfreq), self.recording.n_times) for time in seconds)
         return start, stop
 
     def read(self, start: int, stop: int) -> Tensor:
         """Give the samples ``start:stop``, mirrored wherever the recording, the limits or finite values end."""
         first, last = max(start, self._limits[0]), min(stop, self._limits[1])
-        signal = np.asarray(self._recording.read(self._picks, first, last), dtype=np.float32)
+        signal = np.asarray(self.recording.read(self._picks, first, last), dtype=np.float32)
         inside = slice(max(self._span[0] - first, 0), self._span[1] - first)
         high, low = signal[:, inside].max(axis=1), signal[:, inside].min(axis=1)
         if (broken := ~np.isfinite(high) | ~np.isfinite(low)).any():
             sample = first + inside.start + np.isfinite(signal[:, inside]).all(axis=0).argmin()
             raise InputError(
-                f"{self._recording.name}: NaN or infinite samples in {listing(np.array(self._names)[broken])}, first "
-                f"at {sample / self._recording.sfreq:.3f} s. Repair them, or leave out that stretch or channel."
+                f"{self.recording.name}: NaN or infinite samples in {listing(np.array(self._names)[broken])}, first "
+                f"at {sample / self.recording.sfreq:.3f} s. Repair them, or leave out that stretch or channel."
             )
         self.live |= high > low
         before = np.flatnonzero(~np.isfinite(signal[:, : inside.start]).all(axis=0))

@@ -1,9 +1,11 @@
 """One method a file. To add your own, subclass ``Network`` or ``Solved``, or write a plain ``nn.Module``."""
 
 from emonet.models.base import Network, Solved
+from emonet.models.csp import CSP
 from emonet.models.hcnn import HCNN
 from emonet.models.knn import KNN
+from emonet.models.lowrank import LowRank
 from emonet.models.sae import SAE
 from emonet.models.svm import SVM
 
-__all__ = ["HCNN", "KNN", "SAE", "SVM", "Network", "Solved"]
+__all__ = ["CSP", "HCNN", "KNN", "SAE", "SVM", "LowRank", "Network", "Solved"]

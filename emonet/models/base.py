@@ -1,6 +1,7 @@
 """The two ways a model is trained: by minibatch gradient steps, or by a solver that sees all the data."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 from emonet.errors import InputError, check_choice, check_count, check_number
 
 Weights = Mapping[str, Tensor]
+Figures = Mapping[str, Tensor | float]
 
 
 class Sized(nn.Module):
@@ -18,9 +20,11 @@ class Sized(nn.Module):
         for name in names:
             self.register_buffer(name, torch.empty(0))
 
-    def _load_from_state_dict(
-        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
-    ) -> None:
+    def require_fitted(self) -> None:
+        if any(buffer.numel() == 0 for buffer in self.buffers(recurse=False)):
+            raise InputError("The model has not been fitted. Call emonet.fit(model, x, y) first.")
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         for name, buffer in self.named_buffers(recurse=False):
             if buffer.numel() == 0 and prefix + name in state_dict:
                 setattr(self, name, torch.empty_like(state_dict[prefix + name], device=buffer.device))
@@ -43,8 +47,7 @@ class Standardize(Sized):
         self.gain = torch.where(spread > 1e-5 * self.mean.abs(), 1 / spread, torch.zeros_like(spread))
 
     def forward(self, x: Tensor) -> Tensor:
-        if self.mean.numel() == 0:
-            raise InputError("The model has not been fitted. Call emonet.fit(model, x, y) first.")
+        self.require_fitted()
         if x.shape[1:] != self.mean.shape:
             raise InputError(
                 f"The model was fitted on windows of shape {tuple(self.mean.shape)}; got {tuple(x.shape[1:])}."
@@ -55,18 +58,32 @@ class Standardize(Sized):
 class Model(Sized):
     """A classifier: ``forward`` turns features (windows, ...) into logits (windows, classes)."""
 
+    def check(self, x: Tensor) -> None:
+        """Raise ``InputError`` if features like ``x`` do not suit this model."""
+
+
+@dataclass(frozen=True)
+class TrainingSet:
+    """What a solver is given.
+
+    Attributes:
+        x: Features, shape (windows, ...).
+        y: Class indices, shape (windows,).
+        weight: Weights that balance the classes, shape (windows,), with a mean of one.
+        memo: Shared by the candidates of a search on these windows, for warm starts and prepared data.
+    """
+
+    x: Tensor
+    y: Tensor
+    weight: Tensor
+    memo: dict[Any, Any] = field(default_factory=dict)
+
 
 class Solved(Model):
     """A model fitted on all its training data at once."""
 
-    def solve(self, x: Tensor, y: Tensor, weight: Tensor) -> Iterator[Mapping[str, Tensor | float]]:
-        """Fit in steps, yielding figures to log after each. A Lightning Trainer takes the steps.
-
-        Args:
-            x: Features, shape (windows, ...).
-            y: Class indices, shape (windows,).
-            weight: Weights that balance the classes, shape (windows,), with a mean of one.
-        """
+    def solve(self, data: TrainingSet) -> Iterator[Figures]:
+        """Fit in steps, yielding figures to log after each. A Lightning Trainer takes the steps."""
         raise NotImplementedError
 
 
@@ -163,9 +180,11 @@ def balancing_weights(y: Tensor, n_classes: int) -> Tensor:
     return len(y) / ((counts > 0).sum() * counts.double()[y])
 
 
-def check_shape(model: nn.Module, x: Tensor, n_channels: int, n_bands: int) -> None:
-    if tuple(x.shape[-2:]) != (n_channels, n_bands):
+def check_shape(model: nn.Module, x: Tensor, features: str, **axes: int) -> None:
+    """Require ``x`` to have the given axes after the first, as the config's option ``features`` gives them."""
+    if tuple(x.shape[1:]) != tuple(axes.values()):
         raise InputError(
-            f"{type(model).__name__} was built for features of shape (windows, {n_channels} channels, {n_bands} "
-            f"bands); got windows ending in {tuple(x.shape[-2:])}. Check n_bands, and use features=de."
+            f"{type(model).__name__} was built for features of shape (windows, "
+            f"{', '.join(f'{size} {name}' for name, size in axes.items())}); got {tuple(x.shape)}. "
+            f"Use features={features}, and check n_channels and n_bands."
         )

@@ -76,9 +76,7 @@ class Blueprint:
                 return cast(Model, self.cls(**self.settings))
             own = _arguments(self.cls)
             module = self.cls(**{name: value for name, value in self.settings.items() if name in own})
-            return Wrapped(
-                module, **{name: value for name, value in self.settings.items() if name not in own}
-            )
+            return Wrapped(module, **{name: value for name, value in self.settings.items() if name not in own})
 
 
 def _arguments(cls: type) -> dict[str, Any]:

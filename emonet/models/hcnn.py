@@ -45,8 +45,10 @@ class HCNN(Network):
         for conv in (self.conv1, self.conv2):
             nn.init.xavier_uniform_(conv.weight)
 
+    def check(self, x: Tensor) -> None:
+        check_shape(self, x, "de", channels=self.placement.shape[1], bands=self.conv1.in_channels)
+
     def logits(self, x: Tensor) -> Tensor:
-        check_shape(self, x, self.placement.shape[1], self.conv1.in_channels)
         maps = spread(x, self.placement)
         for conv in (self.conv1, self.conv2):
             maps = F.max_pool2d(conv(maps), 2).sigmoid() - 0.5

@@ -1,12 +1,12 @@
 """Nearest neighbours."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from emonet.errors import InputError, check_count
-from emonet.models.base import Solved, Standardize
+from emonet.models.base import Figures, Solved, Standardize, TrainingSet
 from emonet.models.distances import by_rows, squared_distances
 
 _NO_VOTE = 1e-6  # keeps logits finite
@@ -28,12 +28,13 @@ class KNN(Solved):
         self.scaler = Standardize()
         self.register_fitted("examples", "votes")
 
-    def solve(self, x: Tensor, y: Tensor, weight: Tensor) -> Iterator[Mapping[str, float]]:
+    def solve(self, data: TrainingSet) -> Iterator[Figures]:
+        x, y = data.x, data.y
         if len(x) < self.k:
             raise InputError(f"model.k is {self.k}, but there are only {len(x)} training windows. Lower it.")
         self.scaler.fit(x)
         self.examples = self.scaler(x).flatten(1)
-        self.votes = (y[:, None] == torch.arange(self.n_classes, device=y.device)) * weight[:, None]
+        self.votes = (y[:, None] == torch.arange(self.n_classes, device=y.device)) * data.weight[:, None]
         yield {"examples": len(x)}
 
     def forward(self, x: Tensor) -> Tensor:

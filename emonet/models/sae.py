@@ -47,8 +47,10 @@ class SAE(Network):
         self.decoder_biases = nn.ParameterList(torch.zeros(size) for size in sizes[:-1])
         self.head = nn.Linear(sizes[-1], n_classes)
 
+    def check(self, x: Tensor) -> None:
+        check_shape(self, x, "de", channels=self.n_channels, bands=self.n_bands)
+
     def logits(self, x: Tensor) -> Tensor:
-        check_shape(self, x, self.n_channels, self.n_bands)
         hidden = x.flatten(1)
         for encoder in self.encoders:
             hidden = encoder(hidden).sigmoid()

@@ -1,6 +1,6 @@
 """A support vector machine: fitted by scikit-learn, stored and evaluated as tensors."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from itertools import combinations
 
 import numpy as np
@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from emonet.errors import check_choice, check_number
-from emonet.models.base import Solved, Standardize
+from emonet.models.base import Figures, Solved, Standardize, TrainingSet
 from emonet.models.distances import ABSENT, by_rows, squared_distances
 
 
@@ -30,9 +30,7 @@ class SVM(Solved):
     intercepts: Tensor
     width: Tensor
 
-    def __init__(
-        self, n_classes: int, kernel: str = "rbf", C: float = 1.0, gamma: float | str = "scale"
-    ) -> None:
+    def __init__(self, n_classes: int, kernel: str = "rbf", C: float = 1.0, gamma: float | str = "scale") -> None:
         super().__init__()
         check_choice("model.kernel", kernel, ("rbf", "linear"))
         check_number("model.C", C)
@@ -42,14 +40,14 @@ class SVM(Solved):
         self.scaler = Standardize()
         self.register_fitted("support", "duals", "intercepts", "width")
 
-    def solve(self, x: Tensor, y: Tensor, weight: Tensor) -> Iterator[Mapping[str, float]]:
+    def solve(self, data: TrainingSet) -> Iterator[Figures]:
         from sklearn.svm import SVC  # inference does without it
 
-        self.scaler.fit(x)
-        z = self.scaler(x).flatten(1)
+        self.scaler.fit(data.x)
+        z = self.scaler(data.x).flatten(1)
         gamma = 1 / z.shape[1] if self.gamma == "scale" else float(self.gamma)
         machine = SVC(kernel=self.kernel, C=self.C, gamma=gamma)
-        machine.fit(z.cpu().numpy(), y.cpu().numpy(), weight.cpu().numpy())
+        machine.fit(z.cpu().numpy(), data.y.cpu().numpy(), data.weight.cpu().numpy())
 
         # Entry (a, b) is the margin of class a against class b.
         duals = np.zeros((len(machine.support_), self.n_classes, self.n_classes))
@@ -74,10 +72,6 @@ class SVM(Solved):
 
     def _logits(self, z: Tensor) -> Tensor:
         support = self.support.double()
-        similarity = (
-            z @ support.T if self.kernel == "linear" else (-self.width * squared_distances(z, support)).exp()
-        )
-        margins = (similarity @ self.duals.flatten(1).double()).view(
-            -1, *self.intercepts.shape
-        ) + self.intercepts
+        similarity = z @ support.T if self.kernel == "linear" else (-self.width * squared_distances(z, support)).exp()
+        margins = (similarity @ self.duals.flatten(1).double()).view(-1, *self.intercepts.shape) + self.intercepts
         return margins.amin(dim=-1)

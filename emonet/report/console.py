@@ -31,14 +31,14 @@ def printed_warnings() -> Iterator[None]:
 
 
 @contextmanager
-def progress_bars() -> Iterator[Callable[[str, int], Callable[[float], None]]]:
-    """Yield a function that opens a bar and gives its setter. A log file gets one line for each bar."""
+def progress_bars(live: bool = True) -> Iterator[Callable[[str, int], Callable[[float], None]]]:
+    """Yield a function that opens a bar and gives its setter. Log files and parallel jobs get a line instead."""
     columns = (TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
-    with Progress(*columns, console=_console, disable=not _console.is_terminal) as bars:
+    with Progress(*columns, console=_console, disable=not (live and _console.is_terminal)) as bars:
 
         def open_bar(stage: str, total: int) -> Callable[[float], None]:
             if bars.disable:
-                _console.print(f"{stage}: {total} to do", markup=False)
+                _console.print(f"{stage} ({total})", markup=False)
             bar = bars.add_task(stage, total=total)
             return lambda done: bars.update(bar, completed=done)
 

@@ -14,9 +14,7 @@ _NAMES = {"balanced_accuracy": "balanced accuracy", "accuracy": "accuracy", "mac
 def print_scores(results: Mapping[str, Any], folder: Path) -> None:
     console = Console(markup=False, highlight=False, emoji=False)
     data = results["data"]
-    console.print(
-        f"\n{results['model']}, {results['protocol']}, on {data['name']}", style="bold", soft_wrap=True
-    )
+    console.print(f"\n{results['model']}, {results['protocol']}, on {data['name']}", style="bold", soft_wrap=True)
     console.print(
         f"{data['subjects']} subjects, {data['trials']} trials, {data['windows']} windows, "
         f"{len(data['channels'])} channels; classes: {', '.join(results['classes'])}",
@@ -30,9 +28,7 @@ def print_scores(results: Mapping[str, Any], folder: Path) -> None:
     if "bands" in results:
         table = _table("band alone", "balanced accuracy", "95% interval", "chance", "p")
         for band, each in results["bands"].items():
-            table.add_row(
-                band, *_cells(each["metrics"]["window"]["balanced_accuracy"]), f"{each['p_value']:.4f}"
-            )
+            table.add_row(band, *_cells(each["metrics"]["window"]["balanced_accuracy"]), f"{each['p_value']:.4f}")
         console.print(table)
     console.print(
         f"Intervals are over {results['interval_over']}. Permutation test over trials: p = {results['p_value']:.4f}."
@@ -42,6 +38,8 @@ def print_scores(results: Mapping[str, Any], folder: Path) -> None:
             "Adapted: each subject was centred on its own unlabelled data, test windows included.",
             soft_wrap=True,
         )
+    if results["adapt"] == "baseline":
+        console.print("Adapted: each trial was taken relative to its baseline.")
     if results["leaky"]:
         console.print("LEAKY: windows of the same trials were trained on and tested on.", style="bold red")
     console.print(f"Saved in {folder}", soft_wrap=True)

@@ -1,77 +1,101 @@
 """Runs jobs under Lightning: networks in stacks that fit the memory, solvers one at a time."""
 
+import gc
 import logging
-import re
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
 from typing import Any, cast
 
 import lightning
 import torch
-from lightning.fabric.utilities.exceptions import MisconfigurationException
-from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import Tensor
 
 from emonet.errors import InputError, check_count
 from emonet.inference.devices import free_memory
-from emonet.models.base import Network, Solved
+from emonet.models.base import Network
 from emonet.training.job import Job
 from emonet.training.members import Members
+from emonet.training.snapshots import Snapshots
 from emonet.training.solver import Solver
 from emonet.training.stack import Stack
+from emonet.training.trainer import make_trainer, on_device, quiet, requested_devices
 
-DEFAULT_EPOCHS = 100
-_DEFAULTS = {
-    "devices": 1,
-    "logger": False,
-    "enable_checkpointing": False,
-    "enable_progress_bar": False,
-    "enable_model_summary": False,
-}
-_MEMORY_SHARE = 0.5
+log = logging.getLogger(__name__)
+
+_DEFAULT_EPOCHS = 100
+_MEMORY_SHARE = 0.4  # of what is free: once for the features, and once for a stack
 
 
 class Engine:
     """Fits jobs on features ``x`` (rows, ...) with class indices ``y`` (rows,).
 
-    ``options`` are arguments of Lightning's Trainer. ``max_epochs`` counts a network's epochs on labels.
+    Args:
+        options: Arguments of Lightning's Trainer. ``max_epochs`` counts a network's epochs on labels.
+        memory: Bytes to plan with, if not all that the device has free.
+        advance: Hears how many jobs are done, fractions too.
+        snapshots: Where stacks keep their state.
     """
 
-    def __init__(self, x: Tensor, y: Tensor, options: Mapping[str, Any]) -> None:
-        self.options = _DEFAULTS | dict(options)
-        self.epochs = self.options.pop("max_epochs", DEFAULT_EPOCHS)
+    def __init__(
+        self,
+        x: Tensor,
+        y: Tensor,
+        options: Mapping[str, Any],
+        *,
+        memory: int | None = None,
+        advance: Callable[[float], None] = lambda done: None,
+        snapshots: Snapshots | None = None,
+    ) -> None:
+        self.options = on_device(options, *requested_devices(options))
+        self.epochs = self.options.pop("max_epochs", _DEFAULT_EPOCHS)
         check_count("trainer.max_epochs", self.epochs)
-        self.device = training_device(options)
-        self.x = x.to(self.device) if x.nbytes < _MEMORY_SHARE * free_memory(self.device) else x
-        self.y = y.cpu()
+        trainer = make_trainer(self.options)
+        self.device, self._alone = trainer.strategy.root_device, trainer.world_size == 1
+        self._budget = int(_MEMORY_SHARE * (memory or free_memory(self.device)))
+        self.x, self.y = x.to(self.device) if x.nbytes < self._budget else x, y.cpu()
+        self._advance, self._snapshots, self._done = advance, snapshots, 0
 
     def features(self, rows: Tensor) -> Tensor:
         return self.x[rows.to(self.x.device)]
 
-    def train(
-        self, jobs: Iterable[Job], advance: Callable[[float], None] = lambda done: None
-    ) -> Iterator[Job]:
-        """Yield each job once its model is fitted. ``advance`` hears how many jobs are done, fractions too.
+    def train(self, jobs: Iterable[Job]) -> Iterator[Job]:
+        """Yield each job once its model is fitted.
 
         Jobs are drawn only as they are needed, so a search over many models holds few of them at once.
         """
-        done = 0
         for batch in self._batches(jobs):
-            if isinstance(batch[0].model, Solved):
-                self._fit(
-                    Solver(batch[0].model, self.features(batch[0].rows), self.y[batch[0].rows]), batch[0], 1
-                )
+            if isinstance(batch[0].model, Network):
+                self._train_stack(batch)
             else:
-                stack = Stack(
-                    batch, self.x, self.y, self.epochs, lambda part, base=done: advance(base + part)
-                )  # type: ignore[misc]
-                self._fit(stack, batch[0], stack.max_epochs)
-            done += len(batch)
-            advance(done)
+                (job,) = batch
+                self._fit(Solver(job, self.features(job.rows), self.y[job.rows]), job, 1)
+                self._done += 1
+            self._advance(self._done)
             for job in batch:
                 job.model.eval()
                 yield job
+
+    def _train_stack(self, jobs: list[Job]) -> None:
+        try:
+            stack = Stack(
+                jobs, self.x, self.y, self.epochs, lambda part: self._advance(self._done + part), self._snapshots
+            )
+            if stack.epochs_left:
+                self._fit(stack, jobs[0], stack.epochs_left)
+            stack.deliver()
+            self._done += len(jobs)
+            return
+        except torch.OutOfMemoryError as error:
+            if len(jobs) == 1 or not self._alone:
+                raise InputError(
+                    f"{self.device} ran out of memory. Lower model.batch_size, or run fewer jobs on it at once."
+                ) from error
+        # Only here, outside the handler, has the traceback let go of the failed stack's tensors.
+        log.warning(f"A stack of {len(jobs)} networks ran out of memory on {self.device}. It trains in halves.")
+        stack = None  # type: ignore[assignment]
+        gc.collect()
+        torch.cuda.empty_cache()
+        self._train_stack(jobs[: len(jobs) // 2])
+        self._train_stack(jobs[len(jobs) // 2 :])
 
     def _batches(self, jobs: Iterable[Job]) -> Iterator[list[Job]]:
         waiting: dict[tuple[str, bool], list[Job]] = {}
@@ -82,89 +106,37 @@ class Engine:
                 continue
             if not job.fitted:
                 job.model.scaler.fit(self.features(job.rows))
-                job.model.cpu()
+            job.model.cpu()
             group = (job.group, job.fitted)
             if group not in room:
-                room[group] = self._capacity(job)
+                room[group] = max(1, self._budget // self._need(job))
             waiting.setdefault(group, []).append(job)
             if len(waiting[group]) == room[group]:
                 yield waiting.pop(group)
         yield from waiting.values()
 
-    def _capacity(self, job: Job) -> int:
-        """Count the members like this one that fit in the device's free memory."""
+    def _need(self, job: Job) -> int:
+        """Measure the bytes that a member like this one takes in a stack."""
         network = cast(Network, job.model).eval()
-        saved = 0
+        batch = self.features(job.rows[:1]).cpu().repeat_interleave(network.batch_size, dim=0)
+        with torch.no_grad():
+            n_outputs = network(batch).shape[-1]
+        if n_outputs <= int(self.y.max()):
+            raise InputError(f"The model has {n_outputs} outputs, but there are {int(self.y.max()) + 1} classes.")
+        saved = []
 
         def count(tensor: Tensor) -> Tensor:
-            nonlocal saved
-            saved += tensor.nbytes
-            return tensor
+            saved.append(tensor.nbytes)
+            return tensor.detach()
 
-        batch = self.features(job.rows[:1]).cpu().expand(network.batch_size, *self.x.shape[1:])
-        with torch.no_grad():
-            n_outputs = network(batch[:2]).shape[
-                -1
-            ]  # also lets the network refuse features that do not suit it
-        if n_outputs <= int(self.y.max()):
-            raise InputError(
-                f"The model has {n_outputs} outputs, but the labels go up to {int(self.y.max())}. Check n_classes."
-            )
         members = Members([network])
         with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor):
-            network.stacked_logits(
-                members.weights([0], torch.zeros(1, dtype=torch.long, device="cpu")), batch[None].contiguous()
-            )
-        # Activations have gradients and temporaries. Weights have a gradient, two moments and three copies.
-        need = 3 * saved + 7 * members.vectors[0].nbytes + 32 * len(job.rows)
-        return max(1, int(_MEMORY_SHARE * free_memory(self.device)) // need)
+            network.stacked_logits(members.weights([0], self.y.new_zeros(1)), batch[None])
+        # Activations have gradients and temporaries. Weights have a gradient, two moments and a few copies.
+        return 3 * sum(saved) + 8 * members.vectors[0].nbytes + 32 * len(job.rows)
 
     def _fit(self, module: lightning.LightningModule, job: Job, epochs: int) -> None:
-        gpus = [self.device] if self.device.type == "cuda" else []
-        with _quiet(), torch.random.fork_rng(gpus), torch.enable_grad():
+        options = self.options | {"max_epochs": epochs} | ({} if job.name else {"logger": False})
+        with quiet(), torch.random.fork_rng([self.device] if self.device.type == "cuda" else []), torch.enable_grad():
             torch.manual_seed(job.seed)  # for dropout in a user's model
-            _trainer(self.options | {"max_epochs": epochs}).fit(module)
-
-
-def training_device(options: Mapping[str, Any]) -> torch.device:
-    """Check a trainer's options, and give the device that it will use."""
-    with _quiet():
-        trainer = _trainer(_DEFAULTS | dict(options))
-    if trainer.world_size > 1:
-        raise InputError(
-            "A run trains on one device. Set trainer.devices=1, or name one as trainer.devices=[2]."
-        )
-    return trainer.strategy.root_device
-
-
-def _trainer(options: Mapping[str, Any]) -> lightning.Trainer:
-    try:
-        # Naming the environment spares each fit a probe for SLURM and MPI.
-        return lightning.Trainer(**{"plugins": [LightningEnvironment()], **options})
-    except (MisconfigurationException, TypeError, ValueError) as error:
-        raise InputError(
-            f"Lightning refuses the trainer's settings: {error}\nCheck trainer.*; without a GPU, use trainer.accelerator=cpu."
-        ) from error
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """Hide what Lightning says at every fit. A study has hundreds."""
-    loggers = [
-        logging.getLogger(f"lightning.{name}")
-        for name in ("pytorch", "fabric", "pytorch.utilities.rank_zero")
-    ]
-    levels = [logger.level for logger in loggers]
-    try:
-        for logger in loggers:
-            logger.setLevel(logging.WARNING)
-        with warnings.catch_warnings():
-            for text in (
-                "`LightningModule.configure_optimizers` returned `None`",
-                "`isinstance(treespec, LeafSpec)`",
-            ):
-                warnings.filterwarnings("ignore", re.escape(text))
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
+            make_trainer(options).fit(module)

@@ -10,6 +10,7 @@ from emonet.errors import InputError
 from emonet.models.base import Model, Wrapped
 from emonet.training.engine import Engine
 from emonet.training.job import Job
+from emonet.training.trainer import requested_devices
 
 
 def fit(
@@ -35,9 +36,12 @@ def fit(
     model = model if isinstance(model, Model) else Wrapped(model)
     dtype = next((p.dtype for p in model.parameters()), None)
     features, labels = _checked(x, y, dtype)
+    model.check(features)
+    if len(requested_devices(trainer)) > 1:
+        raise InputError("emonet.fit trains on one device. For several, use emonet train with trainer=ddp.")
     if len(labels.unique()) < 2:
         raise InputError("y holds one class only. Fitting needs two or more.")
-    job = Job(model, torch.arange(len(labels), device="cpu"), seed)
+    job = Job(model, torch.arange(len(labels), device="cpu"), seed, name="fit")
     if validation is not None:
         held_features, held_labels = _checked(*validation, dtype)
         job.validation = len(labels) + torch.arange(len(held_labels), device="cpu")

@@ -1,7 +1,7 @@
 """One model to fit."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor
@@ -19,6 +19,8 @@ class Job:
         epochs: A network's epochs, if not the trainer's ``max_epochs``. Training sets it to the epoch kept.
         fitted: The model is already fitted, so it keeps its scaling and skips pretraining.
         group: Networks can share a stack if this is equal.
+        memo: Shared by solvers that follow one another on the same rows.
+        name: Unique in a run. It labels the job's logs and snapshots; a solver without one is not logged.
         key: Anything by which the caller knows the job.
     """
 
@@ -29,6 +31,8 @@ class Job:
     epochs: int | None = None
     fitted: bool = False
     group: str = ""
+    memo: dict[Any, Any] = field(default_factory=dict)
+    name: str = ""
     key: Any = None
 
 

@@ -33,8 +33,7 @@ class Members(nn.Module):
         vectors = torch.stack([self.vectors[m] for m in members])
         parts = vectors.split([shape.numel() for shape in self.shapes.values()], dim=1)
         trained = {
-            name: part.reshape(-1, *shape)
-            for (name, shape), part in zip(self.shapes.items(), parts, strict=True)
+            name: part.reshape(-1, *shape) for (name, shape), part in zip(self.shapes.items(), parts, strict=True)
         }
         return trained | {name: value.index_select(0, index) for name, value in self._stacked().items()}
 
@@ -45,11 +44,15 @@ class Members(nn.Module):
             value.index_copy_(0, index, weights[name])
 
     @torch.no_grad()
-    def export(self, member: int, network: Network) -> None:
-        """Copy a member's tensors into a network."""
-        parts = self.vectors[member].split([shape.numel() for shape in self.shapes.values()])
-        values = dict(zip(self.shapes, parts, strict=True)) | {
-            k: v[member] for k, v in self._stacked().items()
-        }
-        for name, tensor in (*network.named_parameters(), *network.named_buffers()):
-            tensor.copy_(values[name].view_as(tensor))
+    def copy_of(self, member: int) -> dict[str, Tensor]:
+        """Give a member's tensors by name, as they are now."""
+        parts = self.vectors[member].clone().split([shape.numel() for shape in self.shapes.values()])
+        fixed = {name: value[member].clone() for name, value in self._stacked().items()}
+        return dict(zip(self.shapes, parts, strict=True)) | fixed
+
+
+@torch.no_grad()
+def assign(network: Network, tensors: dict[str, Tensor]) -> None:
+    """Put the result of ``Members.copy_of`` into a network."""
+    for name, tensor in (*network.named_parameters(), *network.named_buffers()):
+        tensor.copy_(tensors[name].view_as(tensor))

@@ -2,22 +2,23 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import lightning
 import torch
 from torch import Tensor
 
-from emonet.models.base import Solved, balancing_weights
+from emonet.models.base import Solved, TrainingSet, balancing_weights
+from emonet.training.job import Job
 
 
 class Solver(lightning.LightningModule):
     """Each training step advances ``model.solve`` to its next yield, until the solver ends."""
 
-    def __init__(self, model: Solved, x: Tensor, y: Tensor) -> None:
+    def __init__(self, job: Job, x: Tensor, y: Tensor) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.model, self.x, self.y = model, x, y
+        self.job, self.model, self.x, self.y = job, cast(Solved, job.model), x, y
 
     def configure_optimizers(self) -> None:
         return None
@@ -28,7 +29,7 @@ class Solver(lightning.LightningModule):
     def on_train_start(self) -> None:
         x = self.x.to(self.device)
         weight = balancing_weights(self.y, int(self.y.max()) + 1).to(x)
-        self._steps = self.model.solve(x, self.y.to(self.device), weight)
+        self._steps = self.model.solve(TrainingSet(x, self.y.to(self.device), weight, self.job.memo))
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
         # Factorisations and line searches need full precision, whatever the trainer's is.
@@ -36,5 +37,7 @@ class Solver(lightning.LightningModule):
             figures = next(self._steps, None)
         if figures is None:
             self.trainer.should_stop = True
-        elif self.logger is not None:
-            self.log_dict(figures, batch_size=1)
+        elif figures and self.logger is not None:
+            self.logger.log_metrics(
+                {f"{key}/{self.job.name}": float(value) for key, value in figures.items()}, batch_idx
+            )

@@ -1,0 +1,3 @@
+_target_: emonet.features.Covariance
+bands: [[4, 47]]
+shrinkage: auto

@@ -1,0 +1,2 @@
+defaults: [csp, _self_]
+classifier: lda

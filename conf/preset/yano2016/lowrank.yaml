@@ -1,0 +1,5 @@
+# @package _global_
+model:
+  rank: 6
+  log: false
+  solver: admm

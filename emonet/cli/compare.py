@@ -1,0 +1,28 @@
+"""``emonet compare``."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+
+def main(argv: Sequence[str]) -> None:
+    parser = argparse.ArgumentParser(
+        prog="emonet compare", description="Rank runs, and write the table as CSV, Markdown, LaTeX and a plot."
+    )
+    parser.add_argument("folders", type=Path, nargs="+", metavar="DIR", help="the folder of a run or of a sweep")
+    metrics = ("balanced_accuracy", "accuracy", "macro_f1", "error")
+    parser.add_argument("--metric", choices=metrics, default=metrics[0], help="default: %(default)s")
+    parser.add_argument("--level", choices=("window", "trial"), default="window", help="default: %(default)s")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="default: DIR if there is one, or else this folder")
+    args = parser.parse_args(argv)
+
+    from emonet.evaluation.comparison import compare
+    from emonet.report.comparison import print_comparison, write_comparison
+
+    comparison = compare(args.folders, args.metric, args.level)
+    title = f"{args.level.capitalize()}-level {args.metric.replace('_', ' ')}"
+    print_comparison(comparison, title)
+    out = args.out or (args.folders[0] if len(args.folders) == 1 else Path())
+    verb = "Replaced" if (out / "comparison.csv").exists() else "Wrote"
+    write_comparison(comparison, title, out)
+    print(f"{verb} {out / 'comparison'}.csv, .md, .tex and .png")

@@ -1,0 +1,55 @@
+"""What a sweep needs beyond Hydra: a checked folder, and jobs whose failure stops no other."""
+
+import sys
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, ClassVar
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.experimental.callback import Callback
+from omegaconf import DictConfig
+
+from emonet.errors import InputError, SweepFailed
+from emonet.files import FAILURE, write_text
+
+
+class Refusal(BaseException):
+    """Carries a user's mistake out of a callback, where Hydra would swallow any ``Exception``."""
+
+
+class SweepWatch(Callback):
+    """Checks a sweep's folder before Hydra writes to it, and remembers it for ``raise_failures``."""
+
+    folder: ClassVar[Path | None] = None
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        folder = Path(str(config.hydra.sweep.dir))
+        if folder.is_file() or (any(folder.glob("[!.]*")) and not (folder / "multirun.yaml").exists()):
+            raise Refusal(f"out={folder} already holds a run or other files. Name a new folder for the sweep.")
+        SweepWatch.folder = folder
+
+
+def raise_failures() -> None:
+    """List the failed jobs of the sweep that has just ended, if there was one."""
+    folder, SweepWatch.folder = SweepWatch.folder, None
+    if folder is None:
+        return
+    print(f"Rank the sweep with: emonet compare {folder}")
+    if failures := sorted(folder.glob(f"*/{FAILURE}")):
+        lines = [f"  {path.parent}: {path.read_text(encoding='utf-8').splitlines()[0]}" for path in failures]
+        raise SweepFailed("\n".join([f"{len(failures)} job(s) failed; each has a {FAILURE}.", *lines]))
+
+
+def guarded(job: Callable[[], float | None], folder: Path) -> float | None:
+    """Run one job of a sweep. If it fails, record why, and give a sweeper the worst score."""
+    (folder / FAILURE).unlink(missing_ok=True)
+    try:
+        return job()
+    except Exception as error:
+        expected = isinstance(error, InputError | OSError)
+        cause = " ".join((str(error) if expected else f"{type(error).__name__}: {error}").split())
+        overrides = " ".join(HydraConfig.get().overrides.task)
+        print(f"error: {folder}: {cause}", file=sys.stderr)
+        write_text(folder / FAILURE, f"{cause}\n\nOverrides: {overrides}\n{'' if expected else traceback.format_exc()}")
+        return 0.0

@@ -1,0 +1,79 @@
+"""The settings of a run."""
+
+import logging
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from emonet.data.study import Study
+from emonet.errors import InputError, check_choice, check_count, check_number, listing
+from emonet.evaluation.adaptation import ADAPTATIONS
+from emonet.evaluation.fitting import uses_ddp
+from emonet.evaluation.planning import Validation
+from emonet.evaluation.protocols import Protocol
+from emonet.features.base import Features
+from emonet.features.entropy import DifferentialEntropy
+from emonet.features.preprocess import Preprocess
+from emonet.features.supplied import SuppliedFeatures
+from emonet.features.windows import Windowing
+from emonet.inference.frontend import Frontend
+from emonet.models.blueprint import Blueprint
+from emonet.training.trainer import make_trainer, on_device, requested_devices
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Experiment:
+    """Everything that decides a run, apart from the data. Most fields are the config's keys.
+
+    ``make_logger`` builds a Lightning logger for a folder. ``sharers`` counts the jobs that share the device.
+    """
+
+    preprocess: Preprocess
+    window: Windowing
+    features: Features
+    model: Blueprint
+    protocol: Protocol
+    validation: Validation = field(default_factory=Validation)
+    adapt: str = "none"
+    per_band: bool = False
+    trainer: Mapping[str, Any] = field(default_factory=dict)
+    seed: int = 0
+    cache: Path | None = None
+    snapshot_seconds: float = 60.0
+    make_logger: Callable[[Path], Any] | None = None
+    sharers: int = 1
+
+    def __post_init__(self) -> None:
+        check_choice("adapt", self.adapt, ADAPTATIONS)
+        check_choice("per_band", self.per_band, (False, True))
+        check_count("seed", self.seed, least=0)
+        check_number("snapshot_seconds", self.snapshot_seconds, least=0)
+        check_choice("trainer.strategy", self.trainer.get("strategy", "auto"), ("auto", "ddp"))
+        check_count("trainer.max_epochs", self.trainer.get("max_epochs", 1))
+        if uses_ddp(self.trainer) and not self.model.is_network:
+            raise InputError(
+                f"DDP splits minibatches, and {self.model.cls.__name__} has none. "
+                "Drop trainer=ddp; trainer.devices=2 alone spreads the folds over two devices."
+            )
+        make_trainer(on_device(self.trainer, requested_devices(self.trainer)[0]) | {"strategy": "auto"})
+
+    def frontend(self, study: Study) -> Frontend:
+        rates = sorted({trial.recording.sfreq for trial in study.trials})
+        if supplied := study.trials[0].supplied:
+            if not isinstance(self.features, DifferentialEntropy) or set(self.features.bands) - set(supplied.bands):
+                raise InputError(
+                    f"{supplied.name} holds one value for each channel in the bands {listing(supplied.bands)}. "
+                    "Use features=de with some of those, or read the signals with data.features=null."
+                )
+            log.warning(f"Training on the supplied {supplied.name}. Such a decoder cannot predict from signals.")
+            features = SuppliedFeatures({name: supplied.bands[name] for name in self.features.bands}, supplied.name)
+            return Frontend(study.channels, rates[0], Preprocess(), Windowing(supplied.length), features, study.rename)
+        if len(rates) > 1 and not self.preprocess.sfreq:
+            log.warning(
+                f"The recordings have rates of {listing(f'{rate:g}' for rate in rates)} Hz. All go to the lowest."
+            )
+        sfreq = self.preprocess.sfreq or rates[0]
+        return Frontend(study.channels, sfreq, self.preprocess, self.window, self.features, study.rename)

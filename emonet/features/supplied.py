@@ -1,0 +1,22 @@
+"""Stands in for features that a data set ships, which no decoder can compute again."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from emonet.errors import InputError
+from emonet.features.base import Features
+
+
+@dataclass
+class SuppliedFeatures(Features):
+    """Features of shape (windows, channels, bands), known by the ``name`` that their data set gives them."""
+
+    name: str
+    band_axis = -1
+
+    def __call__(self, windows: Tensor, sfreq: float) -> Tensor:
+        raise InputError(
+            f"This decoder was trained on the supplied {self.name}, which cannot be computed from a signal. "
+            "Train on signals (data.features=null), or pass such features to decoder.model."
+        )

@@ -1,0 +1,45 @@
+"""Values on the scalp."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import mne
+import numpy as np
+
+from emonet.data.montage import HEAD_CENTRE, standard_positions
+
+_RADIUS = 0.115  # metres; a little beyond the ring from Fpz to Oz, once the head is flattened
+_FEWEST = 4
+
+
+class Scalp:
+    """Draws a topographic map, or bars where the channels are too few or have no positions."""
+
+    def __init__(self, channels: Sequence[str], positions: Mapping[str, Sequence[float]]) -> None:
+        self._channels = list(channels)
+        known = positions if set(channels) <= set(positions) else standard_positions()
+        self._points = None
+        if len(channels) >= _FEWEST and set(channels) <= set(known):
+            x, y, z = (np.array([known[name] for name in channels]) - HEAD_CENTRE).T
+            radius, azimuth = np.arctan2(np.hypot(x, y), z) * 0.055, np.arctan2(y, x)
+            self._points = np.column_stack([radius * np.cos(azimuth), radius * np.sin(azimuth)])
+
+    def draw(self, axes: Any, values: np.ndarray) -> None:
+        """Draw ``values`` (channels,): red above zero and blue below, scaled to the largest."""
+        if self._points is None:
+            axes.bar(self._channels, values, color=np.where(values > 0, "tab:red", "tab:blue"))
+            axes.tick_params(axis="x", labelrotation=90, labelsize=6)
+            axes.set_yticks([])
+            return
+        limit = float(np.abs(values).max()) or 1.0
+        mne.viz.plot_topomap(
+            values,
+            self._points,
+            axes=axes,
+            sphere=_RADIUS,
+            cmap="RdBu_r",
+            vlim=(-limit, limit),
+            contours=0,
+            res=48,
+            show=False,
+        )

@@ -1,0 +1,83 @@
+"""Lightning's Trainer as emonet sets it up, and the devices that its options ask for."""
+
+import logging
+import re
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import lightning
+import torch
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.plugins.environments import LightningEnvironment
+
+from emonet.errors import InputError, check_choice, check_count
+
+_DEFAULTS = {
+    "logger": False,
+    "enable_checkpointing": False,
+    "enable_progress_bar": False,
+    "enable_model_summary": False,
+}
+_NOISE = (
+    "`LightningModule.configure_optimizers` returned `None`",
+    "`isinstance(treespec, LeafSpec)`",
+    "GPU available but not used",
+)
+
+
+def requested_devices(options: Mapping[str, Any]) -> list[torch.device]:
+    """Resolve ``accelerator`` and ``devices``. On the CPU, each device is a process."""
+    accelerator, devices = options.get("accelerator", "auto"), options.get("devices", 1)
+    check_choice("trainer.accelerator", accelerator, ("auto", "cpu", "gpu", "cuda"))
+    n_gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    on_cpu = accelerator == "cpu" or (accelerator == "auto" and not n_gpus and not isinstance(devices, list))
+    if devices in ("auto", -1):
+        devices = 1 if on_cpu else max(n_gpus, 1)
+    if on_cpu or not isinstance(devices, list):
+        check_count("trainer.devices", devices)
+        devices = list(range(devices))
+    if on_cpu:
+        return [torch.device("cpu")] * len(devices)
+    if not n_gpus:
+        cause = "sees no GPU" if torch.version.cuda else "was built without CUDA"
+        raise InputError(
+            f"The trainer asks for a GPU, but torch {torch.__version__} {cause}. "
+            "Use trainer=cpu, or check the driver, CUDA_VISIBLE_DEVICES and the build of torch."
+        )
+    if not devices or any(index not in range(n_gpus) for index in devices):
+        raise InputError(f"trainer.devices asks for the GPUs {devices}, but there are only {list(range(n_gpus))}.")
+    return [torch.device("cuda", index) for index in devices]
+
+
+def on_device(options: Mapping[str, Any], *devices: torch.device) -> dict[str, Any]:
+    """Pin a trainer's options to the given devices."""
+    chosen = [device.index for device in devices] if devices[0].type == "cuda" else len(devices)
+    return {**options, "accelerator": devices[0].type, "devices": chosen}
+
+
+def make_trainer(options: Mapping[str, Any]) -> lightning.Trainer:
+    try:
+        with quiet():
+            # Naming the environment spares each fit a probe, and keeps SLURM's ranks out of a sweep's jobs.
+            return lightning.Trainer(**{"plugins": [LightningEnvironment()], **_DEFAULTS, **options})
+    except (MisconfigurationException, TypeError, ValueError) as error:
+        raise InputError(f"Lightning refuses the settings under trainer: {error}") from error
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Hide what Lightning says at every fit. A study has hundreds."""
+    names = ("pytorch", "fabric", "pytorch.utilities.rank_zero", "fabric.utilities.rank_zero")
+    levels = {logger: logger.level for logger in (logging.getLogger(f"lightning.{name}") for name in names)}
+    try:
+        for logger in levels:
+            logger.setLevel(logging.WARNING)
+        with warnings.catch_warnings():
+            for text in _NOISE:
+                warnings.filterwarnings("ignore", re.escape(text))
+            yield
+    finally:
+        for logger, level in levels.items():
+            logger.setLevel(level)

@@ -1,0 +1,87 @@
+"""One process for each device of a run."""
+
+import logging
+import multiprocessing
+import os
+import sys
+import threading
+import traceback
+from collections.abc import Callable, Sequence
+from multiprocessing.connection import Connection, wait
+from pathlib import Path
+from typing import Any, cast
+
+import torch
+
+from emonet.errors import InputError
+
+Work = Callable[[Callable[[float], None]], None]  # called with a function that hears its progress
+
+log = logging.getLogger(__name__)
+
+
+def run_workers(works: Sequence[Work], advance: Callable[[list[float]], None], meeting: Path | None = None) -> None:
+    """Run each of ``works`` in a new process, and pass on their progress, warnings and first error.
+
+    With ``meeting``, a file that does not exist yet, the processes form a group for DDP. They never run the
+    command again, as Lightning's own launcher would, so a sweep is safe.
+    """
+    context = multiprocessing.get_context("spawn")
+    threads = max(1, torch.get_num_threads() // len(works))
+    processes, ranks, done = [], {}, [0.0] * len(works)
+    try:
+        for rank, work in enumerate(works):
+            receiver, sender = context.Pipe(duplex=False)
+            processes.append(context.Process(target=_serve, args=(work, sender, rank, len(works), threads, meeting)))
+            processes[-1].start()
+            sender.close()
+            ranks[receiver] = rank
+        while ranks:
+            for receiver in cast(list[Connection], wait(list(ranks))):
+                try:
+                    kind, value = receiver.recv()
+                except EOFError:
+                    raise InputError(
+                        f"Worker {ranks[receiver]} was killed, perhaps for lack of memory. Run again to resume."
+                    ) from None
+                if kind == "progress":
+                    done[ranks[receiver]] = value
+                    advance(done)
+                elif kind == "warning":
+                    log.warning(value)
+                elif kind == "error":
+                    raise value
+                else:
+                    processes[ranks.pop(receiver)].join()
+    finally:
+        for process in processes:
+            process.kill()
+            process.join()
+
+
+def _serve(work: Work, pipe: Connection, rank: int, size: int, threads: int, meeting: Path | None) -> None:
+    class Forwarder(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            pipe.send(("warning", record.getMessage()))
+
+    threading.Thread(target=_die_with_parent, daemon=True).start()
+    logging.getLogger("emonet").addHandler(Forwarder(logging.WARNING))
+    torch.set_num_threads(threads)
+    outcome: tuple[str, Any] = ("done", None)
+    try:
+        if meeting:
+            os.environ.update(LOCAL_RANK=str(rank), GLOO_SOCKET_IFNAME="lo0" if sys.platform == "darwin" else "lo")
+            torch.distributed.init_process_group(init_method=meeting.absolute().as_uri(), rank=rank, world_size=size)
+        work(lambda done: pipe.send(("progress", done)))
+    except (InputError, OSError) as error:
+        outcome = ("error", error)
+    except Exception:
+        outcome = ("error", RuntimeError(f"Worker {rank} failed:\n{traceback.format_exc()}"))
+    pipe.send(outcome)
+
+
+def _die_with_parent() -> None:
+    """An orphan would go on writing into a folder that a resumed run now owns."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
