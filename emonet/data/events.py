@@ -13,7 +13,7 @@ from emonet.errors import InputError, listing
 log = logging.getLogger(__name__)
 
 INSTANT = 0.2  # seconds; anything this short is a trigger pulse, not the length of a trial
-ADVICE = "If its events mark only the starts of trials, give their length in seconds as data.duration."
+ADVICE = "If events mark only the starts of trials, give their length in seconds as data.duration."
 
 
 def marker_channels(recording: Recording) -> list[str]:
@@ -61,9 +61,7 @@ def trials_from_events(
     damage = [event for event in events if is_artefact(event)]
     marks = [replace(e, duration=duration or e.duration) for e in events if not is_artefact(e)]
     if brief := [event.label for event in marks if duration is None and event.duration <= INSTANT]:
-        log.warning(
-            f"{name}: left out {len(brief)} event(s) with no length ({listing(dict.fromkeys(brief), 5)}). {ADVICE}"
-        )
+        log.warning(f"Left out events with no length: {listing(sorted(set(brief)), 8)}. {ADVICE}")
         marks = [event for event in marks if event.duration > INSTANT]
     inside = [e for e in marks if e.onset >= 0 and e.onset + e.duration <= recording.duration + slack]
     if len(inside) < len(marks):

@@ -49,7 +49,7 @@ def read_recordings(
         recording = read_recording(file, place.as_posix(), sfreq=sfreq, unit=unit, channels=channels)
         subject, _, session = place.with_name(Path(place.name.removesuffix(".gz")).stem).as_posix().partition("/")
         trials += trials_from_events(recording, _events(recording, marker), duration, subject, session, {})
-    return Dataset(str(root), trials, advice=f"{ADVICE} If it has no events, write a trial table.")
+    return Dataset(str(root), trials, advice=f"{ADVICE} If there are none, write a trial table.")
 
 
 def holds_recordings(root: Path) -> bool:

@@ -79,7 +79,7 @@ def make_study(
     return Study(
         dataset.name,
         trials,
-        pd.DataFrame([trial.fields | {"trial": trial.id, "label": label} for trial, label in chosen]),
+        pd.DataFrame([trial.fields | {"trial": trial.id, "label": label} for trial, label in chosen]).fillna(""),
         names,
         channels,
         {name: positions[name] for name in channels if name in positions},

@@ -74,18 +74,15 @@ def _stated(file: MatFile, hints: Hints) -> Hints:
 
 def _only_matrix(file: MatFile, hints: Hints) -> str:
     arrays = [name for name in file.numeric if len(file.shapes[name]) == 2 and max(file.shapes[name]) > 1]
-    fitting = [
-        name
-        for name in arrays
-        if (len(hints.channels) in file.shapes[name] if hints.channels else min(file.shapes[name]) > 1)
-    ]
-    if len(fitting or arrays) != 1:
+    fitting = [name for name in arrays if hints.channels and len(hints.channels) in file.shapes[name]]
+    candidates = fitting or [name for name in arrays if min(file.shapes[name]) > 1] or arrays
+    if len(candidates) != 1:
         contents = listing(f"{name} {shape}" for name, shape in file.shapes.items()) or "nothing"
         raise InputError(
             f"{file.path} holds {contents}. A signal is one matrix of channels and samples. "
             "If there are several, name one in a trial table's column 'variable'."
         )
-    return (fitting or arrays)[0]
+    return candidates[0]
 
 
 def _from_file(

@@ -28,7 +28,7 @@ class Delimited:
     preamble: str
     header: list[str] | None
     columns: pd.DataFrame
-    last_width: int  # cells in the last line
+    widths: pd.Series  # the number of cells in each line
 
 
 def read_delimited(path: Path) -> Delimited:
@@ -49,13 +49,12 @@ def read_delimited(path: Path) -> Delimited:
 
     numbers = [cell for cells in rows[first:] for cell in cells if is_number(cell)]
     comma = sum("," in cell for cell in numbers) > sum("." in cell for cell in numbers)
-    body = text.split("\n", first)[first].rstrip(" \t\n,;|")
+    body = text.split("\n", first)[first]
     del text
-    columns = _parse(path, body, first, separator, "," if comma else ".", max(width, len(rows[first])) + 1)
+    columns, widths = _parse(path, body, first, separator, "," if comma else ".", max(width, len(rows[first])) + 1)
     if (extra := columns.iloc[:, width:].notna().any(axis=1)).any():
-        raise _ragged(path, extra.idxmax())
-    last = split(body.rpartition("\n")[2], separator)
-    return Delimited("\n".join(head[:top]), header, columns.iloc[:, :width], len(last))
+        raise ragged(path, extra.idxmax())
+    return Delimited("\n".join(head[:top]), header, columns.iloc[:, :width], widths)
 
 
 def _count(cells: Sequence[str]) -> int:
@@ -68,14 +67,18 @@ def _trimmed(cells: Sequence[str]) -> list[str]:
 
 def _first_sample(rows: Sequence[Sequence[str]]) -> int | None:
     counts = [0 if cells and cells[0].startswith(_COMMENT) else _count(cells) for cells in rows]
-    filled = [index for index, count in enumerate(counts) if count]
+    # Prose has the odd number too.
+    words = [sum(cell not in _MISSING for cell in cells) for cells in rows]
+    filled = [index for index, count in enumerate(counts) if count and 4 * count >= words[index]]
     if not filled:
         return None
     usual = sorted(counts[index] for index in filled[-20:])[len(filled[-20:]) // 2]
     for index in filled:
         cells = rows[index]
         missing = sum(cell in _MISSING[1:] for cell in cells)
-        if 2 * (counts[index] + missing) > usual and not _numbers_columns(cells, rows[filled[-1]]):
+        # Names may be numbers, but never fractions: such a row is a damaged sample.
+        damaged = _has_fractions(cells) and len(_trimmed(cells)) == len(_trimmed(rows[filled[-1]]))
+        if (damaged or 2 * (counts[index] + missing) > usual) and not _numbers_columns(cells, rows[filled[-1]]):
             # Rows that are wholly NaN are samples too.
             while index and any(rows[index - 1]) and set(rows[index - 1]) <= set(_MISSING):
                 index -= 1
@@ -87,8 +90,11 @@ def _numbers_columns(cells: Sequence[str], sample: Sequence[str]) -> bool:
     """Tell a header such as "0,1,2" or "time,1,2" from a sample."""
     numbers = [cell for cell in cells if is_number(cell)]
     counting = any(numbers == [str(start + i) for i in range(len(numbers))] for start in (0, 1))
-    fractions = any(is_number(cell) and not cell.lstrip("-").isdigit() for cell in sample)
-    return counting and len(numbers) > 1 and fractions
+    return counting and len(numbers) > 1 and _has_fractions(sample)
+
+
+def _has_fractions(cells: Sequence[str]) -> bool:
+    return any(is_number(cell) and not cell.lstrip("-").isdigit() for cell in cells)
 
 
 def _header(path: Path, above: Sequence[str], separator: str, width: int) -> tuple[list[str] | None, int]:
@@ -116,14 +122,16 @@ def _header(path: Path, above: Sequence[str], separator: str, width: int) -> tup
     return names, filled[-1]
 
 
-def _parse(path: Path, body: str, skipped: int, separator: str, decimal: str, width: int) -> pd.DataFrame:
+def _parse(
+    path: Path, body: str, skipped: int, separator: str, decimal: str, width: int
+) -> tuple[pd.DataFrame, pd.Series]:
     empty = re.compile(r"""[\s,;|"]*([#%].*)?""")
     lines = body.split("\n")
     kept = [index for index, line in enumerate(lines) if line[:1].isdigit() or not empty.fullmatch(line)]
-    if len(kept) < len(lines):
-        first = next((i for i, index in enumerate(kept) if i != index), len(kept))
+    if len(kept) <= kept[-1]:
+        first = next(i for i, index in enumerate(kept) if i != index)
         log.warning(
-            f"{path}: skipped {len(lines) - len(kept)} empty or comment line(s) among the samples, first line "
+            f"{path}: skipped {kept[-1] + 1 - len(kept)} empty or comment line(s) among the samples, first line "
             f"{skipped + first + 1}. If they stand for missing samples, write NaN in their cells."
         )
     try:
@@ -140,12 +148,13 @@ def _parse(path: Path, body: str, skipped: int, separator: str, decimal: str, wi
     except pd.errors.ParserError as error:
         wide = (index for index in kept if len(split(lines[index], separator)) > width)
         quoted = (index for index in kept if lines[index].count('"') % 2)
-        raise _ragged(path, skipped + next(wide, next(quoted, 0)) + 1) from error
+        raise ragged(path, skipped + next(wide, next(quoted, 0)) + 1) from error
     if len(columns) != len(kept):
-        raise _ragged(path, skipped + next(index for index in kept if lines[index].count('"') % 2) + 1)
+        raise ragged(path, skipped + next(index for index in kept if lines[index].count('"') % 2) + 1)
     columns.index = pd.Index(kept) + skipped + 1
-    return columns
+    cells = (len(lines[i].split()) if separator == " " else lines[i].count(separator) + 1 for i in kept)
+    return columns, pd.Series(cells, columns.index)
 
 
-def _ragged(path: Path, line: object) -> InputError:
+def ragged(path: Path, line: object) -> InputError:
     return InputError(f"{path}, line {line} does not have the columns of the lines above it. Correct or remove it.")

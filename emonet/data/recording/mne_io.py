@@ -76,6 +76,11 @@ def from_file(raw: mne.io.BaseRaw, path: Path, name: str, sidecars: Sequence[Pat
     if path.suffix.lower() not in (".edf", ".bdf") and not any(file.suffix == ".set" for file in data):
         with reading(str(path), "It is probably truncated. Copy it again."):
             raw.get_data([0], raw.n_times - 1, verbose="error")
+    if path.suffix.lower() == ".vhdr" and b"DataFormat=BINARY" in path.read_bytes():
+        # The header gives no length, so a sample cut in two is the only sign.
+        frame = len(raw.ch_names) * (2 if raw.orig_format == "short" else 4)
+        if data[0].stat().st_size % frame:
+            raise InputError(f"{data[0]} is truncated, or does not belong to {path.name}. Copy it again.")
     parts = sorted(part for part in path.rglob("*") if part.is_file()) if path.is_dir() else []
     files = dict.fromkeys([path, *data, *parts, *sidecars])
     return replace(from_raw(raw, name), identity=file_identity(*files))

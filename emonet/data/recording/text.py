@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from emonet.data.montage import standard_name
 from emonet.data.recording import clock
 from emonet.data.recording.base import MICROVOLTS_PER, Event, Recording, array_reader, file_identity, runs
-from emonet.data.recording.delimited import Delimited, read_delimited
+from emonet.data.recording.delimited import Delimited, ragged, read_delimited
 from emonet.data.recording.hints import Hints, check_distinct, unit_named, unstated
 from emonet.data.recording.roles import NOT_VOLTAGES, kind_of, role_of
 from emonet.data.storage.memory import recent
@@ -56,7 +57,7 @@ def read_text_signal(path: Path, name: str, hints: Hints) -> Recording:
         raise unstated(path, sfreq=rate, unit=unit)
 
     if sfreq is None:
-        log.warning(f"{name} states no rate. Its timestamps give {rate:g} Hz.")
+        log.warning(f"{name} states no rate. Its timestamps give {rate:g} Hz; sfreq sets another.")
     elif measured and abs(measured - sfreq) > 0.02 * sfreq:
         log.warning(f"{name} is read at {sfreq:g} Hz, but its timestamps give {measured:g} Hz. Check the rate.")
     if seconds is not None and measured:
@@ -85,6 +86,7 @@ def _names(path: Path, file: Delimited, hints: Hints) -> tuple[list[str] | None,
     """Give each column's name, and the unit that its header states."""
     width = file.columns.shape[1]
     header = file.header or _old_openbci_header(file)
+    units: list[str | None]
     if header is None:
         names, units = None, [None] * width
     else:
@@ -93,9 +95,9 @@ def _names(path: Path, file: Delimited, hints: Hints) -> tuple[list[str] | None,
         names[0] = names[0] or "index"  # as pandas writes it
         names = [column or f"Not used {index + 1}" for index, column in enumerate(names)]
     if hints.channels is None:
-        return names, list(units)
+        return names, units
     if len(hints.channels) == width:
-        return list(hints.channels), list(units)
+        return list(hints.channels), units
     signals = [i for i, column in enumerate(names or ()) if role_of(column) not in NOT_VOLTAGES]
     if names is None or len(hints.channels) != len(signals):
         some = f", {len(signals)} of them signals" if names else ""
@@ -103,7 +105,7 @@ def _names(path: Path, file: Delimited, hints: Hints) -> tuple[list[str] | None,
             f"{path} has {width} columns{some}, but channels has {len(hints.channels)} names. Give one for each."
         )
     given = dict(zip(signals, hints.channels, strict=True))
-    return [given.get(index, column) for index, column in enumerate(names)], list(units)
+    return [given.get(index, column) for index, column in enumerate(names)], units
 
 
 def _name_and_unit(cell: str) -> tuple[str, str | None]:
@@ -130,31 +132,39 @@ def _is_headset(file: Delimited) -> bool:
 
 
 def _samples(path: Path, file: Delimited, names: Sequence[str], roles: Sequence[str]) -> pd.DataFrame:
-    """Give the rows that are samples, having checked that every signal holds only numbers."""
+    """Give the rows that are samples. A column of signal holds only numbers, or else it is left as text."""
     columns = file.columns
     signals = [index for index, role in enumerate(roles) if role not in NOT_VOLTAGES]
     if "Elements" in names:  # Mind Monitor gives each blink a row of its own
         columns = columns[columns[names.index("Elements")].isna() | columns[signals].notna().any(axis=1)]
-    for index in signals:
-        if columns[index].dtype.kind in "fiu":
-            continue
-        cells = columns[index].dropna().astype(str).str.strip()
-        valid = cells.map(is_number)
-        if not valid.any():
-            log.warning(f"{path}: left out the column {names[index]}, which holds text.")
-            continue
-        commas = cells.str.contains(",")
-        line = valid.idxmin() if not valid.all() else (commas != (commas.mean() > 0.5)).idxmax()
-        raise InputError(
-            f"{path}, line {line}: {names[index]} is {cells[line]!r}, which is not a number like the rest. "
-            "Correct it, or write NaN for a missing sample."
-        )
-    if signals and file.last_width <= signals[-1] and columns[signals[-1]].iloc[-2:].isna().tolist() == [False, True]:
+    unused = [index for index in signals if not _holds_numbers(path, columns[index], names[index])]
+    if unused:
+        log.warning(f"{path}: left out columns with no numbers: {listing(names[index] for index in unused)}.")
+    short = file.widths[columns.index] <= max(set(signals) - set(unused), default=-1)
+    if short.any() and short.idxmax() == columns.index[-1]:
         raise InputError(
             f"{path} is truncated: its last line, {columns.index[-1]}, stops short. "
             "Copy the file again, or remove that line."
         )
-    return columns
+    if short.any():
+        raise ragged(path, short.idxmax())
+    return columns.astype(dict.fromkeys(unused, object))
+
+
+def _holds_numbers(path: Path, column: pd.Series, name: str) -> bool:
+    """Tell a signal from a column of notes, and refuse one that is partly both."""
+    if column.dtype.kind in "fiu":
+        return bool(column.notna().any() or standard_name(name))
+    cells = column.dropna().astype(str).str.strip()
+    valid = cells.map(is_number)
+    if not valid.any() and not standard_name(name):
+        return False
+    commas = cells.str.contains(",")
+    line = valid.idxmin() if not valid.all() else (commas != (commas.mean() > 0.5)).idxmax()
+    raise InputError(
+        f"{path}, line {line}: {name} is {cells[line]!r}, which is not a number like the rest. "
+        "Correct it, or write NaN for a missing sample."
+    )
 
 
 def _timestamps(columns: pd.DataFrame, names: Sequence[str], roles: Sequence[str]) -> np.ndarray | None:

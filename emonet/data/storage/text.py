@@ -31,7 +31,7 @@ def read_text(path: Path, limit: int) -> str:
     content = path.read_bytes()
     encoding = _encoding(content)
     try:
-        text = content.decode(encoding)
+        text: str | None = content.decode(encoding)
     except UnicodeDecodeError as error:
         text = _decode_legacy(path, content, error) if encoding == "utf-8" else None
     if text is None or "\0" in text:

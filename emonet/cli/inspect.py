@@ -1,0 +1,106 @@
+"""``emonet inspect``."""
+
+import argparse
+import inspect
+import logging
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from logging.handlers import BufferingHandler
+from pathlib import Path
+from typing import Any
+
+import emonet
+from emonet.cli.classes import import_named
+from emonet.cli.predict import add_signal_flags
+from emonet.data.events import channel_events, marker_channels
+from emonet.data.layouts import READERS, detect
+from emonet.data.paths import existing
+from emonet.data.recording import read_recording
+from emonet.data.survey import report_channels, report_overlaps, survey_signals
+from emonet.data.table import TableError
+from emonet.data.trial import Trial
+from emonet.errors import InputError, listing
+from emonet.report import inspection as report
+
+
+def main(argv: Sequence[str]) -> None:
+    parser = argparse.ArgumentParser(
+        prog="emonet inspect",
+        description="Describe a recording, trial table, data set or checkpoint, and list its problems.",
+    )
+    parser.add_argument("path", type=Path, help="a file or a folder")
+    parser.add_argument("--model-class", metavar="MODULE.CLASS", help="a checkpoint's model, if it is your own")
+    add_signal_flags(parser)
+    args = parser.parse_args(argv)
+    path = existing(args.path)
+    hints = {key: value for key in ("sfreq", "unit", "channels") if (value := getattr(args, key)) is not None}
+
+    if path.suffix.lower() == ".ckpt":
+        model_class = import_named("--model-class", args.model_class) if args.model_class else None
+        decoder = emonet.load(path, model_class=model_class)
+        report.print_inspection(f"{path}: a checkpoint", report.describe_decoder(decoder), None)
+        return
+    layout = detect(path)
+    if layout in (None, "recordings") and (path.is_file() or path.suffix):
+        _recording(path, hints)
+    elif layout is None:
+        raise InputError(f"{path} holds no trial table, recording or known data set. Name a file or folder in it.")
+    else:
+        _dataset(path, layout, hints)
+
+
+def _recording(path: Path, hints: Mapping[str, Any]) -> None:
+    with _problems() as problems:
+        recording = read_recording(path, path.name, **hints)
+        events = {name: channel_events(recording, name) for name in marker_channels(recording)}
+        report_channels([recording])
+        survey = survey_signals([(recording, 0.0, recording.duration)])
+    facts = [
+        *report.describe_recordings([recording]),
+        *report.describe_amplitude(survey),
+        *report.describe_events({"annotations": recording.annotations, **events}),
+    ]
+    report.print_inspection(f"{path}: a recording", facts, problems)
+
+
+def _dataset(path: Path, layout: str, hints: Mapping[str, Any]) -> None:
+    if needless := [f"--{key}" for key in hints if key not in inspect.signature(READERS[layout]).parameters]:
+        raise InputError(f"{path} is read as data={layout}, which needs no {listing(needless)}. Leave that out.")
+    faults: list[str] = []
+    with _problems() as problems:
+        try:
+            trials = READERS[layout](path, **hints).trials
+        except TableError as error:
+            trials, faults = error.dataset.trials, error.faults
+        facts = _trials(trials) if trials else []
+    scope = ", sound rows only" if faults and trials else ""
+    report.print_inspection(f"{path}: data={layout}{scope}", facts, faults + problems)
+    if faults:
+        raise InputError(f"{path} has {len(faults)} fault(s), listed above by row. Correct them before training.")
+
+
+def _trials(trials: Sequence[Trial]) -> report.Facts:
+    recordings = list(dict.fromkeys(trial.recording for trial in trials))
+    report_channels(recordings)
+    report_overlaps(trials)
+    survey = survey_signals([(t.recording, t.onset, t.duration) for t in trials if t.supplied is None])
+    return [
+        *report.describe_trials(trials),
+        *report.describe_recordings(recordings),
+        *report.describe_amplitude(survey),
+    ]
+
+
+@contextmanager
+def _problems() -> Iterator[list[str]]:
+    """Yield a list that holds emonet's distinct warnings once the block has ended."""
+    logger, buffer = logging.getLogger("emonet"), BufferingHandler(sys.maxsize)
+    buffer.setLevel(logging.WARNING)
+    problems: list[str] = []
+    logger.addHandler(buffer)
+    try:
+        yield problems
+    finally:
+        logger.removeHandler(buffer)
+        problems += dict.fromkeys(record.getMessage() for record in buffer.buffer)

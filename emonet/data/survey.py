@@ -1,0 +1,137 @@
+"""Look through recordings for whatever would spoil a study."""
+
+import logging
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from emonet.data.channels import channel_names, default_channels, scalp_channels
+from emonet.data.recording import Recording
+from emonet.data.trial import Trial
+from emonet.errors import InputError, listing
+
+log = logging.getLogger(__name__)
+
+# µV, peak to peak in a second, for the median channel.
+_PLAUSIBLE_ON_SCALP = (1.0, 1e4)
+_PLAUSIBLE = (0.05, 5e4)
+_MOST_SAMPLES = 10**8
+_BLOCK = 1 << 22  # samples held at once
+
+Span = tuple[Recording, float, float]  # onset and duration in seconds
+
+
+@dataclass(frozen=True)
+class Survey:
+    """``amplitudes`` has each recording's typical peak-to-peak µV in a second. One span in ``stride`` was read."""
+
+    amplitudes: list[float]
+    stride: int
+
+
+def signal_channels(recording: Recording) -> list[str]:
+    """Give the channels that a study would use, or else all that are not known to be something else."""
+    names = channel_names(recording, {})
+    unknown = [name for name, own in zip(names, recording.channels, strict=True) if own not in recording.kinds]
+    return default_channels([recording], {})[0] or unknown
+
+
+def survey_signals(spans: Sequence[Span]) -> Survey:
+    """Measure amplitudes, and warn of wrong units and of flat or missing samples."""
+    total = sum(len(recording.channels) * recording.sfreq * duration for recording, _, duration in spans)
+    stride = max(1, math.ceil(total / _MOST_SAMPLES))
+    by_recording = defaultdict(list)
+    for recording, onset, duration in spans[::stride]:
+        by_recording[recording].append((onset, duration))
+
+    amplitudes, implausible = [], []
+    flat: dict[str, list[str]] = defaultdict(list)
+    for recording, own in by_recording.items():
+        try:
+            amplitude, dead = _measure(recording, own)
+        except InputError as error:
+            log.warning(str(error))
+            continue
+        for channel in dead:
+            flat[channel].append(recording.name)
+        if amplitude is not None:
+            amplitudes.append(amplitude)
+            low, high = _PLAUSIBLE_ON_SCALP if scalp_channels(recording, {}) else _PLAUSIBLE
+            if not low <= amplitude <= high:
+                implausible.append(f"{recording.name} ({amplitude:.3g} µV)")
+    if implausible:
+        log.warning(f"Implausible peak-to-peak amplitude in {listing(implausible, 5)}. Check the unit.")
+    together = defaultdict(list)
+    for channel, files in flat.items():
+        together[listing(files, 3)].append(channel)
+    for where, channels in together.items():
+        log.warning(f"Flat in {where}: {listing(channels, 30)}. Leave such channels out with data.picks.")
+    return Survey(amplitudes, stride)
+
+
+def report_channels(recordings: Sequence[Recording]) -> None:
+    """Warn where the default channels are unknown, marked as bad, or not in every recording."""
+    wanted = default_channels(recordings, {})[0]
+    if not wanted:
+        log.warning(
+            "No channel has a 10-05 name or a position. To train, give standard names with data.rename "
+            "(for text and arrays, data.channels does too), or choose channels with data.picks."
+        )
+    for recording in recordings:
+        names = channel_names(recording, {})
+        if missing := [name for name in wanted if name not in names]:
+            log.warning(f"{recording.name} lacks {listing(missing)}. List shared channels in data.picks.")
+        if twice := [name for name in wanted if names.count(name) > 1]:
+            log.warning(f"{recording.name} has several channels for {listing(twice)}. Set data.rename.")
+        if recording.bads:
+            log.warning(f"{recording.name} marks {listing(recording.bads)} as bad. Training leaves bad channels out.")
+
+
+def report_overlaps(trials: Sequence[Trial]) -> None:
+    by_recording = defaultdict(list)
+    for trial in sorted(trials, key=lambda trial: trial.onset):
+        by_recording[trial.recording].append(trial)
+    for recording, own in by_recording.items():
+        pairs = [(a, b) for a, b in pairwise(own) if a.onset + a.duration > b.onset + 0.5 / recording.sfreq]
+        if pairs:
+            log.warning(
+                f"{len(pairs)} pair(s) of trials overlap in {recording.name}, first {pairs[0][0].origin} and "
+                f"{pairs[0][1].origin}. A split cannot separate them: give each its own onset and duration."
+            )
+
+
+def _measure(recording: Recording, spans: Sequence[tuple[float, float]]) -> tuple[float | None, list[str]]:
+    """Give the typical amplitude, and the channels that are flat throughout any span."""
+    wanted, names = set(signal_channels(recording)), channel_names(recording, {})
+    picks = [index for index, name in enumerate(names) if name in wanted]
+    if not picks:
+        return None, []
+    chosen = np.array(names)[picks]
+    ranges = [np.concatenate(list(_ranges(recording, picks, *span)), axis=1) for span in spans]
+    flat = np.any([(each == 0).all(axis=1) for each in ranges], axis=0)
+    seconds = np.concatenate(ranges, axis=1)
+    if (broken := ~np.isfinite(seconds)).any():
+        log.warning(
+            f"{recording.name}: NaN or infinite samples in {listing(chosen[broken.any(axis=1)])}, within "
+            f"{broken.any(axis=0).sum()} second(s). Repair them, or leave out those stretches or channels."
+        )
+    live = seconds[~broken & (seconds > 0)]
+    return float(np.median(live)) if live.size else None, chosen[flat].tolist()
+
+
+def _ranges(recording: Recording, picks: Sequence[int], onset: float, duration: float) -> Iterator[np.ndarray]:
+    """Give the peak-to-peak amplitude of each second, in blocks of shape (channels, seconds)."""
+    second = max(2, round(recording.sfreq))
+    first = min(round(onset * recording.sfreq), recording.n_times - 1)
+    last = min(first + max(1, round(duration * recording.sfreq)), recording.n_times)
+    step = second * max(1, _BLOCK // (second * len(picks)))
+    for start in range(first, last, step):
+        signal = recording.read(picks, start, min(start + step, last))
+        edges = np.arange(0, signal.shape[1], second)
+        with np.errstate(invalid="ignore"):
+            ranges = np.maximum.reduceat(signal, edges, axis=1) - np.minimum.reduceat(signal, edges, axis=1)
+        yield ranges
