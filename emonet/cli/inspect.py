@@ -17,6 +17,7 @@ from emonet.data.events import channel_events, marker_channels
 from emonet.data.layouts import READERS, detect
 from emonet.data.paths import existing
 from emonet.data.recording import read_recording
+from emonet.data.recording.opening import FOLDERS
 from emonet.data.survey import report_channels, report_overlaps, survey_signals
 from emonet.data.table import TableError
 from emonet.data.trial import Trial
@@ -42,7 +43,7 @@ def main(argv: Sequence[str]) -> None:
         report.print_inspection(f"{path}: a checkpoint", report.describe_decoder(decoder), None)
         return
     layout = detect(path)
-    if layout in (None, "recordings") and (path.is_file() or path.suffix):
+    if layout in (None, "recordings") and (path.is_file() or path.suffix.lower() in FOLDERS):
         _recording(path, hints)
     elif layout is None:
         raise InputError(f"{path} holds no trial table, recording or known data set. Name a file or folder in it.")

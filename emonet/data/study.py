@@ -2,6 +2,7 @@
 
 import logging
 import math
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -105,14 +106,15 @@ def match_values(setting: str, wanted: Any, present: Iterable[str], source: str)
 
 
 def misspellings(column: str, values: Iterable[str]) -> dict[str, str]:
-    """Map each value that differs from a commoner one only in case or spacing to a complaint.
+    """Map each value that differs from a commoner one only in case, spacing or a full stop to a complaint.
 
     Two spellings of a label would be two classes; two of a subject would leak across folds.
     """
     seen: dict[str, str] = {}
     faults = {}
     for value, _ in Counter(values).most_common():
-        usual = seen.setdefault("".join(value.casefold().split()), value)
+        plain = "".join(unicodedata.normalize("NFKC", value).casefold().split()).rstrip(".")
+        usual = seen.setdefault(plain or value, value)
         if usual != value:
             faults[value] = (
                 f"the {column} is spelled both {usual!r} and {value!r}. Use one spelling, or clearly different names."

@@ -43,7 +43,7 @@ def signal_channels(recording: Recording) -> list[str]:
 def survey_signals(spans: Sequence[Span]) -> Survey:
     """Measure amplitudes, and warn of wrong units and of flat or missing samples."""
     total = sum(len(recording.channels) * recording.sfreq * duration for recording, _, duration in spans)
-    stride = max(1, math.ceil(total / _MOST_SAMPLES))
+    stride = max(1, min(len(spans), math.ceil(total / _MOST_SAMPLES)))
     by_recording = defaultdict(list)
     for recording, onset, duration in spans[::stride]:
         by_recording[recording].append((onset, duration))

@@ -59,7 +59,7 @@ def read_table(
     sheet = read_sheet(path, _REQUIRED)
     if not sheet.rows and not sheet.faults:
         raise InputError(f"{path} has a header but no trials. Add one row for each trial.")
-    _warn_of_unused_times(path, next(iter(sheet.rows.values()), {}))
+    _warn_of_missing_times(path, sheet)
     names: dict[Path, tuple[Path, str]] = {}
 
     @cache
@@ -107,7 +107,16 @@ def is_table(path: Path) -> bool:
 
 def find_tables(folder: Path) -> list[Path]:
     tables = [file for file in files_under(folder, 1) if is_table(file)]
-    return [file for file in tables if file.stem.lower() == "trials"] or tables
+    return [file for file in tables if file.stem.lower() == "trials"] or list(filter(_has_header, tables))
+
+
+def _has_header(path: Path) -> bool:
+    """A folder may hold other sheets too, such as a list of participants."""
+    try:
+        read_sheet(path, _REQUIRED)
+    except InputError:
+        return False
+    return True
 
 
 def _names_files(lines: Sequence[Sequence[str]]) -> bool:
@@ -118,7 +127,11 @@ def _table_at(path: Path) -> Path:
     if path.is_dir():
         tables = find_tables(path)
         if len(tables) != 1:
-            found = f"the tables {listing(file.name for file in tables)}" if tables else "no trial table"
+            found = (
+                f"the tables {listing(file.name for file in tables)}"
+                if tables
+                else "no table with the columns file and subject"
+            )
             raise InputError(f"{path} holds {found}. Point data.path at one (CSV, TSV or XLSX).")
         return tables[0]
     if path.suffix.lower() in (".xls", ".ods", ".numbers"):
@@ -143,7 +156,12 @@ def _locate(folder: Path, name: str) -> Path:
     raise InputError(f"{file} does not exist. {remedy}")
 
 
-def _warn_of_unused_times(path: Path, row: Mapping[str, str]) -> None:
+def _warn_of_missing_times(path: Path, sheet: Sheet) -> None:
+    for name, meaning in (("onset", "start"), ("duration", "end")):
+        empty = [number for number, row in sheet.rows.items() if not row.get(name)]
+        if 0 < len(empty) < len(sheet.rows):
+            log.warning(f"{path}: the {name} is empty in row(s) {listing(empty)}, which {meaning} with their file.")
+    row = next(iter(sheet.rows.values()), {})
     lacking = [name for name in ("onset", "duration") if name not in row]
     if lacking and (alike := [name for name in row if name not in _TIMES and _LIKE_A_TIME.fullmatch(name)]):
         log.warning(

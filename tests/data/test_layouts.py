@@ -34,3 +34,5 @@ def test_a_labs_files_are_not_taken_for_public_data(tmp_path):
     write_bdf(tmp_path / "s01.bdf", ["Cz"], np.zeros((1, 8)), 8)
     (tmp_path / "signal.csv").write_text("subject,Fp1,Fp2\n1,0.5,0.25\n")
     assert {detect(path) for path in (tmp_path, *tmp_path.iterdir())} == {"recordings"}
+    (tmp_path / "people.csv").write_text("subject,age\n1,30\n")
+    assert detect(tmp_path) == "recordings"

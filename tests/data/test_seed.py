@@ -75,8 +75,8 @@ def test_a_partial_download_says_what_is_missing(seed, caplog):
 
 
 def test_listing_trials_loads_no_signal_and_a_trial_is_decoded_once(seed, monkeypatch):
-    loaded, original = [], MatFile.value
-    monkeypatch.setattr(MatFile, "value", lambda file, name: loaded.append(name) or original(file, name))
+    loaded, original = [], MatFile.array
+    monkeypatch.setattr(MatFile, "array", lambda file, name: loaded.append(name) or original(file, name))
     recording = read_seed(seed).trials[1].recording
     for start in range(3):
         recording.read([0], start, start + 5)

@@ -39,6 +39,7 @@ def test_classes_keep_the_order_given_and_the_rest_are_reported(caplog):
     [
         (dataset(["very sad", "Very  sad"]), {}, "label is spelled both"),
         (dataset(["a", "b"], ["S1", "s1"]), {}, "subject is spelled both"),
+        (dataset(["sad", "sad."]), {}, "label is spelled both"),
         (dataset(["a", "a"]), {}, "only the class 'a'"),
         (dataset(["a", "b"]), {"target": "mood"}, "no values under 'mood'"),
         (dataset(["3", "high"]), {"threshold": 5}, "row 1: the label is 'high'"),

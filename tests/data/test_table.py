@@ -57,6 +57,12 @@ def test_a_code_page_is_not_assumed_silently(folder, caplog):
     assert "Windows-1252: line 2 has 'a.fif,1,Colère'" in caplog.text
 
 
+def test_mixed_encodings_are_refused(folder):
+    (folder / "mixed.csv").write_bytes("file,subject\na.fif,Zoë\n".encode() + "a.fif,Zoë".encode("cp1252"))
+    with pytest.raises(InputError, match="line 3 is not UTF-8"):
+        read_table(folder / "mixed.csv")
+
+
 def test_a_workbook_is_read_as_it_is_shown(folder):
     book = openpyxl.Workbook()
     book.active.append(["Notes"])
@@ -73,13 +79,14 @@ def test_a_workbook_is_read_as_it_is_shown(folder):
         read_table(folder / "book.xlsx")
 
 
-def test_absent_times_mean_the_whole_file_and_baselines_are_optional(folder):
+def test_absent_times_mean_the_whole_file_and_baselines_are_optional(folder, caplog):
     first, second = read(
         folder, "file,subject,Onset (s),Baseline onset,Baseline duration\na.fif,1,,,\n./a.fif,1,3,1,2"
     ).trials
     assert (first.onset, first.duration, first.baseline) == (0, 10, None)
     assert (second.duration, second.baseline.onset, second.baseline.duration) == (7, 1, 2)
     assert first.recording is second.recording is second.baseline.recording
+    assert "the onset is empty in row(s) 2" in caplog.text
 
 
 def test_a_column_that_only_looks_like_the_onset_is_reported(folder, caplog):

@@ -41,7 +41,9 @@ def test_everything_unknown_is_asked_for_at_once(tmp_path):
     assert (recording.channels, recording.n_times) == (("1", "Cz"), 40)
 
 
-@pytest.mark.parametrize("header", [["Fp1 (mV),Fp2 [µV]"], ["Fp1_mV,Fp2_uV"], ["Fp1,Fp2", "mV,uV"]])
+@pytest.mark.parametrize(
+    "header", [["Fp1 (mV),Fp2 [µV]"], ["Fp1_mV,Fp2_uV"], ["Fp1,Fp2", "mV,uV"], ["Fp1_mV,Fp2_uV", "# start"]]
+)
 def test_the_header_may_state_the_rate_and_units(tmp_path, header):
     lines = ["# Sampling rate: 128 Hz", *header, *ROWS]
     recording = read(tmp_path, lines)
@@ -63,6 +65,11 @@ def test_timestamps_give_the_rate_and_show_gaps(tmp_path, stamp, caplog):
     recording = read(tmp_path, ["Timestamp,Cz", *(f"{stamp(t)},1.5" for t in times)], unit="uV")
     assert recording.sfreq == 256
     assert "1 gap(s) in its timestamps: 0.5 s at 1.00 s" in caplog.text
+
+
+def test_unreadable_timestamps_do_not_move_the_rate(tmp_path):
+    stamps = ["" if index in (0, 9) else index / 256 for index in range(300)]
+    assert read(tmp_path, ["time,Cz", *(f"{stamp},1.5" for stamp in stamps)], unit="uV").sfreq == 256
 
 
 def test_a_rate_is_not_guessed_from_a_column_that_counts(tmp_path):
@@ -114,6 +121,7 @@ def test_missing_samples_keep_their_place(tmp_path):
         (["Fp1,Fp2"], "no rows of numbers"),
         (["Fp1,Fp2", *ROWS, "1.5,lost", *ROWS], "line 42: Fp2 is 'lost'"),
         (["Fp1,Fp2", "1.5,lost", *ROWS], "line 2: Fp2 is 'lost'"),
+        (["Fp1,Fp2", "#DIV/0!,1.5", *ROWS], "line 2: Fp1 is '#DIV/0!'"),
         (["Fp1,Fp2", *ROWS, "1.5"], "truncated: its last line, 42"),
         (["Fp1,Fp2", *ROWS, "1.5", *ROWS], "line 42 does not have the columns"),
         (["Fp1,Fp2", *ROWS, "1,2,3", *ROWS], "line 42 does not have the columns"),

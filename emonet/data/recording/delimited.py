@@ -17,7 +17,7 @@ from emonet.errors import InputError
 log = logging.getLogger(__name__)
 
 _HEAD = 200  # lines searched for the first sample
-_COMMENT = ("#", "%")
+_COMMENT = re.compile(r"%|#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's #DIV/0!
 _MISSING = ["", "nan", "NaN", "NAN", "NA", "N/A", "n/a", "#N/A"]
 
 
@@ -34,7 +34,7 @@ class Delimited:
 def read_delimited(path: Path) -> Delimited:
     text = read_text(path, LARGEST_TEXT).replace("−", "-")
     head = text.split("\n", _HEAD)[:_HEAD]
-    sample = [line for line in head if re.search(r"\d", line) and not line.startswith(_COMMENT)][-20:]
+    sample = [line for line in head if re.search(r"\d", line) and not _COMMENT.match(line)][-20:]
     separator = max((*SEPARATORS, " "), key=lambda mark: sum(_count(split(line, mark)) for line in sample))
     rows = [split(line, separator) for line in head]
     first = _first_sample(rows)
@@ -66,7 +66,7 @@ def _trimmed(cells: Sequence[str]) -> list[str]:
 
 
 def _first_sample(rows: Sequence[Sequence[str]]) -> int | None:
-    counts = [0 if cells and cells[0].startswith(_COMMENT) else _count(cells) for cells in rows]
+    counts = [0 if cells and _COMMENT.match(cells[0]) else _count(cells) for cells in rows]
     # Prose has the odd number too.
     words = [sum(cell not in _MISSING for cell in cells) for cells in rows]
     filled = [index for index, count in enumerate(counts) if count and 4 * count >= words[index]]
@@ -100,6 +100,9 @@ def _has_fractions(cells: Sequence[str]) -> bool:
 def _header(path: Path, above: Sequence[str], separator: str, width: int) -> tuple[list[str] | None, int]:
     """Give the columns' names if the lines above the samples end with them, and where the preamble ends."""
     filled = [index for index, line in enumerate(above) if any(split(line, separator))]
+    plain = [index for index in filled if not _COMMENT.match(above[index])]
+    if plain and len(_trimmed(split(above[plain[-1]], separator))) == width > 1:  # comments may follow the names
+        filled = plain
     if not filled:
         return None, 0
     line = above[filled[-1]].strip(" ")
@@ -107,14 +110,14 @@ def _header(path: Path, above: Sequence[str], separator: str, width: int) -> tup
     if len(names) > width:  # Emotiv's MARKERS['Blank','Image'] is one name
         joined = re.sub(r"\[[^]]*]|\([^)]*\)", lambda part: part[0].replace(separator, "/"), line)
         names = _trimmed(split(joined.lstrip("#% "), separator))
-    if len(names) != width and (line.startswith(_COMMENT) or len(names) == 1):
+    if len(names) != width and (_COMMENT.match(line) or len(names) == 1):
         return None, len(above)
     if len(names) < width:
         raise InputError(
             f"{path}, line {filled[-1] + 1} has {len(names)} names above {width} columns. Name every column. "
             "If commas are both decimal marks and separators, save the file with semicolons."
         )
-    if len(filled) > 1 and 2 * sum(unit_named(cell.strip("()[]")) is not None for cell in names) >= width:
+    if len(filled) > 1 and _are_units(names):
         titles, top = _header(path, above[: filled[-1]], separator, width)
         if titles:  # a row of units under the names
             units = [unit.strip("()[]") for unit in names] + [""] * len(titles)
@@ -122,12 +125,21 @@ def _header(path: Path, above: Sequence[str], separator: str, width: int) -> tup
     return names, filled[-1]
 
 
+def _are_units(cells: Sequence[str]) -> bool:
+    bare = [cell.strip("()[]-") for cell in cells]
+    return 2 * sum(not cell or unit_named(cell) is not None for cell in bare) > len(cells)
+
+
 def _parse(
     path: Path, body: str, skipped: int, separator: str, decimal: str, width: int
 ) -> tuple[pd.DataFrame, pd.Series]:
-    empty = re.compile(r"""[\s,;|"]*([#%].*)?""")
+    empty = re.compile(r"""[\s,;|"]*""")
     lines = body.split("\n")
-    kept = [index for index, line in enumerate(lines) if line[:1].isdigit() or not empty.fullmatch(line)]
+    kept = [
+        index
+        for index, line in enumerate(lines)
+        if line[:1].isdigit() or not (empty.fullmatch(line) or _COMMENT.match(line))
+    ]
     if len(kept) <= kept[-1]:
         first = next(i for i, index in enumerate(kept) if i != index)
         log.warning(

@@ -14,6 +14,7 @@ from emonet.errors import InputError
 TEXT = (".csv", ".tsv", ".txt")
 # What counts as a recording in a folder. A file that is named can be in any format that MNE reads.
 SIGNALS = (".edf", ".bdf", ".gdf", ".vhdr", ".set", ".fif", ".fif.gz", ".cnt", ".mff", ".npy", ".mat", *TEXT)
+FOLDERS = (".mff", ".mefd", ".ds")  # formats in which a folder is one recording
 _HEADERS = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}
 
 
@@ -34,7 +35,7 @@ def read_recording(
     hints, name, suffix = make_hints(sfreq, unit, channels), name or str(path), path.suffix.lower()
     if not path.is_dir():
         check_file(path)
-    elif suffix not in (".mff", ".mefd", ".ds"):
+    elif suffix not in FOLDERS:
         raise InputError(f"{path} is a folder. Name one recording in it.")
     if suffix in TEXT:
         return read_text_signal(path, name, hints)

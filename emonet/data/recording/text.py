@@ -54,7 +54,8 @@ def read_text_signal(path: Path, name: str, hints: Hints) -> Recording:
     unit = units[voltages[0]] if all(units[i] for i in voltages) else None
     rate = sfreq or measured
     if rate is None or unit is None:
-        raise unstated(path, sfreq=rate, unit=unit)
+        detail = ", whose timestamps give no rate," if rate is None and "time" in roles else ""
+        raise unstated(path, detail, sfreq=rate, unit=unit)
 
     if sfreq is None:
         log.warning(f"{name} states no rate. Its timestamps give {rate:g} Hz; sfreq sets another.")
@@ -170,11 +171,14 @@ def _holds_numbers(path: Path, column: pd.Series, name: str) -> bool:
 def _timestamps(columns: pd.DataFrame, names: Sequence[str], roles: Sequence[str]) -> np.ndarray | None:
     """Give the time of each sample in seconds, from the first column that tells."""
     for index in (index for index, role in enumerate(roles) if role == "time"):
-        if columns[index].dtype.kind in "fiu":
-            seconds = clock.in_seconds(columns[index].to_numpy(float), names[index])
-        else:
+        stamps, name = pd.to_numeric(columns[index], errors="coerce"), names[index]
+        if stamps.isna().all():
             dates = pd.to_datetime(columns[index], format="ISO8601", errors="coerce", utc=True)
-            seconds = clock.in_seconds((dates - dates.iloc[0]).dt.total_seconds().to_numpy(), "seconds")
+            stamps, name = (dates - dates.min()).dt.total_seconds(), "seconds"
+        # The odd unreadable stamp should not hide the rate and the gaps.
+        stamps = stamps.where(np.isfinite(stamps)).interpolate(limit=2, limit_area="inside")
+        stamps = stamps.loc[stamps.first_valid_index() : stamps.last_valid_index()]
+        seconds = clock.in_seconds(stamps.to_numpy(float), name)
         if seconds is not None:
             return seconds
     return None

@@ -96,9 +96,9 @@ def _delimited(path: Path, required: Sequence[str]) -> list[list[str]]:
         raise InputError(f"{path}, row {len(grid) + 1}: {error}. Check its quotation marks.") from error
     # A quotation mark that is never closed swallows the rows after it.
     for number, cells in enumerate(grid, 1):
-        for cell in cells:
-            if "\n" in cell and cell.count(reader.dialect.delimiter) >= max(len(grid[number - 2]) - 1, 1):
-                raise InputError(f"{path}, row {number}: a quotation mark is not closed. Close or remove it.")
+        inner = (line for cell in cells for line in cell.split("\n")[1:])
+        if any(0 < line.count(reader.dialect.delimiter) == len(grid[number - 2]) - 1 for line in inner):
+            raise InputError(f"{path}, row {number}: a quotation mark is not closed. Close or remove it.")
     return grid
 
 

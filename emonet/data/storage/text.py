@@ -94,6 +94,11 @@ def _decode_legacy(path: Path, content: bytes, error: UnicodeDecodeError) -> str
         return None
     if "\0" not in text:
         line = text.count("\n", 0, error.start) + 1
+        if not content.decode(errors="ignore").isascii():
+            raise InputError(
+                f"{path}, line {line} is not UTF-8, and the file is not Windows-1252 either: it mixes encodings, "
+                "or has another code page. Save it in UTF-8."
+            )
         nearby = text[max(error.start - 20, text.rfind("\n", 0, error.start) + 1) : error.start + 20]
         log.warning(
             f"{path} is not UTF-8, and was read as Windows-1252: line {line} has {nearby.splitlines()[0]!r}. "
