@@ -7,6 +7,8 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
+torch.set_num_threads(1)  # the tensors are tiny, and threads that wait on a busy core are slow
+
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchmetrics.functional.classification import multiclass_confusion_matrix
 
 from emonet.inference.decoder import logits_of
-from emonet.models.base import Model
+from emonet.models.base import Model, Solved
 from emonet.models.blueprint import Blueprint
 from emonet.training.engine import Engine
 from emonet.training.job import Job
@@ -93,8 +93,13 @@ def _job(task: Task, blueprint: Blueprint, rows: Tensor, **details: Any) -> Job:
     return Job(model, rows, task.seed, epochs=task.epochs, fitted=bool(task.start), group=repr(shared), **details)
 
 
+@torch.no_grad()
 def _balanced_accuracy(job: Job, engine: Engine) -> float:
     rows = torch.as_tensor(job.validation)
-    logits = logits_of(job.model.to(engine.device), engine.features(rows), engine.device)
+    model, x = job.model.to(engine.device), engine.features(rows)
+    if isinstance(model, Solved):
+        logits = model.validation_logits(x.to(engine.device), job.memo).cpu()
+    else:
+        logits = logits_of(model, x, engine.device)
     confusion = multiclass_confusion_matrix(logits.argmax(dim=1), engine.y[rows], logits.shape[1])
     return float((confusion.diag() / confusion.sum(dim=1)).nanmean())

@@ -36,11 +36,16 @@ class Features(ABC):
         return x - centre
 
 
+def pieces(x: Tensor, size: int) -> list[Tensor]:
+    """Cut the first axis as ``Tensor.split`` does. That, like ``unbind``, fails on the lazy device of the tests."""
+    return [x[start : start + size] for start in range(0, max(len(x), 1), size)]
+
+
 def in_chunks(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     """Apply a function of rows in pieces that a CPU's cache can hold. Other devices take all rows at once."""
     if x.device.type != "cpu" or x.numel() <= _CPU_CHUNK:
         return function(x)
-    return torch.cat([function(chunk) for chunk in x.split(max(1, _CPU_CHUNK // x[0].numel()))])
+    return torch.cat([function(chunk) for chunk in pieces(x, max(1, _CPU_CHUNK // x[0].numel()))])
 
 
 def full_precision(x: Tensor) -> torch.autocast:

@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from emonet.features.base import pieces
+
 _SINGULAR = 1e-6  # of the largest eigenvalue: float32 covariances resolve nothing below this
 
 
@@ -38,7 +40,9 @@ def midpoint_mean(matrices: Tensor) -> Tensor:
     arithmetic = matrices.mean(dim=0).double()
     whitener, root = matrix_power(arithmetic, -0.5), matrix_power(arithmetic, 0.5)
     ridge = _SINGULAR * torch.eye(matrices.shape[-1], dtype=torch.float64, device=matrices.device)
-    inverses = [torch.linalg.inv(transform(part.double(), whitener) + ridge).sum(dim=0) for part in matrices.split(512)]
+    inverses = [
+        torch.linalg.inv(transform(part.double(), whitener) + ridge).sum(dim=0) for part in pieces(matrices, 512)
+    ]
     # Whitened, the arithmetic mean is the identity, and the midpoint is the square root of the harmonic mean.
     midpoint = matrix_function(torch.stack(inverses).sum(dim=0) / len(matrices), torch.rsqrt)
     return transform(midpoint, root).to(matrices.dtype)

@@ -120,6 +120,8 @@ def _assemble(
     )
     known = [getattr(models, name) for name in models.__all__]
     blueprints = [Blueprint(model_class or _find(m["class"], known), m["settings"]) for m in content["models"]]
+    if any(each.settings.get("n_classes") not in (None, len(content["classes"])) for each in blueprints):
+        raise ValueError("the class names do not match the model")
     members = [blueprint.build() for blueprint in blueprints]
     model = PerBand(members, frontend.features.band_axis) if content["per_band"] else members[0]
     model.load_state_dict(content["weights"], strict=True)

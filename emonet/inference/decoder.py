@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from emonet.errors import InputError, listing
+from emonet.features.base import pieces
 from emonet.inference.frontend import Frontend
 from emonet.inference.sources import as_recordings
 from emonet.models.base import Model
@@ -71,9 +72,9 @@ class Decoder(nn.Module):
 
         Args:
             source: A path, an MNE Raw or Epochs, or an array of shape (channels, times).
-            sfreq: An array's sampling rate in Hz.
-            ch_names: An array's channel names.
-            unit: An array's unit: "V", "mV" or "uV".
+            sfreq: Sampling rate in Hz, for an array or a file that does not say.
+            ch_names: Channel names, likewise.
+            unit: "V", "mV" or "uV", likewise.
 
         Returns:
             One row a window: ``onset`` in seconds, ``prediction``, and ``p_<class>`` for each class.
@@ -141,7 +142,7 @@ class Decoder(nn.Module):
 @torch.no_grad()
 def logits_of(model: Any, x: Tensor, device: torch.device) -> Tensor:
     """Run a model that is on ``device`` over any number of windows, and give the result on the CPU."""
-    return torch.cat([model(batch.to(device)).cpu() for batch in x.split(_BATCH)])
+    return torch.cat([model(batch.to(device)).cpu() for batch in pieces(x, _BATCH)])
 
 
 def prediction_table(probabilities: np.ndarray, onsets: np.ndarray, classes: Sequence[str]) -> pd.DataFrame:

@@ -86,6 +86,10 @@ class Solved(Model):
         """Fit in steps, yielding figures to log after each. A Lightning Trainer takes the steps."""
         raise NotImplementedError
 
+    def validation_logits(self, x: Tensor, memo: dict[Any, Any]) -> Tensor:
+        """Give ``forward(x)`` for windows that every candidate with this ``memo`` sees, and may prepare once."""
+        return self(x)
+
 
 class Network(Model):
     """A model trained on minibatches, in a stack with others of its architecture.
@@ -147,8 +151,7 @@ class Network(Model):
         Returns:
             Shape (members, windows, classes).
         """
-        members = ({name: value[m] for name, value in weights.items()} for m in range(len(x)))
-        calls = zip(members, x, strict=True)
+        calls = (({name: value[m] for name, value in weights.items()}, x[m]) for m in range(len(x)))
         return torch.stack([torch.func.functional_call(self, w, b, {"standardized": True}) for w, b in calls])
 
     def pretraining_loss(self, weights: Weights, x: Tensor, stage: int) -> Tensor:

@@ -80,7 +80,8 @@ class CSP(Spatial):
         inside = (torch.arange(self.contrasts.start, self.n_classes, device=x.device)[:, None] == data.y).to(x.dtype)
         sides = torch.stack([inside, 1 - inside]) * data.weight
         sides = sides / sides.sum(dim=-1, keepdim=True).clamp_min(1e-12)
-        own, rest = (sides @ x.flatten(1)).view(2, -1, *x.shape[1:]).double()
+        means = (sides @ x.flatten(1)).view(2, -1, *x.shape[1:]).double()
+        own, rest = means[0], means[1]
         whitener = matrix_power((own + rest) / 2, -0.5)
         # Directions that hold no signal get the eigenvalue 0, in the middle, so they are chosen last.
         values, vectors = torch.linalg.eigh(transform((own - rest) / 2, whitener))

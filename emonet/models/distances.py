@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from emonet.features.base import pieces
+
 ABSENT = -1e4  # the logit of a class that cannot be the answer; finite, so that logits can be averaged
 _MOST_PAIRS = 1 << 23
 
@@ -19,5 +21,5 @@ def by_rows(function: Callable[[Tensor], Tensor], z: Tensor, n_examples: int) ->
 
     It runs in float64: in float32, rounding would reorder close neighbours from one batch size to another.
     """
-    chunks = z.split(max(1, _MOST_PAIRS // n_examples))
+    chunks = pieces(z, max(1, _MOST_PAIRS // n_examples))
     return torch.cat([function(chunk.double()) for chunk in chunks]).to(z.dtype)

@@ -63,11 +63,11 @@ class HCNN(Network):
         hidden = _Max.apply(first.view(members, 4, 6, -1), (1,)) + weights["conv1.bias"][:, None, :, None]
 
         kernels = weights["conv2.weight"].flatten(2)
-        second = _Convolve.apply(hidden.sigmoid_().view(members, 6, 8, 8, batch), kernels)
+        second = _Convolve.apply(hidden.sigmoid().view(members, 6, 8, 8, batch), kernels)
         pooled = _Max.apply(second.view(-1, 2, 3, 2, batch), (1, 3)).view(members, 16, -1)
         bias = weights["conv2.bias"] - 0.5 * kernels.sum(dim=2)  # cheaper than centring every activation
 
-        features = (pooled + bias[..., None]).sigmoid_().view(members, 144, batch) - 0.5
+        features = (pooled + bias[..., None]).sigmoid().view(members, 144, batch) - 0.5
         return torch.baddbmm(weights["head.bias"][..., None], weights["head.weight"], features).mT
 
 
@@ -105,9 +105,9 @@ class _Convolve(torch.autograd.Function):
         to_kernels = grad @ patches.mT
         shifts = torch.bmm(kernels.mT.to(grad.dtype), grad, out=patches).view(members * planes, 9, n - 2, -1)
         to_maps = grad.new_zeros(members * planes, n, n * batch)
-        for shift, part in enumerate(shifts.unbind(1)):
+        for shift in range(9):
             row, column = divmod(shift, 3)
-            to_maps[:, row : row + n - 2, column * batch : (column + n - 2) * batch].add_(part)
+            to_maps[:, row : row + n - 2, column * batch : (column + n - 2) * batch].add_(shifts[:, shift])
         return to_maps.view(ctx.shape), to_kernels
 
 

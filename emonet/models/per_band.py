@@ -18,8 +18,8 @@ class PerBand(Model):
 
     def band_logits(self, x: Tensor) -> Tensor:
         """Give each model's log-probabilities, shape (windows, bands, classes)."""
-        pairs = zip(self.members, x.split(1, dim=self.band_axis), strict=True)
-        return torch.stack([member(band).log_softmax(dim=-1) for member, band in pairs], dim=1)
+        logits = [member(x.narrow(self.band_axis, band, 1)) for band, member in enumerate(self.members)]
+        return torch.stack(logits, dim=1).log_softmax(dim=-1)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.band_logits(x).mean(dim=1)

@@ -2,11 +2,13 @@
 
 import gc
 import logging
+import signal
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, cast
 
 import lightning
 import torch
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import Tensor
 
 from emonet.errors import InputError, check_count
@@ -139,4 +141,14 @@ class Engine:
         options = self.options | {"max_epochs": epochs} | ({} if job.name else {"logger": False})
         with quiet(), torch.random.fork_rng([self.device] if self.device.type == "cuda" else []), torch.enable_grad():
             torch.manual_seed(job.seed)  # for dropout in a user's model
-            make_trainer(options).fit(module)
+            trainer, on_interrupt = make_trainer(options), signal.getsignal(signal.SIGINT)
+            try:
+                trainer.fit(module)
+            except SIGTERMException:
+                raise SystemExit(128 + signal.SIGTERM) from None  # Lightning's own exit code is 0
+            except SystemExit:
+                if not trainer.interrupted:
+                    raise
+                # Lightning answers Ctrl-C by exiting, and ignores it from then on.
+                signal.signal(signal.SIGINT, on_interrupt)
+                raise KeyboardInterrupt from None

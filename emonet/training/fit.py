@@ -1,5 +1,6 @@
 """``emonet.fit``: train one model on tensors."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,8 @@ def fit(
         raise InputError("emonet.fit trains on one device. For several, use emonet train with trainer=ddp.")
     if len(labels.unique()) < 2:
         raise InputError("y holds one class only. Fitting needs two or more.")
+    if int(labels.max()) >= getattr(model, "n_classes", math.inf):
+        raise InputError(f"y holds {int(labels.max()) + 1} classes, but the model was built for {model.n_classes}.")
     job = Job(model, torch.arange(len(labels), device="cpu"), seed, name="fit")
     if validation is not None:
         held_features, held_labels = _checked(*validation, dtype)

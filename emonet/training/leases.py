@@ -8,16 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-import torch
 from filelock import FileLock, Timeout
-from threadpoolctl import threadpool_limits
-
-
-def visible_gpus() -> list[str]:
-    """Name each GPU that torch sees, by its place in the machine, without starting CUDA on it."""
-    count = torch.cuda.device_count() if torch.cuda.is_available() else 0
-    names = os.environ.get("CUDA_VISIBLE_DEVICES")
-    return [name.strip() for name in names.split(",")][:count] if names else [str(index) for index in range(count)]
 
 
 @contextmanager
@@ -46,14 +37,3 @@ def core_share(n_jobs: int) -> int:
     """Give the threads for one of ``n_jobs`` equal jobs."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return max(1, cores // n_jobs)
-
-
-@contextmanager
-def limited_threads(count: int) -> Iterator[None]:
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        with threadpool_limits(count, "blas"):
-            yield
-    finally:
-        torch.set_num_threads(before)

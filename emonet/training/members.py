@@ -1,6 +1,8 @@
 """The weights of many networks of one architecture, held so that any of them can run together."""
 
 from collections.abc import Sequence
+from itertools import accumulate
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -17,6 +19,7 @@ class Members(nn.Module):
     def __init__(self, networks: Sequence[Network]) -> None:
         super().__init__()
         self.shapes = {name: p.shape for name, p in networks[0].named_parameters() if p.requires_grad}
+        self.cuts = list(accumulate(shape.numel() for shape in self.shapes.values()))[:-1]
         tensors = [dict(network.named_parameters()) | dict(network.named_buffers()) for network in networks]
         self.vectors = nn.ParameterList(
             torch.cat([each[name].detach().flatten() for name in self.shapes]) for each in tensors
@@ -31,7 +34,7 @@ class Members(nn.Module):
     def weights(self, members: Sequence[int], index: Tensor) -> dict[str, Tensor]:
         """Give every tensor by name, shape (members, ...). ``index`` is ``members`` on the device."""
         vectors = torch.stack([self.vectors[m] for m in members])
-        parts = vectors.split([shape.numel() for shape in self.shapes.values()], dim=1)
+        parts = _Cut.apply(vectors, self.cuts)
         trained = {
             name: part.reshape(-1, *shape) for (name, shape), part in zip(self.shapes.items(), parts, strict=True)
         }
@@ -46,9 +49,21 @@ class Members(nn.Module):
     @torch.no_grad()
     def copy_of(self, member: int) -> dict[str, Tensor]:
         """Give a member's tensors by name, as they are now."""
-        parts = self.vectors[member].clone().split([shape.numel() for shape in self.shapes.values()])
+        parts = self.vectors[member].clone().tensor_split(self.cuts)
         fixed = {name: value[member].clone() for name, value in self._stacked().items()}
         return dict(zip(self.shapes, parts, strict=True)) | fixed
+
+
+class _Cut(torch.autograd.Function):
+    """Slices of columns. Their gradient is one concatenation, where autograd would pad and add every slice."""
+
+    @staticmethod
+    def forward(ctx: Any, vectors: Tensor, cuts: list[int]) -> tuple[Tensor, ...]:
+        return vectors.tensor_split(cuts, dim=1)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None]:
+        return torch.cat(grads, dim=1), None
 
 
 @torch.no_grad()

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator
 from itertools import islice
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -90,9 +91,15 @@ class LowRank(Spatial):
             return in_chunks(of_chunk, x)
 
     def forward(self, x: Tensor) -> Tensor:
+        return self.validation_logits(x, {})
+
+    def validation_logits(self, x: Tensor, memo: dict[Any, Any]) -> Tensor:
         self.require_fitted()
+        shared = memo.setdefault((LowRank, self.log), {})
+        if "held out" not in shared:
+            shared["held out"] = self.whiten(x).flatten(1)
         with full_precision(x):
-            return class_logits(self.whiten(x).flatten(1) @ self.theta.flatten(1).T + self.bias, dim=1)
+            return class_logits(shared["held out"] @ self.theta.flatten(1).T + self.bias, dim=1)
 
     def solve(self, data: TrainingSet) -> Iterator[Figures]:
         memo = data.memo.setdefault((LowRank, self.log), {})

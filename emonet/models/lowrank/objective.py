@@ -37,7 +37,8 @@ class Loss:
 
     def __init__(self, matrices: Tensor, y: Tensor, weight: Tensor, n_classes: int) -> None:
         _, bands, size, _ = matrices.shape
-        rows, columns = torch.triu_indices(size, size, device=matrices.device)
+        upper = torch.triu_indices(size, size, device="cpu").to(matrices.device)
+        rows, columns = upper[0], upper[1]
         self._upper, self._twice = rows * size + columns, 2.0 - (rows == columns).double()
         self.mean = matrices.mean(dim=0)
         self._data = (matrices - self.mean).flatten(2).index_select(2, self._upper).flatten(1)

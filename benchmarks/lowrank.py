@@ -1,0 +1,94 @@
+"""A cross-validated study from signals to scores, against pyRiemann's tangent space."""
+
+import json
+import tempfile
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import mne
+import numpy as np
+import torch
+from pyriemann.estimation import Covariances
+from pyriemann.tangentspace import TangentSpace
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import balanced_accuracy_score
+from sklearn.pipeline import make_pipeline
+
+from benchmarks.timing import Result, timed
+from emonet.data import simulate_eeg
+from emonet.data.recording import from_array
+from emonet.data.study import Study, make_study
+from emonet.evaluation.experiment import Experiment
+from emonet.evaluation.folder import RunFolder
+from emonet.evaluation.planning import Validation
+from emonet.evaluation.protocols import CrossSubject
+from emonet.evaluation.runner import Run
+from emonet.features import Covariance
+from emonet.features.preprocess import Preprocess
+from emonet.features.windows import Windowing
+from emonet.models import LowRank
+from emonet.models.blueprint import Blueprint
+
+SFREQ, LENGTH = 128, 2
+
+
+def study_in_memory(subjects: int = 10, trials: int = 20, windows: int = 50) -> Study:
+    """Two classes, so that there are ``subjects × trials × windows`` windows."""
+    settings = {"n_trials": trials * 3 // 2, "duration": windows * LENGTH, "sfreq": SFREQ, "effect": 0.3}
+    dataset, held = simulate_eeg(n_subjects=subjects, n_sessions=1, **settings), []
+    for trial in (trial for trial in dataset.trials if trial.columns["label"] != "neutral"):
+        source = trial.recording
+        signal = source.read(range(len(source.channels)), 0, source.n_times)
+        held.append(replace(trial, recording=from_array(signal, SFREQ, source.channels, "uV", source.name)))
+    return make_study(replace(dataset, trials=held))
+
+
+def with_pyriemann(study: Study, protocol: CrossSubject) -> float:
+    covariances = []
+    for trial in study.trials:
+        signal = trial.recording.read(range(len(study.channels)), 0, trial.recording.n_times)
+        filtered = mne.filter.filter_data(signal.astype(float), SFREQ, 4, 47, verbose="error")
+        covariances.append(
+            Covariances("oas").transform(filtered.reshape(len(signal), -1, SFREQ * LENGTH).swapaxes(0, 1))
+        )
+    table = study.table.loc[study.table.index.repeat(list(map(len, covariances)))].reset_index(drop=True)
+    x, y, scores = np.concatenate(covariances), table["label"].to_numpy(), []
+    for fold in (fold for fold in protocol.plan(table, 0) if not fold.is_final):
+        pipeline = make_pipeline(TangentSpace(), LogisticRegression(max_iter=1000)).fit(x[fold.train], y[fold.train])
+        scores.append(balanced_accuracy_score(y[fold.test], pipeline.predict(x[fold.test])))
+    return float(np.mean(scores))
+
+
+def with_emonet(
+    study: Study, protocol: CrossSubject, device: torch.device, validation: Validation, **model: Any
+) -> float:
+    """The whole of a run: it also fits the final model, writes checkpoints, and tests the score."""
+    steps = Preprocess(l_freq=4, h_freq=47), Windowing(LENGTH), Covariance(), Blueprint(LowRank, model)
+    experiment = Experiment(*steps, protocol, validation, trainer={"accelerator": device.type})
+    with tempfile.TemporaryDirectory() as folder:
+        run = Run(
+            study, experiment, RunFolder(Path(folder), {"model": json.dumps(model)}), lambda *_: lambda done: None
+        )
+        return run.execute([])["metrics"]["window"]["balanced_accuracy"]["mean"]
+
+
+def run(device: torch.device) -> Iterator[Result]:
+    study, protocol = study_in_memory(), CrossSubject(folds=5)
+    peer, peer_score = timed(lambda: with_pyriemann(study, protocol))
+    cases = {
+        "one penalty, as the peer has": lambda: with_emonet(study, protocol, device, Validation(use=0)),
+        "nested choice of 3 penalties": lambda: with_emonet(
+            study, protocol, device, Validation(3, 3), penalty=[0.3, 0.1, 0.03]
+        ),
+    }
+    for name, work in cases.items():
+        ours, score = timed(work)
+        yield Result(
+            f"Low-rank study, {name}",
+            ours,
+            "pyRiemann",
+            peer,
+            f"Balanced accuracy {score:.3f} against {peer_score:.3f}.",
+        )

@@ -1,0 +1,40 @@
+"""Timing two things fairly on a noisy machine."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from statistics import median
+from typing import Any
+
+import torch
+
+
+@dataclass(frozen=True)
+class Result:
+    name: str
+    seconds: float
+    peer: str
+    peer_seconds: float
+    detail: str = ""
+
+    @property
+    def ratio(self) -> float:
+        return self.peer_seconds / self.seconds
+
+    def __str__(self) -> str:
+        times = f"{self.seconds:.3g} s against {self.peer_seconds:.3g} s for {self.peer}"
+        return f"{self.name}: {times}, {self.ratio:.1f}×. {self.detail}"
+
+
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    value = work()
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    return time.perf_counter() - start, value
+
+
+def in_turns(*works: Callable[[], Any], rounds: int) -> list[float]:
+    """Give each one's median time. They take turns, so that a slow spell of the machine hits all alike."""
+    times = [[timed(work)[0] for work in works] for _ in range(rounds)]
+    return [median(each) for each in zip(*times, strict=True)]

@@ -1,0 +1,164 @@
+"""What every model in conf/model promises. A new YAML file there joins this suite by itself."""
+
+from copy import deepcopy
+
+import numpy as np
+import pytest
+import torch
+import torch._lazy.ts_backend
+
+import emonet
+from emonet.cli.launch import CONF
+from emonet.data import simulate_eeg
+from emonet.inference.checkpoint import save
+from emonet.models.base import Network, TrainingSet
+from emonet.training.members import Members
+from tests.support import EIGHT, FEW_CHANNELS, TINY, signal_of, to_raw, train
+
+MODELS = sorted(path.stem for path in (CONF / "model").glob("*.yaml"))
+SETTINGS = (*TINY, FEW_CHANNELS, "data.effect=3", "protocol=fixed", "protocol.column=subject", "protocol.test=1")
+TRIALS = simulate_eeg(n_subjects=3, n_sessions=1, n_trials=6, duration=4, effect=3).trials
+
+
+@pytest.fixture(scope="module", params=MODELS)
+def name(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def run(name, tmp_path_factory):
+    return train(tmp_path_factory.mktemp(name), *SETTINGS, f"model={name}", "trainer.max_epochs=25", "validation.use=1")
+
+
+@pytest.fixture
+def decoder(run):
+    return emonet.load(run.checkpoint("fold-test"))
+
+
+@pytest.fixture
+def data(decoder):
+    x = torch.cat([decoder.frontend.extract(trial.recording).x for trial in TRIALS[:6]])
+    return x, torch.arange(6).remainder(3).repeat_interleave(4)
+
+
+@pytest.fixture(scope="session")
+def lazy():
+    torch._lazy.ts_backend.init()
+    return "lazy"
+
+
+def probabilities(decoder):
+    return decoder.predict(to_raw(signal_of(TRIALS[0]))).filter(regex="^p_").to_numpy()
+
+
+def fresh(decoder):
+    return decoder.blueprints[0].build()
+
+
+def test_learns_a_planted_effect(run):
+    assert run.score > 0.6
+
+
+def test_the_checkpoint_gives_the_runs_predictions_from_the_raw_signal(run, decoder):
+    np.testing.assert_allclose(probabilities(decoder), run.probabilities[:4], atol=1e-4)
+
+
+def test_the_checkpoint_holds_tensors_and_plain_containers_only(run):
+    def plain(value):
+        if type(value) is dict:
+            return all(map(plain, [*value, *value.values()]))
+        if type(value) in (list, tuple):
+            return all(map(plain, value))
+        return type(value) in (int, float, str, bool, type(None), torch.Tensor)
+
+    content = torch.load(run.checkpoint("final"), weights_only=True)
+    assert plain(content)
+    assert content["channels"] == list(EIGHT)
+
+
+def test_saving_again_changes_nothing(decoder, tmp_path):
+    save(decoder, tmp_path / "again.ckpt")
+    np.testing.assert_array_equal(probabilities(emonet.load(tmp_path / "again.ckpt")), probabilities(decoder))
+
+
+def test_a_windows_prediction_does_not_depend_on_its_batch(decoder, data):
+    torch.testing.assert_close(decoder.model(data[0][:1]), decoder.model(data[0])[:1], atol=1e-4, rtol=1e-4)
+
+
+def test_one_seed_gives_one_result(decoder, data):
+    first, second = (emonet.fit(fresh(decoder), *data, max_epochs=2, accelerator="cpu") for _ in range(2))
+    torch.testing.assert_close(first.state_dict(), second.state_dict(), atol=0, rtol=0)
+
+
+def test_an_unfitted_model_says_so(decoder, data):
+    with pytest.raises(emonet.InputError, match="not been fitted"):
+        fresh(decoder)(data[0])
+
+
+def test_a_class_that_is_absent_from_training_is_not_predicted(decoder, data):
+    x, y = data
+    model = emonet.fit(fresh(decoder), x[y != 1], y[y != 1], max_epochs=20, accelerator="cpu")
+    assert (model(x[y != 1]).argmax(dim=1) != 1).all()
+
+
+def test_training_makes_no_tensor_without_a_device(decoder, data):
+    expected, model = emonet.fit(fresh(decoder), *data, max_epochs=2, accelerator="cpu"), fresh(decoder)
+    with torch.device("meta"):
+        emonet.fit(model, *data, max_epochs=2, accelerator="cpu")
+    torch.testing.assert_close(model.state_dict(), expected.state_dict())
+
+
+def test_inference_makes_no_tensor_without_a_device(decoder):
+    expected = probabilities(decoder)
+    with torch.device("meta"):
+        np.testing.assert_array_equal(probabilities(decoder), expected)
+
+
+def test_inference_runs_on_another_device(run, decoder, lazy):
+    moved = emonet.load(run.checkpoint("fold-test"), device=lazy)
+    np.testing.assert_allclose(probabilities(moved), probabilities(decoder), atol=1e-4)
+
+
+def test_training_runs_on_another_device(decoder, data, lazy, monkeypatch):
+    """Lightning refuses the lazy device, so this takes a step as it would."""
+    lbfgs = torch.optim.LBFGS  # the lazy device compiles a new graph for every number that a line search reads
+    monkeypatch.setattr(torch.optim, "LBFGS", lambda point, **_: lbfgs(point, lr=0.1, max_iter=1))
+
+    def steps(device):
+        model, (x, y) = fresh(decoder).to(device), (each.to(device) for each in data)
+        if isinstance(model, Network):
+            model.scaler.fit(x)
+            members = Members([model, deepcopy(model)])
+            weights, batch = (
+                members.weights([0, 1], torch.arange(2, device=device)),
+                model.scaler(x).expand(2, *x.shape),
+            )
+            loss = model.errors(model.stacked_logits(weights, batch), y).sum()
+            loss = loss + sum(model.pretraining_loss(weights, batch, i).sum() for i in range(len(model.pretraining)))
+            return torch.autograd.grad(loss, members.vectors[1])[0].cpu()
+        next(model.solve(TrainingSet(x, y, torch.ones_like(y, dtype=x.dtype))))
+        return model(x).softmax(dim=1).cpu()
+
+    torch.testing.assert_close(steps(lazy), steps("cpu"), atol=0.02, rtol=1e-3)
+
+
+def test_mixed_precision_trains_and_predicts(decoder, data):
+    x, y = data
+    model = emonet.fit(fresh(decoder), x, y, max_epochs=20, precision="bf16-mixed", accelerator="cpu")
+    assert (model(x).argmax(dim=1) == y).float().mean() > 0.7
+    expected = probabilities(decoder)
+    with torch.autocast("cpu"):
+        np.testing.assert_allclose(probabilities(decoder), expected, atol=0.06)
+
+
+@pytest.mark.gpu
+def test_cuda_predicts_as_the_cpu_does(run, decoder):
+    on_gpu = emonet.load(run.checkpoint("fold-test"), device="cuda")
+    np.testing.assert_allclose(probabilities(on_gpu), probabilities(decoder), atol=2e-3)
+
+
+@pytest.mark.gpu
+def test_cuda_trains_as_the_cpu_does(name, tmp_path):
+    cpu, gpu = (train(tmp_path / on, *SETTINGS, f"model={name}", f"trainer.accelerator={on}") for on in ("cpu", "gpu"))
+    assert gpu.results["resources"]["device"].startswith("cuda")
+    assert np.abs(gpu.probabilities - cpu.probabilities).mean() < 0.02
