@@ -12,14 +12,15 @@ from emonet.features import differential_entropy
 from emonet.features.bands import EEG_BANDS
 
 CHANNELS, SECONDS, SFREQ = 62, 3394, 200
+SCALE = 2 * (2 / 3) * SFREQ / 256  # two sides, the Hann window's noise bandwidth, and zero padding
 
 
 def with_scipy(x: np.ndarray) -> np.ndarray:
     with fft.set_workers(torch.get_num_threads()):
-        freqs, _, spectrum = signal.stft(x, SFREQ, "hann", SFREQ, 0, 256, "constant", boundary=None, scaling="psd")
+        freqs, _, spectrum = signal.stft(x, SFREQ, "hann", SFREQ, 0, 256, "constant", boundary=None, padded=False)
     edges = [(np.searchsorted(freqs, low), np.searchsorted(freqs, high, "right")) for low, high in EEG_BANDS.values()]
     power = [(np.abs(spectrum[:, first:last]) ** 2).sum(axis=1) for first, last in edges]
-    return 0.5 * np.log(2 * np.pi * np.e * 2 * float(freqs[1]) * np.stack(power, axis=-1))
+    return 0.5 * np.log(2 * np.pi * np.e * SCALE * np.stack(power, axis=-1))
 
 
 def with_emonet(x: np.ndarray, device: torch.device) -> np.ndarray:

@@ -48,9 +48,14 @@ def differential_entropy(x: Any, sfreq: float, bands: Any = tuple(EEG_BANDS), *,
     weights = torch.stack([(index >= band.start) & (index < band.stop) for band in bins]) * sides
     weights = weights / (size * taper.square().sum())
 
+    buffer = x.new_zeros(0, size)
+
     def power(rows: Tensor) -> Tensor:
-        spectrum = torch.fft.rfft((rows - rows.mean(dim=-1, keepdim=True)).mul_(taper), size)
-        return (weights @ torch.view_as_real(spectrum).flatten(1)[:, : 2 * used].square().T).T
+        nonlocal buffer
+        if len(buffer) != len(rows):  # reused, so that the zero padding is written once
+            buffer = rows.new_zeros(len(rows), size)
+        buffer[:, :n_times].copy_(rows).sub_(rows.mean(dim=-1, keepdim=True)).mul_(taper)
+        return (weights @ torch.view_as_real(torch.fft.rfft(buffer)).flatten(1)[:, : 2 * used].square_().T).T
 
     with full_precision(x):
         variance = in_chunks(power, x.reshape(-1, n_times)).clamp_min(POWER_FLOOR)

@@ -9,7 +9,8 @@ from torch import Tensor
 from emonet.models.lowrank.objective import Iterate, Loss, Spectrum, compose, minimise, shrink
 
 _ITERATIONS = 20  # of L-BFGS in a step
-_BOLD_STEPS = (64.0, 8.0)  # in units of the safe step; a long step can trade a weak filter for a better one
+_STEP_LENGTHS = (1.0, 8.0, 64.0)  # times the safe one; a long step can trade a weak filter for a better one
+_FIRST_BUDGET = 3  # times the rank
 
 
 def solve_factored(loss: Loss, penalty: Tensor, rank: int, theta: Tensor, bias: Tensor) -> Iterator[Iterate]:
@@ -18,29 +19,28 @@ def solve_factored(loss: Loss, penalty: Tensor, rank: int, theta: Tensor, bias: 
     No gradient can change a filter's sign or band, or revive one that is zero. So each step first takes a
     proximal gradient step on Θ itself, which chooses those, and whose length is the residual.
     """
-    current = shrink(theta, 0.0, rank)
-    to_theta, _ = loss.gradient(current.theta, bias)
     safe = 1 / loss.curvature
 
-    def objective(spectrum: Spectrum) -> Tensor:
+    def objective(spectrum: Spectrum, bias: Tensor) -> Tensor:
         return loss(spectrum.theta, bias) + penalty * spectrum.nuclear_norm
 
-    def smooth(signs: Tensor, factors: Tensor, offset: Tensor) -> Tensor:
-        return loss(compose(signs, factors), offset) + penalty * factors.square().sum()
+    def smooth(signs: Tensor, factors: Tensor, bias: Tensor) -> Tensor:
+        return loss(compose(signs, factors), bias) + penalty * factors.square().sum()
 
-    def proximal(length: Tensor) -> Spectrum:
-        return shrink(current.theta - length * to_theta, length * penalty, rank)
-
-    cautious = proximal(safe)
-    while True:
-        moves = [cautious, *(proximal(factor * safe) for factor in _BOLD_STEPS)]
-        current = moves[int(torch.stack([objective(move) for move in moves]).argmin())]
-        signs = current.values.sign()[..., None] * current.bands
-        factors = current.values.abs().sqrt()[..., None] * current.vectors
+    def descend(theta: Tensor, bias: Tensor, gradient: Tensor, budget: int) -> tuple[Spectrum, Tensor]:
+        moves = [shrink(theta - factor * safe * gradient, factor * safe * penalty, budget) for factor in _STEP_LENGTHS]
+        best = moves[int(torch.stack([objective(move, bias) for move in moves]).argmin())]
+        signs = best.values.sign()[..., None] * best.bands
+        factors = best.values.abs().sqrt()[..., None] * best.vectors
         factors, bias = minimise(partial(smooth, signs), [factors, bias], _ITERATIONS)
+        return shrink(compose(signs, factors), 0.0, rank), bias
 
-        current = shrink(compose(signs, factors), 0.0, rank)
-        to_theta, to_bias = loss.gradient(current.theta, bias)
-        cautious = proximal(safe)
-        residual = ((cautious.theta - current.theta).norm() / safe + to_bias.norm()) / loss.strongest
-        yield Iterate(current.theta, bias, objective(current), {"stationarity": residual})
+    # The strongest filters of a roomier fit are a better start than the steepest directions.
+    budget, gradient = _FIRST_BUDGET * rank, loss.gradient(theta, bias)[0]
+    while True:
+        current, bias = descend(theta, bias, gradient, budget)
+        theta, budget = current.theta, rank
+        gradient, to_bias = loss.gradient(theta, bias)
+        move = shrink(theta - safe * gradient, safe * penalty, rank).theta - theta
+        residual = (move.norm() / safe + to_bias.norm()) / loss.strongest
+        yield Iterate(theta, bias, objective(current, bias), {"stationarity": residual})
