@@ -9,7 +9,7 @@ from pathlib import Path
 
 import torch
 
-NAMES = ("hcnn", "entropy", "lowrank", "solvers", "cache")
+NAMES = ("hcnn", "entropy", "lowrank", "solvers", "nmf", "isc", "cache")
 
 
 def main() -> None:

@@ -1,9 +1,8 @@
 """From SEED's files to the start of training: a second run, with the feature cache, against the first.
 
-It writes 15 GB of generated files to the temporary folder, and needs Linux or macOS to read its peak memory.
+It writes 15 GB of generated files to the temporary folder.
 """
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -15,7 +14,7 @@ import numpy as np
 import torch
 from scipy.io import savemat
 
-from benchmarks.timing import Result
+from benchmarks.timing import Result, peak_memory
 
 SECONDS = (235, 233, 206, 238, 185, 195, 237, 216, 265, 237, 235, 233, 235, 238, 206)
 LABELS = (1, 0, -1, -1, 0, 1, -1, 0, 1, 1, 0, -1, 0, 1, -1)
@@ -41,7 +40,7 @@ def until_training(folder: Path, out: str, device: torch.device) -> tuple[float,
         if line.startswith("Training"):
             seconds = time.perf_counter() - start
             process.kill()
-            return seconds, os.wait4(process.pid, 0)[2].ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+            return seconds, peak_memory(process)
         lines.append(line)
     raise RuntimeError("".join(lines))
 

@@ -1,6 +1,5 @@
 """A cross-validated study from signals to scores, against pyRiemann's tangent space."""
 
-import json
 import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
@@ -30,6 +29,7 @@ from emonet.features.preprocess import Preprocess
 from emonet.features.windows import Windowing
 from emonet.models import LowRank
 from emonet.models.blueprint import Blueprint
+from emonet.progress import silent
 
 SFREQ, LENGTH = 128, 2
 
@@ -37,7 +37,7 @@ SFREQ, LENGTH = 128, 2
 def study_in_memory(subjects: int = 10, trials: int = 20, windows: int = 50) -> Study:
     """Two classes, so that there are ``subjects × trials × windows`` windows."""
     settings = {"n_trials": trials * 3 // 2, "duration": windows * LENGTH, "sfreq": SFREQ, "effect": 0.3}
-    dataset, held = simulate_eeg(n_subjects=subjects, n_sessions=1, **settings), []
+    dataset, held = simulate_eeg(n_subjects=subjects, n_sessions=1, stimulus_spread=0.05, response=0, **settings), []
     for trial in (trial for trial in dataset.trials if trial.columns["label"] != "neutral"):
         source = trial.recording
         signal = source.read(range(len(source.channels)), 0, source.n_times)
@@ -68,9 +68,7 @@ def with_emonet(
     steps = Preprocess(l_freq=4, h_freq=47), Windowing(LENGTH), Covariance(), Blueprint(LowRank, model)
     experiment = Experiment(*steps, protocol, validation, trainer={"accelerator": device.type})
     with tempfile.TemporaryDirectory() as folder:
-        run = Run(
-            study, experiment, RunFolder(Path(folder), {"model": json.dumps(model)}), lambda *_: lambda done: None
-        )
+        run = Run(study, experiment, RunFolder(Path(folder), {"data": study.name}), silent)
         return run.execute([])["metrics"]["window"]["balanced_accuracy"]["mean"]
 
 

@@ -1,5 +1,8 @@
 """Timing two things fairly on a noisy machine."""
 
+import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -32,6 +35,11 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     if torch.cuda.is_initialized():
         torch.cuda.synchronize()
     return time.perf_counter() - start, value
+
+
+def peak_memory(process: subprocess.Popen) -> float:
+    """Wait for a process, and give the most memory that it held, in GB. This needs Linux or macOS."""
+    return os.wait4(process.pid, 0)[2].ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
 
 
 def in_turns(*works: Callable[[], Any], rounds: int) -> list[float]:

@@ -19,6 +19,7 @@ data:
   subjects: null
   picks: null
   rename: null
+  extend: 0
 
 # In Hz and µV; null switches a step off.
 preprocess:
@@ -29,7 +30,7 @@ preprocess:
   reference: null
   reject: null
 
-# In seconds; without a step, windows abut.
+# In seconds; without a step, windows abut. Without a length, each trial is one window.
 window:
   length: 1.0
   step: null

@@ -8,7 +8,8 @@ effect: 1.0  # 0 plants nothing
 # Standard deviations of the sources' log amplitudes.
 subject_spread: 0.2
 session_spread: 0.1
-stimulus_spread: 0.05
+stimulus_spread: 0.0  # lets a model pass by recognising the stimulus
 fingerprint: 0.1  # of each trial
 drift: 0.1  # within a trial
+response: 0.2  # share of three sources that is locked to the stimulus
 seed: 0

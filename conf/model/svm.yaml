@@ -1,4 +1,4 @@
 _target_: emonet.models.SVM
-kernel: rbf
+kernel: rbf  # or linear
 C: 1.0
 gamma: scale

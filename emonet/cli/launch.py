@@ -3,9 +3,8 @@
 import os
 import re
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import hydra
 import yaml
@@ -14,6 +13,7 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from emonet.cli.sweep import Refusal, raise_failures
+from emonet.cli.task import Work, run_job
 from emonet.errors import InputError
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -32,8 +32,8 @@ _HYDRA_SETTINGS = (
 _EXTRAS = {"launcher/joblib": "joblib", "launcher/submitit": "slurm", "sweeper/optuna": "optuna"}
 
 
-def launch(task: Callable[[DictConfig], Any], config: str, argv: Sequence[str]) -> None:
-    """Run ``task`` on the config that ``argv`` composes. A leading ``config.yaml`` of a run repeats that run."""
+def launch(work: Work, config: str, argv: Sequence[str]) -> None:
+    """Do ``work`` on the config that ``argv`` composes. A leading ``config.yaml`` of a run repeats that run."""
     # Hydra takes overrides only in one unbroken row.
     overrides = [text for text in argv if text.startswith("~") or ("=" in text and not text.startswith("-"))]
     flags = [text for text in argv if text not in overrides]
@@ -47,6 +47,9 @@ def launch(task: Callable[[DictConfig], Any], config: str, argv: Sequence[str]) 
         overrides = _implied_data(overrides) + overrides
     if any(text.startswith(("launcher=", "search=")) for text in overrides) and "--cfg" not in flags:
         flags.append("--multirun")
+
+    def task(composed: DictConfig) -> float | None:
+        return run_job(work, composed)
 
     original, sys.argv = sys.argv, [f"emonet {config}", *_HYDRA_SETTINGS, *overrides, *flags]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # or Hydra prints errors itself, and exits with 1

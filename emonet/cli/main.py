@@ -12,6 +12,7 @@ _COMMANDS = {
     "train": "train and evaluate a model; takes Hydra overrides, and -m sweeps",
     "predict": "classify the windows of a recording with a checkpoint",
     "inspect": "describe a recording, trial table, data set or checkpoint, and list its problems",
+    "analyze": "run a study that trains no decoder, such as inter-subject correlation",
     "compare": "rank runs or a sweep, with intervals and paired tests",
 }
 

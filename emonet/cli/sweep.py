@@ -13,6 +13,8 @@ from omegaconf import DictConfig
 from emonet.errors import InputError, SweepFailed
 from emonet.files import FAILURE, write_text
 
+_FAILED = ".failed"  # jobs may run on other machines, so they report through this folder
+
 
 class Refusal(BaseException):
     """Carries a user's mistake out of a callback, where Hydra would swallow any ``Exception``."""
@@ -27,6 +29,8 @@ class SweepWatch(Callback):
         folder = Path(str(config.hydra.sweep.dir))
         if folder.is_file() or (any(folder.glob("[!.]*")) and not (folder / "multirun.yaml").exists()):
             raise Refusal(f"out={folder} already holds a run or other files. Name a new folder for the sweep.")
+        for earlier in folder.glob(f"{_FAILED}/*"):
+            earlier.unlink()
         SweepWatch.folder = folder
 
 
@@ -36,9 +40,9 @@ def raise_failures() -> None:
     if folder is None:
         return
     print(f"Rank the sweep with: emonet compare {folder}")
-    if failures := sorted(folder.glob(f"*/{FAILURE}")):
-        lines = [f"  {path.parent}: {path.read_text(encoding='utf-8').splitlines()[0]}" for path in failures]
-        raise SweepFailed("\n".join([f"{len(failures)} job(s) failed; each has a {FAILURE}.", *lines]))
+    if failures := sorted(folder.glob(f"{_FAILED}/[!.]*")):
+        lines = [f"  {folder / path.name}: {path.read_text(encoding='utf-8')}" for path in failures]
+        raise SweepFailed("\n".join([f"{len(failures)} job(s) failed.", *lines]))
 
 
 def guarded(job: Callable[[], float | None], folder: Path) -> float | None:
@@ -49,7 +53,10 @@ def guarded(job: Callable[[], float | None], folder: Path) -> float | None:
     except Exception as error:
         expected = isinstance(error, InputError | OSError)
         cause = " ".join((str(error) if expected else f"{type(error).__name__}: {error}").split())
-        overrides = " ".join(HydraConfig.get().overrides.task)
         print(f"error: {folder}: {cause}", file=sys.stderr)
-        write_text(folder / FAILURE, f"{cause}\n\nOverrides: {overrides}\n{'' if expected else traceback.format_exc()}")
+        write_text(folder.parent / _FAILED / folder.name, cause)
+        if not (folder / "results.json").exists():  # or an earlier, finished run would look failed
+            details = f"Overrides: {' '.join(HydraConfig.get().overrides.task)}\n"
+            details += "" if expected else traceback.format_exc()
+            write_text(folder / FAILURE, f"{cause}\n\n{details}")
         return 0.0

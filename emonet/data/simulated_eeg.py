@@ -21,6 +21,9 @@ _EFFECTS = {
     "neutral": {"T7": -1, "T8": -1, "F7": -1, "F8": -1},
     "positive": {"F7": 1, "F3": 1, "T7": 1, "T8": 1, "F4": -1},
 }
+_VALENCE = {"negative": 2.5, "neutral": 5.0, "positive": 7.5}
+_RATING_NOISE = 0.8
+_RESPONDING = [SOURCE_SITES.index(site) for site in ("O1", "Pz", "FC2")]
 _EFFECT_SIZE = 0.35  # change in log amplitude at effect=1
 _BAND_EDGES = (4.0, 8.0, 14.0, 31.0)  # Hz, between the five bands whose gains vary
 _EFFECT_BANDS = slice(3, 5)
@@ -40,9 +43,10 @@ def simulate_eeg(
     effect: float = 1.0,
     subject_spread: float = 0.2,
     session_spread: float = 0.1,
-    stimulus_spread: float = 0.05,
+    stimulus_spread: float = 0.0,
     fingerprint: float = 0.1,
     drift: float = 0.1,
+    response: float = 0.2,
     seed: int = 0,
 ) -> Dataset:
     """Simulate ``n_trials`` trials of ``duration`` seconds for each subject and session.
@@ -52,6 +56,10 @@ def simulate_eeg(
     log-normal gain with the given spread; ``drift`` does so slowly within a trial. The class scales beta and
     gamma at frontal and temporal sources, by nothing at ``effect=0``. The k-th trial of every session shows
     stimulus k, and the column ``split`` marks the last third of a session as ``test``.
+
+    Each stimulus has a ``valence`` that follows its class and an ``arousal`` that does not; subjects rate both
+    from 1 to 9, with noise. At three sources, the share ``response`` of the signal is the same for all who see a
+    stimulus. That share rises with the trial's arousal, unless ``effect`` is zero. It adds no power.
 
     Signals are made when they are read, so a study of any size takes little memory.
     """
@@ -64,6 +72,8 @@ def simulate_eeg(
     others = {"stimulus_spread": stimulus_spread, "fingerprint": fingerprint, "effect": effect}
     for name, size in (spreads | others).items():
         check_number(f"data.{name}", size, least=0, most=10)
+
+    check_number("data.response", response, least=0, most=1)
 
     def normal(shape: tuple[int, ...], *key: int) -> np.ndarray:
         return np.random.default_rng([seed, *key]).standard_normal(shape)
@@ -81,7 +91,11 @@ def simulate_eeg(
         signs = np.array([_EFFECTS[label].get(site, 0) for site in SOURCE_SITES])
         gains[:, _EFFECT_BANDS] += effect * _EFFECT_SIZE * signs[:, None]
         tilt = subject_spread * normal((len(SOURCE_SITES), 3), 5, subject)
-        signal = _Signal(gains, tilt, drift, sfreq, n_times, (seed, 6, subject, session, stimulus))
+        typical = _VALENCE[label], np.random.default_rng([seed, 7, stimulus]).uniform(1.5, 8.5)
+        valence, arousal = np.clip(typical + _RATING_NOISE * normal((2,), 8, subject, session, stimulus), 1, 9)
+        locked = float(np.clip(response * (1 + effect * (arousal - 5) / 4), 0, 1))
+        signal = _Signal(gains, tilt, drift, locked, sfreq, n_times, seed, (subject, session, stimulus))
+        ratings = {"valence": f"{valence:.2f}", "arousal": f"{arousal:.2f}"}
         name = f"sub-{subject:02d}_ses-{session}_trial-{stimulus:02d}"
         trials.append(
             Trial(
@@ -93,7 +107,7 @@ def simulate_eeg(
                 subject=f"{subject:02d}",
                 session=str(session),
                 stimulus=f"{stimulus:02d}",
-                columns={"label": label, "split": "test" if 3 * stimulus > 2 * n_trials else "train"},
+                columns={"label": label, **ratings, "split": "test" if 3 * stimulus > 2 * n_trials else "train"},
             )
         )
     return Dataset("simulated EEG", trials, simulated=True)
@@ -106,25 +120,29 @@ class _Signal:
     gains: np.ndarray
     tilt: np.ndarray
     drift: float
+    locked: float
     sfreq: float
     n_times: int
-    seed: tuple[int, ...]
+    seed: int
+    key: tuple[int, int, int]  # subject, session and stimulus
 
     @property
     def identity(self) -> str:
         digest = hashlib.sha256(self.gains.tobytes() + self.tilt.tobytes()).hexdigest()
-        return repr((digest, self.drift, self.sfreq, self.n_times, self.seed))
+        return repr((digest, self.drift, self.locked, self.sfreq, self.n_times, self.seed, self.key))
 
     def read(self, picks: Sequence[int], start: int, stop: int) -> np.ndarray:
         return _latest(self)[list(picks), start:stop]
 
     def synthesize(self) -> np.ndarray:
-        rng = np.random.default_rng(self.seed)
+        rng = np.random.default_rng([self.seed, 6, *self.key])
         freqs = fft.rfftfreq(self.n_times, 1 / self.sfreq)
         alpha = np.array([[25.0 if site[0] in "PO" else 6.0] for site in SOURCE_SITES])
         density = _BACKGROUND / np.maximum(freqs, 0.5) + alpha * np.exp(-0.5 * (freqs - 10.0) ** 2)
         amplitude = np.sqrt(density * self.sfreq / 2) * np.exp(self.gains)[:, np.digitize(freqs, _BAND_EDGES)]
         white = rng.standard_normal((len(SOURCE_SITES), self.n_times))
+        shared = np.random.default_rng([self.seed, 9, self.key[-1]]).standard_normal((len(_RESPONDING), self.n_times))
+        white[_RESPONDING] = np.sqrt(1 - self.locked) * white[_RESPONDING] + np.sqrt(self.locked) * shared
         sources = fft.irfft(fft.rfft(white) * amplitude, self.n_times)
 
         times = np.arange(self.n_times) / self.sfreq

@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from emonet.data.channels import channel_positions, choose_channels
+from emonet.data.extension import extend_trials
 from emonet.data.storage.text import column_key
 from emonet.data.trial import Dataset, Trial
 from emonet.errors import InputError, as_list, check_number, listing
@@ -37,35 +38,28 @@ class Study:
 def make_study(
     dataset: Dataset,
     *,
-    target: str = "label",
+    target: str | None = "label",
     classes: Sequence[Any] | None = None,
     threshold: float | None = None,
     subjects: Sequence[Any] | None = None,
     picks: Sequence[Any] | None = None,
     rename: Mapping[Any, Any] | None = None,
+    extend: float = 0.0,
 ) -> Study:
-    """Select and label trials. The arguments are the ``data.*`` settings that all data sets share."""
-    trials = dataset.trials
+    """Select and label trials. The arguments are the ``data.*`` settings that all data sets share.
+
+    Without a ``target``, all trials are kept and none has a label.
+    """
+    trials = extend_trials(dataset.trials, extend)
     for column in ("subject", "session", "stimulus"):
         _check_spelling(dataset.name, column, (trial.fields[column] for trial in trials))
     if subjects is not None:
         kept = match_values("data.subjects", subjects, [trial.subject for trial in trials], dataset.name)
         trials = [trial for trial in trials if trial.subject in kept]
 
-    labels = _labels(dataset, trials, str(target), threshold)
-    found = ["low", "high"] if threshold is not None else sorted(set(labels) - {""})
-    found = [name for name in found if name in labels]
-    names = found if classes is None else match_values("data.classes", classes, found, dataset.name)
-    if len(names) < 2:
-        raise InputError(
-            f"{dataset.name}: the chosen trials have {f'only the class {names[0]!r}' if names else 'no class'} "
-            f"in {target!r}. Decoding needs two or more: check data.target, data.classes and data.threshold."
-        )
-    if unlabelled := [trial.origin for trial, label in zip(trials, labels, strict=True) if not label]:
-        log.warning(f"Left out {len(unlabelled)} trial(s) with no {target}: {listing(unlabelled, 3)}.")
-    if others := [label for label in labels if label and label not in names]:
-        log.warning(f"Left out {len(others)} trial(s) not in data.classes: {listing(sorted(set(others)))}.")
-    chosen = [(trial, label) for trial, label in zip(trials, labels, strict=True) if label in names]
+    chosen, names = [(trial, "") for trial in trials], list[str]()
+    if target is not None:
+        chosen, names = _classify(dataset, trials, target, classes, threshold)
     trials = [trial for trial, _ in chosen]
 
     recordings = list(dict.fromkeys(trial.recording for trial in trials))
@@ -87,6 +81,34 @@ def make_study(
         new_names,
         dataset.simulated,
     )
+
+
+def common_rate(study: Study) -> float:
+    """Give the rate in Hz to work at, if the user names none."""
+    rates = sorted({trial.recording.sfreq for trial in study.trials})
+    if len(rates) > 1:
+        log.warning(f"The recordings have rates of {listing(f'{rate:g}' for rate in rates)} Hz. All go to the lowest.")
+    return rates[0]
+
+
+def _classify(
+    dataset: Dataset, trials: Sequence[Trial], target: str, classes: Sequence[Any] | None, threshold: float | None
+) -> tuple[list[tuple[Trial, str]], list[str]]:
+    """Give the trials that have one of the classes, each with its label, and the classes."""
+    labels = _labels(dataset, trials, str(target), threshold)
+    found = ["low", "high"] if threshold is not None else sorted(set(labels) - {""})
+    found = [name for name in found if name in labels]
+    names = found if classes is None else match_values("data.classes", classes, found, dataset.name)
+    if len(names) < 2:
+        raise InputError(
+            f"{dataset.name}: the chosen trials have {f'only the class {names[0]!r}' if names else 'no class'} "
+            f"in {target!r}. Decoding needs two or more: check data.target, data.classes and data.threshold."
+        )
+    if unlabelled := [trial.origin for trial, label in zip(trials, labels, strict=True) if not label]:
+        log.warning(f"Left out {len(unlabelled)} trial(s) with no {target}: {listing(unlabelled, 3)}.")
+    if others := [label for label in labels if label and label not in names]:
+        log.warning(f"Left out {len(others)} trial(s) not in data.classes: {listing(sorted(set(others)))}.")
+    return [(trial, label) for trial, label in zip(trials, labels, strict=True) if label in names], names
 
 
 def match_values(setting: str, wanted: Any, present: Iterable[str], source: str) -> list[str]:

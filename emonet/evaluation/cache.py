@@ -55,7 +55,10 @@ def source_of(cls: type) -> str:
 def _code_version() -> str:
     package = Path(__file__).resolve().parents[1]
     files = [*package.glob("data/**/*.py"), *package.glob("features/*.py"), package / "inference" / "frontend.py"]
-    code = b"".join(path.read_bytes() for path in sorted([*files, package / "evaluation" / "windows.py"]))
+    code = b"".join(
+        path.read_bytes()
+        for path in sorted([*files, *(Path(__file__).with_name(name) for name in ("windows.py", "fingerprint.py"))])
+    )
     return f"{zlib.crc32(code)} {version('mne')}"
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +38,8 @@ def compare(folders: Sequence[Path], metric: str, level: str) -> Comparison:
     for folder in dict.fromkeys(run for given in folders for run in _run_folders(given)):
         try:
             if results := read_results(folder):
+                if "metrics" not in results:
+                    raise InputError(f"{folder}: an analysis, which has no scores to rank")
                 runs.append(Finished(folder, settings_of(read_config(folder)), results))
             elif (folder / FAILURE).exists():
                 failures.append(f"{folder}: {(folder / FAILURE).read_text(encoding='utf-8').splitlines()[0]}")
@@ -54,7 +57,13 @@ def compare(folders: Sequence[Path], metric: str, level: str) -> Comparison:
     tables = [_rank(group, labels, metric, level).assign(group=n) for n, group in enumerate(groups.values(), 1)]
     ranking = pd.concat(tables, ignore_index=True)
     ranking = ranking[["group", *ranking.columns[:-1]]]
-    return Comparison(ranking, _by_band(runs, labels, metric, level), list(_cautions(list(groups))), failures)
+    cautions = list(_cautions(list(groups)))
+    if any((run.folder.parent / "optimization_results.yaml").exists() for run in runs):
+        cautions.append(
+            "A search chose these settings on all folds' validation data, which other folds are tested on, so its "
+            "best run is flattered. A list such as 'model.lr=[0.01,0.1]' chooses inside each fold instead."
+        )
+    return Comparison(ranking, _by_band(runs, labels, metric, level), cautions, failures)
 
 
 def holm(p_values: np.ndarray) -> np.ndarray:
@@ -109,19 +118,15 @@ def _scores(results: Mapping[str, Any], metric: str, level: str) -> tuple[dict[s
 def _rank(runs: Sequence[Finished], labels: Mapping[Path, str], metric: str, level: str) -> pd.DataFrame:
     sign = 1 if metric == "error" else -1
     ranked = sorted(runs, key=lambda run: sign * _scores(run.results, metric, level)[0]["mean"])
-    best = _scores(ranked[0].results, metric, level)[1]
-    rows = []
-    for rank, run in enumerate(ranked, 1):
-        summary, subjects = _scores(run.results, metric, level)
-        rows.append(
-            {"rank": rank, "run": str(run.folder), "overrides": labels[run.folder], **summary}
-            | {"sd": _spread(subjects), "p": _paired_p(best - subjects) if rank > 1 else np.nan}
-            | {"leaky": run.results["leaky"]}
-        )
-    table = pd.DataFrame(rows)
-    tested = table["p"].notna()
-    table.insert(len(table.columns) - 1, "p_holm", pd.Series(holm(table["p"][tested].to_numpy()), table.index[tested]))
-    return table
+    summaries, subjects = zip(*(_scores(run.results, metric, level) for run in ranked), strict=True)
+    # The best run is known only after looking, so the correction counts every pair. The first pairs hold the best.
+    p = np.array([_paired_p(a - b) for a, b in combinations(subjects, 2)])
+    tests = zip([np.nan, *p], [np.nan, *holm(p)], strict=True)
+    return pd.DataFrame(
+        {"rank": rank, "run": str(run.folder), "overrides": labels[run.folder], **summary, "sd": _spread(own)}
+        | {"p": test[0], "p_holm": test[1], "leaky": run.results["leaky"]}
+        for rank, (run, summary, own, test) in enumerate(zip(ranked, summaries, subjects, tests, strict=False), 1)
+    )
 
 
 def _spread(values: np.ndarray) -> float:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from emonet.data.study import Study
+from emonet.data.study import Study, common_rate
 from emonet.errors import InputError, check_choice, check_count, check_number, listing
 from emonet.evaluation.adaptation import ADAPTATIONS
 from emonet.evaluation.fitting import uses_ddp
@@ -53,6 +53,8 @@ class Experiment:
         check_number("snapshot_seconds", self.snapshot_seconds, least=0)
         check_choice("trainer.strategy", self.trainer.get("strategy", "auto"), ("auto", "ddp"))
         check_count("trainer.max_epochs", self.trainer.get("max_epochs", 1))
+        if self.per_band and not self.features.separable:
+            raise InputError(f"{type(self.features).__name__} features have no bands to separate. Set per_band=false.")
         if uses_ddp(self.trainer) and not self.model.is_network:
             raise InputError(
                 f"DDP splits minibatches, and {self.model.cls.__name__} has none. "
@@ -61,7 +63,6 @@ class Experiment:
         make_trainer(on_device(self.trainer, requested_devices(self.trainer)[0]) | {"strategy": "auto"})
 
     def frontend(self, study: Study) -> Frontend:
-        rates = sorted({trial.recording.sfreq for trial in study.trials})
         if supplied := study.trials[0].supplied:
             if not isinstance(self.features, DifferentialEntropy) or set(self.features.bands) - set(supplied.bands):
                 raise InputError(
@@ -70,10 +71,8 @@ class Experiment:
                 )
             log.warning(f"Training on the supplied {supplied.name}. Such a decoder cannot predict from signals.")
             features = SuppliedFeatures({name: supplied.bands[name] for name in self.features.bands}, supplied.name)
-            return Frontend(study.channels, rates[0], Preprocess(), Windowing(supplied.length), features, study.rename)
-        if len(rates) > 1 and not self.preprocess.sfreq:
-            log.warning(
-                f"The recordings have rates of {listing(f'{rate:g}' for rate in rates)} Hz. All go to the lowest."
+            return Frontend(
+                study.channels, common_rate(study), Preprocess(), Windowing(supplied.length), features, study.rename
             )
-        sfreq = self.preprocess.sfreq or rates[0]
-        return Frontend(study.channels, sfreq, self.preprocess, self.window, self.features, study.rename)
+        sfreq, features = self.preprocess.sfreq or common_rate(study), self.features.for_channels(study.channels)
+        return Frontend(study.channels, sfreq, self.preprocess, self.window, features, study.rename)

@@ -10,20 +10,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from emonet.evaluation.selection import Progress, Task, count_fits, fit_tasks
+from emonet.evaluation.fields import Fields
+from emonet.evaluation.selection import Task, count_fits, fit_tasks
 from emonet.files import atomic
 from emonet.inference.checkpoint import save
 from emonet.inference.decoder import Decoder
-from emonet.inference.devices import free_memory
+from emonet.inference.devices import free_memory, memory_advice
 from emonet.inference.frontend import Frontend
 from emonet.models.per_band import PerBand
+from emonet.progress import Progress
 from emonet.training.engine import Engine
 from emonet.training.snapshots import Snapshots
 from emonet.training.trainer import on_device, requested_devices
 from emonet.training.workers import run_workers
 
 
-@dataclass
+@dataclass(eq=False)
 class Order:
     """One checkpoint to write, from the models of ``tasks``. Orders of one ``family`` share pretraining."""
 
@@ -41,6 +43,7 @@ class Fitting:
     orders: list[Order]
     x: Tensor | Path
     y: Tensor
+    fields: Fields
     frontend: Frontend
     classes: list[str]
     per_band: bool
@@ -55,10 +58,13 @@ class Fitting:
     def tasks(self) -> list[Task]:
         return [task for order in self.orders for task in order.tasks]
 
+    @memory_advice()
     def __call__(self, advance: Callable[[float], None]) -> None:
         x = torch.from_numpy(np.load(self.x, mmap_mode="c")) if isinstance(self.x, Path) else self.x
         options = {**self.trainer, "logger": self.make_logger(self.logs) if self.make_logger else False}
-        engine = Engine(x, self.y, options, memory=self.memory, advance=advance, snapshots=self.snapshots)
+        engine = Engine(
+            x, self.y, options, memory=self.memory, fields=self.fields, advance=advance, snapshots=self.snapshots
+        )
         orders = {task: order for order in self.orders for task in order.tasks}
         fitted: set[Task] = set()
         for task in fit_tasks(self.tasks, engine):
@@ -97,14 +103,16 @@ def fit_missing(fitting: Fitting, progress: Progress, sharers: int = 1) -> None:
     missing = [order for order in fitting.orders if not order.path.exists()]
     if not missing:
         return
-    # Stacks must form as they did before, for their snapshots to fit. Finished ones come back from theirs.
-    orders = fitting.orders if fitting.tasks[0].candidates[0].is_network else missing
     devices = requested_devices(fitting.trainer)
-    memory = fitting.snapshots.load("memory")
-    if memory is None:
+    layout, plan = repr((devices, uses_ddp(fitting.trainer))), fitting.snapshots.load("plan")
+    if plan is None or plan["layout"] != layout:
         memory = min(map(free_memory, devices)) // (devices.count(devices[0]) * sharers)
-        fitting.snapshots.save("memory", memory)
-    fitting = replace(fitting, orders=orders, memory=memory)
+        plan = {"layout": layout, "memory": memory, "orders": [order.path.name for order in missing]}
+        fitting.snapshots.save("plan", plan)
+    # Stacks must form as they did before, for their snapshots to fit. Finished ones come back from theirs.
+    stacked = fitting.tasks[0].candidates[0].is_network
+    orders = [order for order in fitting.orders if order in missing or (stacked and order.path.name in plan["orders"])]
+    fitting = replace(fitting, orders=orders, memory=plan["memory"])
     advance = progress("Training", count_fits(fitting.tasks))
     if len(devices) == 1:
         replace(fitting, trainer={**fitting.trainer, "strategy": "auto"})(advance)
@@ -116,7 +124,8 @@ def fit_missing(fitting: Fitting, progress: Progress, sharers: int = 1) -> None:
     fitting = replace(fitting, x=shared)
     if uses_ddp(fitting.trainer):
         meeting = fitting.snapshots.folder / f"meeting-{uuid.uuid4().hex}"
-        run_workers(_replicas(fitting, devices), lambda done: advance(done[0]), meeting)
+        backend = "nccl" if devices[0].type == "cuda" else "gloo"
+        run_workers(_replicas(fitting, devices), lambda done: advance(done[0]), (meeting, backend))
     else:
         run_workers(_shares(fitting, devices), lambda done: advance(sum(done)))
 

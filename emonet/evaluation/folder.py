@@ -20,6 +20,7 @@ _CIRCUMSTANCES = (
     "cache",
     "logger",
     "figures",
+    "device",
     "snapshot_seconds",
     "trainer.accelerator",
     "trainer.devices",
@@ -46,14 +47,18 @@ class RunFolder:
             ]:
                 raise InputError(
                     f"out={self.path} already holds another run ({'; '.join(changed[:3])}). "
-                    f"Name a new folder, or resume that run with: emonet train {self.path / 'config.yaml'}"
+                    f"Name a new folder, or repeat that run's command to resume it."
                 )
         elif found:
             raise InputError(f"out={self.path} already holds other files ({listing(found, 3)}). Name a new folder.")
 
     @contextmanager
-    def claim(self, fingerprint: str) -> Iterator[dict[str, Any] | None]:
-        """Hold the folder against other processes. Yields the run's results if it has already finished."""
+    def claim(self, inputs: str) -> Iterator[dict[str, Any] | None]:
+        """Hold the folder against other processes. Yields the run's results if it has already finished.
+
+        ``inputs`` hashes everything outside the config that decides the run.
+        """
+        self._inputs = inputs
         self.path.mkdir(parents=True, exist_ok=True)
         try:
             lock = FileLock(self.path / ".lock").acquire(blocking=False)
@@ -61,35 +66,37 @@ class RunFolder:
             raise InputError(f"out={self.path} is in use by a running process. Wait, or name a new folder.") from None
         with lock:
             self._check_config()
-            results, marker = read_results(self.path), self.scratch / "fingerprint"
-            before = results["fingerprint"] if results else marker.read_text() if marker.exists() else None
+            results, marker = read_results(self.path), self.scratch / "inputs"
+            before = results["inputs"] if results else marker.read_text() if marker.exists() else None
             if before is None and any(self.path.glob("checkpoints/*.ckpt")):
                 raise InputError(f"out={self.path} holds checkpoints, but no record of their data. Name a new folder.")
-            if before not in (None, fingerprint):
+            if before not in (None, inputs):
                 raise InputError(
-                    f"out={self.path} already holds another run: the recordings or their labels have changed since. "
+                    f"out={self.path} already holds another run: the recordings, labels or splits have changed since. "
                     "Name a new folder."
                 )
             if results is None:
                 for partial in self.path.glob("**/.*.partial"):
                     partial.unlink()
                 write_text(self.path / "config.yaml", yaml.safe_dump(self._config, sort_keys=False, allow_unicode=True))
-                write_text(marker, fingerprint)
+                write_text(marker, inputs)
             yield results
             shutil.rmtree(self.scratch, ignore_errors=True)
 
-    def finish(self, predictions: pd.DataFrame, results: dict[str, Any]) -> None:
-        write_text(self.path / "predictions.csv", to_csv(predictions))
-        write_text(self.path / "results.json", json.dumps(results, indent=2, ensure_ascii=False) + "\n")
+    def finish(self, tables: Mapping[str, pd.DataFrame], results: dict[str, Any]) -> None:
+        for name, table in tables.items():
+            write_text(self.path / f"{name}.csv", to_csv(table))
+        text = json.dumps(results | {"inputs": self._inputs}, indent=2, ensure_ascii=False)
+        write_text(self.path / "results.json", text + "\n")
 
 
 def read_config(folder: Path) -> dict[str, Any]:
-    return _parse(folder / "config.yaml", yaml.safe_load, "model")
+    return _parse(folder / "config.yaml", yaml.safe_load, "data")
 
 
 def read_results(folder: Path) -> dict[str, Any] | None:
     path = folder / "results.json"
-    return _parse(path, json.loads, "fingerprint") if path.exists() else None
+    return _parse(path, json.loads, "inputs") if path.exists() else None
 
 
 def settings_of(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -2,9 +2,7 @@
 
 import hashlib
 import logging
-import platform
 from collections.abc import Sequence
-from importlib.metadata import version
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -12,37 +10,38 @@ from typing import Any
 import pandas as pd
 import torch
 
-import emonet
 from emonet.data.study import Study
 from emonet.evaluation.adaptation import Adaptation
 from emonet.evaluation.experiment import Experiment
+from emonet.evaluation.fields import prepare_fields
+from emonet.evaluation.fingerprint import fingerprint
 from emonet.evaluation.fitting import Fitting, Order, fit_missing
 from emonet.evaluation.folder import RunFolder
+from emonet.evaluation.notes import provenance
 from emonet.evaluation.planning import plan_tasks
 from emonet.evaluation.protocols import Fold
 from emonet.evaluation.scoring import Tested, score_fold
-from emonet.evaluation.selection import Progress
 from emonet.evaluation.summary import summarise
 from emonet.evaluation.windows import extract_windows
 from emonet.inference.checkpoint import load
 from emonet.inference.decoder import Decoder
+from emonet.inference.devices import memory_advice
+from emonet.progress import Progress
 from emonet.training.snapshots import Snapshots
 from emonet.training.trainer import requested_devices
 
 log = logging.getLogger(__name__)
 
-RESULTS_VERSION = 1
-_LIBRARIES = ("torch", "lightning", "mne", "numpy", "scipy", "scikit-learn")
-
 
 class Run:
     """Construction checks the input and computes features. ``execute`` trains, and is the first to write."""
 
+    @memory_advice()
     def __init__(self, study: Study, experiment: Experiment, folder: RunFolder, progress: Progress) -> None:
         self.study, self.experiment, self.folder, self.progress = study, experiment, folder, progress
-        protocol, features = experiment.protocol, experiment.features
         self.device = requested_devices(experiment.trainer)[0]
         self.frontend = experiment.frontend(study)
+        protocol, features = experiment.protocol, self.frontend.features
         self.bands = list(features.bands) if experiment.per_band else ["all"]
         if protocol.leaky:
             log.warning(f"protocol={protocol.name} trains and tests on the same trials. Its scores are inflated.")
@@ -70,21 +69,36 @@ class Run:
             n_features=self.x[0].numel(),
             n_classes=len(study.classes),
         )
-        for candidate in blueprint.candidates():
-            candidate.build().check(self.x)
+        needs: set[str] = set()
+        for model in (candidate.build() for candidate in blueprint.candidates()):
+            model.check(self.x)
+            needs.update(model.needs)
+        row_trials = self.windows.table["trial"].to_numpy().repeat(len(self.bands))
+        self.fields = prepare_fields(needs, study, row_trials, self.frontend, protocol.units(study.table), progress)
         self.folds = protocol.plan(self.windows.table, experiment.seed)
         self.tasks = plan_tasks(
             self.folds, self.windows.table, blueprint, experiment.validation, self.bands, experiment.seed
         )
+        trials = self.windows.table["trial"].to_numpy()
+        sides = [
+            [sorted(set(trials[rows])) for rows in (fold.train, fold.test, fold.pretrain) if rows is not None]
+            for fold in self.folds
+        ]
+        self._splits = hashlib.sha256(repr(sides).encode()).hexdigest()
+        groups = study.table[sorted(needs & set(study.table))]
+        self._inputs = fingerprint(
+            groups, [self.windows.fingerprint, self.windows.rests, self._splits, *study.channels]
+        )
 
+    @memory_advice()
     def execute(self, notes: list[str]) -> dict[str, Any]:
         """Fit and test every fold that an earlier attempt has not, and give the content of results.json."""
-        with self.folder.claim(self.windows.fingerprint) as finished:
+        with self.folder.claim(self._inputs) as finished:
             if finished:
                 log.warning(f"{self.folder.path} holds this run, already finished. Nothing was trained.")
                 return finished
             snapshots = Snapshots(self.folder.scratch, self.experiment.snapshot_seconds)
-            if snapshots.load("memory"):
+            if snapshots.load("plan"):
                 ready = sum(self.checkpoint(fold).exists() for fold in self.folds)
                 log.warning(f"Resuming, with {ready} of {len(self.folds)} checkpoints finished.")
             fit_missing(self._fitting(snapshots), self.progress, self.experiment.sharers)
@@ -102,7 +116,7 @@ class Run:
             if self.experiment.per_band:
                 results["bands"] = {band: self._score([each[band] for each in tested])[1] for band in self.bands}
             results = self._describe(results, fits, notes)
-            self.folder.finish(predictions, results)
+            self.folder.finish({"predictions": predictions}, results)
             return results
 
     def checkpoint(self, fold: Fold) -> Path:
@@ -132,6 +146,7 @@ class Run:
             orders,
             self.x,
             y.repeat_interleave(len(self.bands)),
+            fields=self.fields,
             frontend=self.frontend,
             classes=self.study.classes,
             per_band=experiment.per_band,
@@ -150,13 +165,8 @@ class Run:
     def _describe(self, scores: dict[str, Any], fits: list[dict[str, Any]], notes: list[str]) -> dict[str, Any]:
         study, experiment, table = self.study, self.experiment, self.windows.table
         validated = [fit["validation_score"] for fit in fits if fit["fold"] and fit["validation_score"] is not None]
-        trials = table["trial"].to_numpy()
-        sides = [
-            [sorted(set(trials[rows])) for rows in (fold.train, fold.test, fold.pretrain) if rows is not None]
-            for fold in self.folds
-        ]
+        counts = {"subjects": table["subject"].nunique(), "trials": table["trial"].nunique()}
         return {
-            "format_version": RESULTS_VERSION,
             "model": experiment.model.cls.__name__,
             "protocol": experiment.protocol.name,
             "adapt": experiment.adapt,
@@ -165,20 +175,8 @@ class Run:
             **scores,
             "validation_score": fmean(validated) if validated else None,
             "fits": fits,
-            "data": {
-                "name": study.name,
-                "simulated": study.simulated,
-                "subjects": table["subject"].nunique(),
-                "trials": table["trial"].nunique(),
-                "windows": len(table),
-                "channels": study.channels,
-                "sfreq": self.frontend.sfreq,
-            },
             "fingerprint": self.windows.fingerprint,
-            "splits": hashlib.sha256(repr(sides).encode()).hexdigest(),
-            "notes": notes,
-            "seed": experiment.seed,
+            "splits": self._splits,
             "resources": {"device": str(self.device), "threads": torch.get_num_threads()},
-            "versions": {"emonet": emonet.__version__, "python": platform.python_version()}
-            | {name: version(name) for name in _LIBRARIES},
+            **provenance(study, notes, experiment.seed, **counts, windows=len(table), sfreq=self.frontend.sfreq),
         }

@@ -1,7 +1,7 @@
 """Nested selection: choose settings and epochs on validation rows, then fit on all training rows."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field
 from statistics import fmean
@@ -16,8 +16,6 @@ from emonet.models.base import Model, Solved
 from emonet.models.blueprint import Blueprint
 from emonet.training.engine import Engine
 from emonet.training.job import Job
-
-Progress = Callable[[str, int], Callable[[float], None]]  # opens a bar of some length, and gives its setter
 
 _OWN_TO_A_MEMBER = ("lr", "weight_decay", "patience", "min_steps")
 

@@ -1,6 +1,5 @@
 """The features of every window of a study."""
 
-import hashlib
 import logging
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
@@ -18,13 +17,12 @@ from emonet.data.study import Study
 from emonet.data.trial import Baseline, Supplied, Trial
 from emonet.errors import InputError, listing
 from emonet.evaluation.cache import cached, source_of
+from emonet.evaluation.fingerprint import digest, fingerprint
 from emonet.evaluation.isolation import Isolation
-from emonet.evaluation.selection import Progress
 from emonet.inference.frontend import Frontend, Windows
+from emonet.progress import Progress, silent
 
 log = logging.getLogger(__name__)
-
-_HASHED_AT_ONCE = 1 << 23  # samples
 
 
 @dataclass(frozen=True)
@@ -32,13 +30,14 @@ class StudyWindows:
     """``table`` has a row for each row of ``x``: its trial's fields, its ``onset`` and its number, ``window``.
 
     ``fingerprint`` hashes the trials, their labels and their samples, wherever the files lie. ``baselines``
-    holds each trial's resting centre, shape (trials, ...), if that was asked for.
+    holds each trial's resting centre, shape (trials, ...), if that was asked for, and ``rests`` their samples' hashes.
     """
 
     table: pd.DataFrame
     x: Tensor
     fingerprint: str
     baselines: Tensor | None = None
+    rests: str = ""
 
 
 def extract_windows(
@@ -49,7 +48,7 @@ def extract_windows(
     baselines: bool = False,
     device: torch.device | str = "cpu",
     cache: Path | None = None,
-    progress: Progress = lambda stage, total: lambda done: None,
+    progress: Progress = silent,
 ) -> StudyWindows:
     """Compute features trial by trial. No filter reaches into a trial that differs in any of ``units``."""
     isolation = Isolation(study, units)
@@ -67,7 +66,7 @@ def extract_windows(
                     store(reduce(windows.x).cpu())
                 except InputError as error:
                     raise InputError(f"{trial.origin}: {error}") from error
-                facts.append(_facts(windows) | {"digest": _digest(span)})
+                facts.append(_facts(windows) | {"digest": digest(span)})
                 advance(len(facts))
             return facts
 
@@ -83,7 +82,7 @@ def extract_windows(
             raise InputError("preprocess.reject leaves no window of its baseline. Raise the limit.")
         return frontend.features.centre(x)[None]
 
-    rests = extract("Baselines", _baselines(study), centre)[0] if baselines else None
+    centres, rests = extract("Baselines", _baselines(study), centre) if baselines else (None, [])
     x, facts = extract("Features", study.trials, lambda x: x)
     _report(study, frontend, facts)
     table = study.table.loc[study.table.index.repeat([len(each["onsets"]) for each in facts])].reset_index(drop=True)
@@ -93,9 +92,9 @@ def extract_windows(
             f"preprocess.reject={frontend.preprocess.reject:g} leaves no window of {listing(lost)}. The typical window "
             f"spans {np.median([each['amplitude'] for each in facts]):.0f} µV. Raise the limit, or drop noisy channels."
         )
-    labels = study.table[["subject", "session", "stimulus", "label"]].to_csv(index=False)
-    fingerprint = hashlib.sha256((labels + "".join(each["digest"] for each in facts)).encode()).hexdigest()
-    return StudyWindows(table, x, fingerprint, rests)
+    labels = study.table[["subject", "session", "stimulus", "label"]]
+    hashed = fingerprint(labels, (each["digest"] for each in facts))
+    return StudyWindows(table, x, hashed, centres, "".join(each["digest"] for each in rests))
 
 
 def _baselines(study: Study) -> list[Baseline]:
@@ -124,18 +123,6 @@ def _windows(
 def _facts(windows: Windows) -> dict[str, Any]:
     names = ("rejected", "flat", "amplitude", "plausible")
     return {"onsets": windows.onsets.tolist()} | {name: getattr(windows, name) for name in names}
-
-
-def _digest(span: Trial | Baseline) -> str:
-    recording, digest = span.recording, hashlib.sha256()
-    if supplied := getattr(span, "supplied", None):
-        return hashlib.sha256(np.ascontiguousarray(supplied.read(), np.float32).data).hexdigest()
-    first = round(span.onset * recording.sfreq)
-    last = min(first + round(span.duration * recording.sfreq), recording.n_times)
-    channels, step = range(len(recording.channels)), _HASHED_AT_ONCE // len(recording.channels)
-    for start in range(first, last, step):
-        digest.update(np.ascontiguousarray(recording.read(channels, start, min(start + step, last)), np.float32).data)
-    return digest.hexdigest()
 
 
 def _report(study: Study, frontend: Frontend, facts: Sequence[dict[str, Any]]) -> None:

@@ -1,16 +1,17 @@
 """What the rest of the pipeline needs from a kind of feature."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from emonet.features.bands import parse_bands
 
-_CPU_CHUNK = 1 << 19  # samples
+_CHUNK = {"cpu": 1 << 19}  # samples that the cache holds
+_DEVICE_CHUNK = 1 << 25
 
 
 @dataclass
@@ -19,9 +20,14 @@ class Features(ABC):
 
     bands: Any
     band_axis: ClassVar[int]  # in the result, counted from the end
+    separable: ClassVar[bool] = True  # that axis has one entry for each of ``bands``
 
     def __post_init__(self) -> None:
         self.bands = parse_bands(self.bands)
+
+    def for_channels(self, channels: Sequence[str]) -> Self:
+        """Give these settings with whatever they need to know of the channels. A checkpoint stores the result."""
+        return self
 
     @abstractmethod
     def __call__(self, windows: Tensor, sfreq: float) -> Tensor:
@@ -42,10 +48,11 @@ def pieces(x: Tensor, size: int) -> list[Tensor]:
 
 
 def in_chunks(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    """Apply a function of rows in pieces that a CPU's cache can hold. Other devices take all rows at once."""
-    if x.device.type != "cpu" or x.numel() <= _CPU_CHUNK:
+    """Apply a function of rows in pieces that a CPU's cache, or any GPU's memory, can hold."""
+    size = _CHUNK.get(x.device.type, _DEVICE_CHUNK)
+    if x.numel() <= size:
         return function(x)
-    return torch.cat([function(chunk) for chunk in pieces(x, max(1, _CPU_CHUNK // x[0].numel()))])
+    return torch.cat([function(chunk) for chunk in pieces(x, max(1, size // x[0].numel()))])
 
 
 def full_precision(x: Tensor) -> torch.autocast:

@@ -142,7 +142,9 @@ class Decoder(nn.Module):
 @torch.no_grad()
 def logits_of(model: Any, x: Tensor, device: torch.device) -> Tensor:
     """Run a model that is on ``device`` over any number of windows, and give the result on the CPU."""
-    return torch.cat([model(batch.to(device)).cpu() for batch in pieces(x, _BATCH)])
+    # cuDNN rounds convolutions to ten bits by default, and a GPU would then predict unlike the CPU.
+    with torch.backends.cudnn.flags(enabled=torch.backends.cudnn.enabled, allow_tf32=False):
+        return torch.cat([model(batch.to(device)).cpu() for batch in pieces(x, _BATCH)])
 
 
 def prediction_table(probabilities: np.ndarray, onsets: np.ndarray, classes: Sequence[str]) -> pd.DataFrame:

@@ -1,5 +1,8 @@
 """Where a computation can run, and how much room it has there."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import psutil
 import torch
 
@@ -16,6 +19,18 @@ def usable_device(name: str | torch.device) -> torch.device:
             "Use cpu, or install a build of torch that sees your GPU."
         ) from error
     return device
+
+
+@contextmanager
+def memory_advice() -> Iterator[None]:
+    """Word a GPU's lack of memory as something that the user can mend."""
+    try:
+        yield
+    except torch.OutOfMemoryError as error:
+        raise InputError(
+            "The GPU ran out of memory. Run fewer jobs on it at once, use fewer windows or channels, or use "
+            "trainer=cpu. Finished folds are kept."
+        ) from error
 
 
 def free_memory(device: torch.device) -> int:

@@ -60,7 +60,7 @@ class Frontend:
         Filters read the signal around the span too, but nothing outside ``limits`` (start, end), in seconds.
         """
         onset, duration = span or (0.0, recording.duration)
-        starts = self.window.starts(onset, duration, self.sfreq)
+        starts, length = self.window.cut(onset, duration, self.sfreq)
         if not starts:
             raise InputError(
                 f"{recording.name}: {duration:g} s of signal is shorter than one window of {self.window.length:g} s. "
@@ -68,7 +68,7 @@ class Frontend:
             )
         reader = _Reader(recording, self.channels, self.rename, (onset, onset + duration), limits)
         features, ranges = [], []
-        for windows in self._blocks(reader, starts, device):
+        for windows in self._blocks(reader, starts, length, device):
             ranges.append((windows.amax(dim=-1) - windows.amin(dim=-1)).cpu())
             features.append(self.features(windows, self.sfreq))
 
@@ -84,22 +84,38 @@ class Frontend:
     def signals(self, recording: Recording, span: tuple[float, float]) -> Iterator[Tensor]:
         """Yield a span's preprocessed windows in blocks of shape (windows, channels, times), in µV."""
         reader = _Reader(recording, self.channels, self.rename, (span[0], sum(span)), None)
-        return self._blocks(reader, self.window.starts(*span, self.sfreq), "cpu")
+        return self._blocks(reader, *self.window.cut(*span, self.sfreq), "cpu")
 
-    def _blocks(self, reader: "_Reader", starts: range, device: torch.device | str) -> Iterator[Tensor]:
+    def _blocks(self, reader: "_Reader", starts: range, length: int, device: torch.device | str) -> Iterator[Tensor]:
         recording = reader.recording
         try:
             check_nyquist(self.features.bands, min(recording.sfreq, self.sfreq))
         except InputError as error:
             raise InputError(f"{recording.name}: {error}") from error
         preprocess = Preprocessor(self.preprocess, self.channels, recording.sfreq, self.sfreq)
-        length, step = self.window.samples(self.sfreq)
+        step = starts.step
         per_block = max(1, _BLOCK // (len(self.channels) * max(length, step)))
         for first in range(0, len(starts), per_block):
             block = starts[first : first + per_block]
             start, stop = block[0], block[-1] + length
             signal = preprocess(reader.read(*preprocess.needs(start, stop)).to(device), start, stop)
             yield signal.unfold(-1, length, step).transpose(0, 1)
+
+
+def preprocessed(
+    recording: Recording,
+    channels: Sequence[str],
+    rename: Mapping[str, str],
+    settings: Preprocess,
+    sfreq: float,
+    span: tuple[float, float],
+    limits: tuple[float, float],
+) -> Tensor:
+    """Give a span (onset, duration) whole, shape (channels, times), in µV."""
+    (start,), length = Windowing(None).cut(*span, sfreq)
+    preprocess = Preprocessor(settings, channels, recording.sfreq, sfreq)
+    reader = _Reader(recording, channels, rename, (span[0], sum(span)), limits)
+    return preprocess(reader.read(*preprocess.needs(start, start + length)), start, start + length)
 
 
 class _Reader:

@@ -5,7 +5,8 @@ from emonet.models.csp import CSP
 from emonet.models.hcnn import HCNN
 from emonet.models.knn import KNN
 from emonet.models.lowrank import LowRank
+from emonet.models.nmf import GNMF, NMF
 from emonet.models.sae import SAE
 from emonet.models.svm import SVM
 
-__all__ = ["CSP", "HCNN", "KNN", "SAE", "SVM", "LowRank", "Network", "Solved"]
+__all__ = ["CSP", "GNMF", "HCNN", "KNN", "NMF", "SAE", "SVM", "LowRank", "Network", "Solved"]

@@ -1,6 +1,6 @@
 """The two ways a model is trained: by minibatch gradient steps, or by a solver that sees all the data."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from emonet.errors import InputError, check_choice, check_count, check_number
+from emonet.features.base import pieces
 
 Weights = Mapping[str, Tensor]
 Figures = Mapping[str, Tensor | float]
@@ -41,9 +42,16 @@ class Standardize(Sized):
         super().__init__()
         self.register_fitted("mean", "gain")
 
-    def fit(self, x: Tensor) -> None:
-        self.mean = x.mean(dim=0)
-        spread = (x - self.mean).square().mean(dim=0).sqrt()
+    def fit(self, x: Tensor, rows: Tensor | None = None) -> None:
+        """Fit to ``x``, or to its ``rows``, which are then read in pieces and never copied whole."""
+
+        def mean(of: Callable[[Tensor], Tensor]) -> Tensor:
+            if rows is None:
+                return of(x).mean(dim=0)
+            return torch.stack([of(x[part]).sum(dim=0) for part in pieces(rows, 4096)]).sum(dim=0) / len(rows)
+
+        self.mean = mean(lambda part: part)
+        spread = mean(lambda part: (part - self.mean).square()).sqrt()
         self.gain = torch.where(spread > 1e-5 * self.mean.abs(), 1 / spread, torch.zeros_like(spread))
 
     def forward(self, x: Tensor) -> Tensor:
@@ -58,6 +66,9 @@ class Standardize(Sized):
 class Model(Sized):
     """A classifier: ``forward`` turns features (windows, ...) into logits (windows, classes)."""
 
+    #: Fields of the training trials, such as "session", that fitting needs besides the labels.
+    needs: tuple[str, ...] = ()
+
     def check(self, x: Tensor) -> None:
         """Raise ``InputError`` if features like ``x`` do not suit this model."""
 
@@ -71,12 +82,14 @@ class TrainingSet:
         y: Class indices, shape (windows,).
         weight: Weights that balance the classes, shape (windows,), with a mean of one.
         memo: Shared by the candidates of a search on these windows, for warm starts and prepared data.
+        fields: For each name in the model's ``needs``, every window's value.
     """
 
     x: Tensor
     y: Tensor
     weight: Tensor
     memo: dict[Any, Any] = field(default_factory=dict)
+    fields: Mapping[str, Any] = field(default_factory=dict)
 
 
 class Solved(Model):

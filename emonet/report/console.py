@@ -1,12 +1,14 @@
 """Warnings and progress bars, on standard error."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.text import Text
+
+from emonet import progress
 
 _console = Console(stderr=True, highlight=False)
 
@@ -31,12 +33,12 @@ def printed_warnings() -> Iterator[None]:
 
 
 @contextmanager
-def progress_bars(live: bool = True) -> Iterator[Callable[[str, int], Callable[[float], None]]]:
+def progress_bars(live: bool = True) -> Iterator[progress.Progress]:
     """Yield a function that opens a bar and gives its setter. Log files and parallel jobs get a line instead."""
     columns = (TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
     with Progress(*columns, console=_console, disable=not (live and _console.is_terminal)) as bars:
 
-        def open_bar(stage: str, total: int) -> Callable[[float], None]:
+        def open_bar(stage: str, total: int) -> progress.Advance:
             if bars.disable:
                 _console.print(f"{stage} ({total})", markup=False)
             bar = bars.add_task(stage, total=total)

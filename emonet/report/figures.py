@@ -5,6 +5,7 @@ from typing import Any
 
 from emonet.evaluation.runner import Run
 from emonet.files import file_name
+from emonet.report.atoms import draw_atoms
 from emonet.report.curves import draw_bands, draw_search
 from emonet.report.spatial import draw_clusters, draw_filters, leading_filters
 
@@ -17,11 +18,14 @@ def draw_figures(run: Run, results: Mapping[str, Any]) -> None:
     if len(results.get("bands", ())) > 1:
         draw_bands(results, folder / "error-by-band.png", caption)
 
-    finals = {fold: leading_filters(run.decoder(fold)) for fold in run.folds if fold.is_final}
-    for fold, filters in finals.items():
-        if filters:
-            whose = f"{caption}, subject {fold.subject}" if fold.subject else caption
-            draw_filters(run, fold, filters, folder / f"{fold.stem.replace('final', 'filters', 1)}.png", whose)
+    finals = {}
+    for fold in (fold for fold in run.folds if fold.is_final):
+        decoder, suffix = run.decoder(fold), fold.stem.removeprefix("final")
+        whose = f"{caption}, subject {fold.subject}" if fold.subject else caption
+        draw_atoms(decoder, folder / f"atoms{suffix}.png", whose)
+        finals[fold] = leading_filters(decoder)
+        if finals[fold]:
+            draw_filters(run, fold, finals[fold], folder / f"filters{suffix}.png", whose)
     if len(finals) > 1:
         draw_clusters(run, finals.values(), "subjects", folder / "filter-clusters.png", caption)
     elif any(finals.values()):

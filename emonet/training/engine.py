@@ -25,6 +25,7 @@ log = logging.getLogger(__name__)
 
 _DEFAULT_EPOCHS = 100
 _MEMORY_SHARE = 0.4  # of what is free: once for the features, and once for a stack
+_FOR_SOLVERS = ("accelerator", "devices", "logger", "callbacks", "deterministic", "profiler", "detect_anomaly")
 
 
 class Engine:
@@ -32,6 +33,7 @@ class Engine:
 
     Args:
         options: Arguments of Lightning's Trainer. ``max_epochs`` counts a network's epochs on labels.
+        fields: Gives the named fields of some rows, for models that need them.
         memory: Bytes to plan with, if not all that the device has free.
         advance: Hears how many jobs are done, fractions too.
         snapshots: Where stacks keep their state.
@@ -43,6 +45,7 @@ class Engine:
         y: Tensor,
         options: Mapping[str, Any],
         *,
+        fields: Callable[[Iterable[str], Tensor], Mapping[str, Any]] = lambda names, rows: {},
         memory: int | None = None,
         advance: Callable[[float], None] = lambda done: None,
         snapshots: Snapshots | None = None,
@@ -52,9 +55,10 @@ class Engine:
         check_count("trainer.max_epochs", self.epochs)
         trainer = make_trainer(self.options)
         self.device, self._alone = trainer.strategy.root_device, trainer.world_size == 1
-        self._budget = int(_MEMORY_SHARE * (memory or free_memory(self.device)))
-        self.x, self.y = x.to(self.device) if x.nbytes < self._budget else x, y.cpu()
-        self._advance, self._snapshots, self._done = advance, snapshots, 0
+        free = free_memory(self.device)
+        self._budget = int(_MEMORY_SHARE * (memory or free))
+        self.x, self.y = x.to(self.device) if x.nbytes < min(self._budget, _MEMORY_SHARE * free) else x, y.cpu()
+        self._fields, self._advance, self._snapshots, self._done = fields, advance, snapshots, 0
 
     def features(self, rows: Tensor) -> Tensor:
         return self.x[rows.to(self.x.device)]
@@ -69,7 +73,11 @@ class Engine:
                 self._train_stack(batch)
             else:
                 (job,) = batch
-                self._fit(Solver(job, self.features(job.rows), self.y[job.rows]), job, 1)
+                fields = self._fields(job.model.needs, job.rows)
+                solver = Solver(job, self.features(job.rows), self.y[job.rows], fields)
+                # Options about minibatches would cut a solver short, or make Lightning refuse it.
+                self._fit(solver, job, {k: v for k, v in self.options.items() if k in _FOR_SOLVERS} | {"max_epochs": 1})
+                solver.release()
                 self._done += 1
             self._advance(self._done)
             for job in batch:
@@ -82,7 +90,7 @@ class Engine:
                 jobs, self.x, self.y, self.epochs, lambda part: self._advance(self._done + part), self._snapshots
             )
             if stack.epochs_left:
-                self._fit(stack, jobs[0], stack.epochs_left)
+                self._fit(stack, jobs[0], self.options | {"max_epochs": stack.epochs_left})
             stack.deliver()
             self._done += len(jobs)
             return
@@ -107,7 +115,7 @@ class Engine:
                 yield [job]
                 continue
             if not job.fitted:
-                job.model.scaler.fit(self.features(job.rows))
+                job.model.scaler.fit(self.x, job.rows.to(self.x.device))
             job.model.cpu()
             group = (job.group, job.fitted)
             if group not in room:
@@ -137,8 +145,8 @@ class Engine:
         # Activations have gradients and temporaries. Weights have a gradient, two moments and a few copies.
         return 3 * sum(saved) + 8 * members.vectors[0].nbytes + 32 * len(job.rows)
 
-    def _fit(self, module: lightning.LightningModule, job: Job, epochs: int) -> None:
-        options = self.options | {"max_epochs": epochs} | ({} if job.name else {"logger": False})
+    def _fit(self, module: lightning.LightningModule, job: Job, options: dict[str, Any]) -> None:
+        options = options | ({} if job.name else {"logger": False})
         with quiet(), torch.random.fork_rng([self.device] if self.device.type == "cuda" else []), torch.enable_grad():
             torch.manual_seed(job.seed)  # for dropout in a user's model
             trainer, on_interrupt = make_trainer(options), signal.getsignal(signal.SIGINT)

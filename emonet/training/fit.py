@@ -1,6 +1,7 @@
 """``emonet.fit``: train one model on tensors."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ def fit(
     y: Any = None,
     *,
     validation: tuple[Any, Any] | None = None,
+    fields: Mapping[str, Any] | None = None,
     seed: int = 0,
     **trainer: Any,
 ) -> Any:
@@ -31,7 +33,8 @@ def fit(
         x: Features, shape (windows, ...).
         y: Class indices from 0, shape (windows,).
         validation: Held-out ``(x, y)``. A network then keeps its best epoch on them, and stops early.
-        seed: Decides the order of batches.
+        fields: Each window's value of whatever else the model needs, such as ``{"session": [...]}`` for GNMF.
+        seed: Decides the order of batches, and any random starts.
         trainer: Arguments of Lightning's Trainer, such as ``max_epochs`` and ``accelerator``.
     """
     model = model if isinstance(model, Model) else Wrapped(model)
@@ -44,12 +47,15 @@ def fit(
         raise InputError("y holds one class only. Fitting needs two or more.")
     if int(labels.max()) >= getattr(model, "n_classes", math.inf):
         raise InputError(f"y holds {int(labels.max()) + 1} classes, but the model was built for {model.n_classes}.")
+    known = {name: np.asarray(values) for name, values in (fields or {}).items()}
+    if lacking := [name for name in model.needs if name not in known or known[name].shape != labels.shape]:
+        raise InputError(f"The model needs each window's {lacking[0]}. Pass fields={{{lacking[0]!r}: [...]}}.")
     job = Job(model, torch.arange(len(labels), device="cpu"), seed, name="fit")
     if validation is not None:
         held_features, held_labels = _checked(*validation, dtype)
         job.validation = len(labels) + torch.arange(len(held_labels), device="cpu")
         features, labels = torch.cat([features, held_features.to(features)]), torch.cat([labels, held_labels])
-    (done,) = Engine(features, labels, trainer).train([job])
+    (done,) = Engine(features, labels, trainer, fields=lambda names, rows: known).train([job])
     return done.model.to(features.device)
 
 

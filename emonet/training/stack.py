@@ -198,8 +198,9 @@ class Stack(lightning.LightningModule):
 
     def _gather(self, batch: Batch, weights: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
         mean, gain = weights["scaler.mean"][:, None], weights["scaler.gain"][:, None]
-        x = self.x.index_select(0, batch.rows.flatten()).view(*batch.rows.shape, *self.x.shape[1:])
-        return (x.to(mean) - mean) * gain, self.labels[batch.rows].to(self.device)
+        rows = batch.rows.to(self.x.device)  # DDP moves a batch to the GPU, even if the features stay on the host
+        x = self.x.index_select(0, rows.flatten()).view(*rows.shape, *self.x.shape[1:])
+        return (x.to(mean) - mean) * gain, self.labels[rows].to(self.device)
 
     @torch.no_grad()
     def _validate(self, members: list[int]) -> dict[int, float]:

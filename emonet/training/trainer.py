@@ -20,6 +20,7 @@ _DEFAULTS = {
     "enable_progress_bar": False,
     "enable_model_summary": False,
 }
+_FIXED = {"min_epochs": None, "min_steps": None, "num_nodes": 1}
 _NOISE = (
     "`LightningModule.configure_optimizers` returned `None`",
     "`isinstance(treespec, LeafSpec)`",
@@ -58,6 +59,12 @@ def on_device(options: Mapping[str, Any], *devices: torch.device) -> dict[str, A
 
 
 def make_trainer(options: Mapping[str, Any]) -> lightning.Trainer:
+    for name, usual in _FIXED.items():
+        if options.get(name, usual) != usual:
+            raise InputError(
+                f"trainer.{name} is not supported: each fit stops by itself, on one machine. Leave it out. "
+                "model.min_steps delays a network's stopping, and launcher=slurm spreads a sweep over machines."
+            )
     try:
         with quiet():
             # Naming the environment spares each fit a probe, and keeps SLURM's ranks out of a sweep's jobs.

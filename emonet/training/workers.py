@@ -6,7 +6,8 @@ import os
 import sys
 import threading
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import Any, cast
@@ -16,15 +17,16 @@ import torch
 from emonet.errors import InputError
 
 Work = Callable[[Callable[[float], None]], None]  # called with a function that hears its progress
+Group = tuple[Path, str]  # a file to meet at, which does not exist yet, and the backend
 
 log = logging.getLogger(__name__)
 
 
-def run_workers(works: Sequence[Work], advance: Callable[[list[float]], None], meeting: Path | None = None) -> None:
+def run_workers(works: Sequence[Work], advance: Callable[[list[float]], None], group: Group | None = None) -> None:
     """Run each of ``works`` in a new process, and pass on their progress, warnings and first error.
 
-    With ``meeting``, a file that does not exist yet, the processes form a group for DDP. They never run the
-    command again, as Lightning's own launcher would, so a sweep is safe.
+    With ``group``, the processes join up for DDP. They never run the command again, as Lightning's own launcher
+    would, so a sweep is safe.
     """
     context = multiprocessing.get_context("spawn")
     threads = max(1, torch.get_num_threads() // len(works))
@@ -32,8 +34,9 @@ def run_workers(works: Sequence[Work], advance: Callable[[list[float]], None], m
     try:
         for rank, work in enumerate(works):
             receiver, sender = context.Pipe(duplex=False)
-            processes.append(context.Process(target=_serve, args=(work, sender, rank, len(works), threads, meeting)))
-            processes[-1].start()
+            processes.append(context.Process(target=_serve, args=(work, sender, rank, len(works), threads, group)))
+            with _spawning():
+                processes[-1].start()
             sender.close()
             ranks[receiver] = rank
         while ranks:
@@ -59,7 +62,18 @@ def run_workers(works: Sequence[Work], advance: Callable[[list[float]], None], m
             process.join()
 
 
-def _serve(work: Work, pipe: Connection, rank: int, size: int, threads: int, meeting: Path | None) -> None:
+@contextmanager
+def _spawning() -> Iterator[None]:
+    """A child adopts its parent's start method. In a joblib worker that is "loky", which a new process lacks."""
+    before = multiprocessing.get_start_method(allow_none=True)
+    multiprocessing.set_start_method("spawn", force=True)
+    try:
+        yield
+    finally:
+        multiprocessing.set_start_method(before, force=True)
+
+
+def _serve(work: Work, pipe: Connection, rank: int, size: int, threads: int, group: Group | None) -> None:
     class Forwarder(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
             pipe.send(("warning", record.getMessage()))
@@ -69,9 +83,10 @@ def _serve(work: Work, pipe: Connection, rank: int, size: int, threads: int, mee
     torch.set_num_threads(threads)
     outcome: tuple[str, Any] = ("done", None)
     try:
-        if meeting:
+        if group:
+            meeting, backend = group
             os.environ.update(LOCAL_RANK=str(rank), GLOO_SOCKET_IFNAME="lo0" if sys.platform == "darwin" else "lo")
-            torch.distributed.init_process_group(init_method=meeting.absolute().as_uri(), rank=rank, world_size=size)
+            torch.distributed.init_process_group(backend, meeting.absolute().as_uri(), rank=rank, world_size=size)
         work(lambda done: pipe.send(("progress", done)))
     except (InputError, OSError) as error:
         outcome = ("error", error)

@@ -35,7 +35,15 @@ def test_repeating_a_sweep_skips_finished_jobs_and_lists_the_failure(basic, caps
     assert sweep(basic, "model=knn", "model.k=1,5000,9,15") == 1
     printed = capsys.readouterr().err
     assert printed.count("already finished") == 3
-    assert f"1 job(s) failed; each has a failed.txt.\n  {basic / '1'}: model.k is 5000" in printed
+    assert f"1 job(s) failed.\n  {basic / '1'}: model.k is 5000" in printed
+
+
+def test_a_sweep_answers_only_for_its_own_jobs_and_spoils_no_finished_run(basic, tmp_path, capsys):
+    out = shutil.copytree(basic, tmp_path / "copy")
+    assert sweep(out, "model=knn", "model.k=1") == 0
+    assert sweep(out, "model=knn", "model.k=2") == 1
+    assert "already holds another run" in capsys.readouterr().err
+    assert not (out / "0" / "failed.txt").exists()
 
 
 def test_a_bug_in_one_job_is_kept_with_its_traceback(tmp_path):
@@ -45,9 +53,9 @@ def test_a_bug_in_one_job_is_kept_with_its_traceback(tmp_path):
 
 
 def test_joblib_jobs_share_the_cores_and_compute_their_features_once(tmp_path, capfd):
-    assert sweep(tmp_path / "out", "launcher=joblib", "model=hcnn,knn,svm", f"cache={tmp_path / 'cache'}") == 0
+    assert sweep(tmp_path / "out", "launcher=joblib", "trainer.devices=2,1", f"cache={tmp_path / 'cache'}") == 0
     assert capfd.readouterr().err.count("Features (18)") == 1
-    assert [Finished(tmp_path / "out" / job).results["resources"]["threads"] for job in "012"] == [core_share(2)] * 3
+    assert [Finished(tmp_path / "out" / job).results["resources"]["threads"] for job in "01"] == [core_share(2)] * 2
 
 
 def test_submitits_local_executor(tmp_path):
@@ -73,6 +81,8 @@ def test_optuna_maximises_the_validation_score(tmp_path):
     best = yaml.safe_load((tmp_path / "optimization_results.yaml").read_text())["best_value"]
     assert best == max(each["validation_score"] for each in results)
     assert best not in [each["metrics"]["window"]["balanced_accuracy"]["mean"] for each in results]
+    assert main(["compare", str(tmp_path)]) == 0
+    assert "flattered" in (tmp_path / "comparison.md").read_text()
 
 
 def test_ddp_in_a_sweep_scores_every_window_once_and_as_one_process_does(tmp_path):
@@ -104,7 +114,8 @@ def test_compare_ranks_tests_and_lists_failures(basic, tmp_path, capsys):
     ]
     p = [stats.ttest_rel(subjects[0], other).pvalue for other in subjects[1:]]
     assert list(table["p"][1:]) == pytest.approx(p)
-    assert table["p_holm"].min() == pytest.approx(min(2 * min(p), 1))
+    assert min(p) <= stats.ttest_rel(*subjects[1:]).pvalue
+    assert table["p_holm"].min() == pytest.approx(min(3 * min(p), 1))
     for text in (capsys.readouterr().out, *((tmp_path / f"comparison.{kind}").read_text() for kind in ("md", "tex"))):
         assert "model.k is 5000" in text
     assert (tmp_path / "comparison.png").stat().st_size > 5000

@@ -89,6 +89,15 @@ def test_yano2016_runs_on_a_table_and_draws_its_figures(tmp_path):
     assert drawn == {"error-by-rank", "filters-01", "filters-02", "filter-clusters"}
 
 
+@pytest.mark.parametrize("model", [["model=gnmf_isc"], ["model=gnmf_ratings"], ["model=svm", "features=dasm"]])
+def test_hajlaoui2018_takes_each_trial_whole_whatever_its_length(model, tmp_path):
+    data = write_study(tmp_path / "data", edit=lambda row, _: row.update(duration=1 if row["subject"] == "01" else 0.5))
+    spectra = ["features.electrodes=[F7,F8]", "model.max_iter=20", "figures=true"] if len(model) == 1 else []
+    run = train(tmp_path / "run", *data, "experiment=hajlaoui2018", *model, *spectra)
+    assert (len(run.predictions), run.results["classes"]) == (18, ["low", "high"])
+    assert (tmp_path / "run" / "figures" / "atoms.png").exists() == bool(spectra)
+
+
 def test_users_text_stays_text(tmp_path):
     def rename(row, signal):
         row["subject"] = {"01": "../up", "02": "a=b [red]", "03": "Zoë"}[row["subject"]]
@@ -167,6 +176,8 @@ def test_faults_in_the_data(edit, words, tmp_path, capsys):
         (["+model.depth=3"], ["no setting depth"]),
         (["model._target_=nowhere.Net"], ["cannot be imported"]),
         (["model=lowrank", "features=de"], ["features=covariance"]),
+        (["model=gnmf", "model.groups=[label,mood]"], ["mood", "valence"]),
+        (["model=nmf", "per_band=true"], ["per_band=false"]),
         (["adapt=yes"], ["adapt must be one of"]),
         (["adapt=baseline"], ["baseline_onset"]),
         (["window.length=-1"], ["window.length"]),

@@ -38,7 +38,13 @@ def assert_differ(first, second):
 
 @pytest.mark.parametrize(
     "model",
-    [["model=hcnn", "model.min_steps=0", "model.lr=[0.02,0.005]"], ["model=sae"], ["model=svm"], ["model=lowrank"]],
+    [
+        ["model=hcnn", "model.min_steps=0", "model.lr=[0.02,0.005]"],
+        ["model=sae"],
+        ["model=svm"],
+        ["model=lowrank"],
+        ["model=gnmf_isc", "features.electrodes=T7", "model.max_iter=10"],
+    ],
 )
 def test_a_test_folds_signals_and_labels_leave_its_weights_unchanged(model, tmp_path):
     def spoil(row, signal):

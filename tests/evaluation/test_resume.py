@@ -26,7 +26,7 @@ def run_until(arguments, nth_write):
 @pytest.fixture(scope="module")
 def processes():
     context = multiprocessing.get_context("forkserver")  # imports once, for all the processes to come
-    context.set_forkserver_preload(["emonet.cli.config", "emonet.cli.train", "emonet.report.figures", __name__])
+    context.set_forkserver_preload(["emonet.cli.experiment", "emonet.cli.train", "emonet.report.figures", __name__])
     return context
 
 
@@ -109,6 +109,20 @@ def test_changed_data_is_refused(tmp_path, capsys):
     train(tmp_path / "run", *data)
     write_raw(min((tmp_path / "data").glob("*.fif")), pd.DataFrame([range(800)] * 8).to_numpy())
     assert "have changed since" in refusal(capsys, "train", *QUICK, *data, f"out={tmp_path / 'run'}")
+
+
+def test_an_edited_split_is_refused(tmp_path, capsys):
+    data = (*write_study(tmp_path / "data"), "model=knn", "protocol=fixed")
+    train(tmp_path / "run", *data)
+    table = pd.read_csv(tmp_path / "data" / "trials.csv", dtype=str)
+    table.assign(split=table["split"].to_numpy()[::-1]).to_csv(tmp_path / "data" / "trials.csv", index=False)
+    assert "have changed since" in refusal(capsys, "train", *QUICK, *data, f"out={tmp_path / 'run'}")
+
+
+def test_options_about_minibatches_leave_a_solver_alone(tmp_path, capsys, undisturbed):
+    options = ("trainer.gradient_clip_val=1", "+trainer.accumulate_grad_batches=2", "+trainer.limit_train_batches=0")
+    pd.testing.assert_frame_equal(train(tmp_path / "a", *SOLVER, *options).predictions, undisturbed[SOLVER][0])
+    assert "not supported" in refusal(capsys, "train", *SOLVER, "+trainer.min_epochs=3", f"out={tmp_path / 'b'}")
 
 
 def test_a_folder_in_use_is_refused(tmp_path, capsys):

@@ -1,6 +1,7 @@
 """What every model in conf/model promises. A new YAML file there joins this suite by itself."""
 
 from copy import deepcopy
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -25,9 +26,21 @@ def name(request):
     return request.param
 
 
+def settings(name):
+    """A model that reads one electrode is given some that carry the planted effect."""
+    spectral = "spectrum" in "".join((CONF / "model" / f"{n}.yaml").read_text() for n in {name, name.partition("_")[0]})
+    electrodes = ["features.electrodes=[F7,F8,T7]", "features.segment=0.25", "model.restarts=2"] if spectral else []
+    return (*SETTINGS, f"model={name}", "window.length=1", "validation.use=1", *electrodes)
+
+
+def fit(model, x, y, **options):
+    fields = {name: np.where(np.arange(len(y)) % (2 + i), "low", "high") for i, name in enumerate(model.needs)}
+    return emonet.fit(model, x, y, fields=fields, accelerator="cpu", **options)
+
+
 @pytest.fixture(scope="module")
 def run(name, tmp_path_factory):
-    return train(tmp_path_factory.mktemp(name), *SETTINGS, f"model={name}", "trainer.max_epochs=25", "validation.use=1")
+    return train(tmp_path_factory.mktemp(name), *settings(name), "trainer.max_epochs=25")
 
 
 @pytest.fixture
@@ -86,7 +99,7 @@ def test_a_windows_prediction_does_not_depend_on_its_batch(decoder, data):
 
 
 def test_one_seed_gives_one_result(decoder, data):
-    first, second = (emonet.fit(fresh(decoder), *data, max_epochs=2, accelerator="cpu") for _ in range(2))
+    first, second = (fit(fresh(decoder), *data, max_epochs=2) for _ in range(2))
     torch.testing.assert_close(first.state_dict(), second.state_dict(), atol=0, rtol=0)
 
 
@@ -97,14 +110,14 @@ def test_an_unfitted_model_says_so(decoder, data):
 
 def test_a_class_that_is_absent_from_training_is_not_predicted(decoder, data):
     x, y = data
-    model = emonet.fit(fresh(decoder), x[y != 1], y[y != 1], max_epochs=20, accelerator="cpu")
+    model = fit(fresh(decoder), x[y != 1], y[y != 1], max_epochs=20)
     assert (model(x[y != 1]).argmax(dim=1) != 1).all()
 
 
 def test_training_makes_no_tensor_without_a_device(decoder, data):
-    expected, model = emonet.fit(fresh(decoder), *data, max_epochs=2, accelerator="cpu"), fresh(decoder)
+    expected, model = fit(fresh(decoder), *data, max_epochs=2), fresh(decoder)
     with torch.device("meta"):
-        emonet.fit(model, *data, max_epochs=2, accelerator="cpu")
+        fit(model, *data, max_epochs=2)
     torch.testing.assert_close(model.state_dict(), expected.state_dict())
 
 
@@ -125,7 +138,12 @@ def test_training_runs_on_another_device(decoder, data, lazy, monkeypatch):
     monkeypatch.setattr(torch.optim, "LBFGS", lambda point, **_: lbfgs(point, lr=0.1, max_iter=1))
 
     def steps(device):
-        model, (x, y) = fresh(decoder).to(device), (each.to(device) for each in data)
+        blueprint = decoder.blueprints[0]
+        brief = {"max_iter": 1} if "max_iter" in blueprint.settings else {}
+        model, (x, y) = (
+            replace(blueprint, settings=blueprint.settings | brief).build().to(device),
+            (each.to(device) for each in data),
+        )
         if isinstance(model, Network):
             model.scaler.fit(x)
             members = Members([model, deepcopy(model)])
@@ -136,7 +154,14 @@ def test_training_runs_on_another_device(decoder, data, lazy, monkeypatch):
             loss = model.errors(model.stacked_logits(weights, batch), y).sum()
             loss = loss + sum(model.pretraining_loss(weights, batch, i).sum() for i in range(len(model.pretraining)))
             return torch.autograd.grad(loss, members.vectors[1])[0].cpu()
-        next(model.solve(TrainingSet(x, y, torch.ones_like(y, dtype=x.dtype))))
+        torch.manual_seed(0)
+        list(
+            model.solve(
+                TrainingSet(
+                    x, y, torch.ones_like(y, dtype=x.dtype), fields=dict.fromkeys(model.needs, ["low"] * len(y))
+                )
+            )
+        )
         return model(x).softmax(dim=1).cpu()
 
     torch.testing.assert_close(steps(lazy), steps("cpu"), atol=0.02, rtol=1e-3)
@@ -144,7 +169,7 @@ def test_training_runs_on_another_device(decoder, data, lazy, monkeypatch):
 
 def test_mixed_precision_trains_and_predicts(decoder, data):
     x, y = data
-    model = emonet.fit(fresh(decoder), x, y, max_epochs=20, precision="bf16-mixed", accelerator="cpu")
+    model = fit(fresh(decoder), x, y, max_epochs=20, precision="bf16-mixed")
     assert (model(x).argmax(dim=1) == y).float().mean() > 0.7
     expected = probabilities(decoder)
     with torch.autocast("cpu"):
@@ -159,6 +184,6 @@ def test_cuda_predicts_as_the_cpu_does(run, decoder):
 
 @pytest.mark.gpu
 def test_cuda_trains_as_the_cpu_does(name, tmp_path):
-    cpu, gpu = (train(tmp_path / on, *SETTINGS, f"model={name}", f"trainer.accelerator={on}") for on in ("cpu", "gpu"))
+    cpu, gpu = (train(tmp_path / on, *settings(name), f"trainer.accelerator={on}") for on in ("cpu", "gpu"))
     assert gpu.results["resources"]["device"].startswith("cuda")
     assert np.abs(gpu.probabilities - cpu.probabilities).mean() < 0.02

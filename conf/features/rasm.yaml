@@ -1,0 +1,2 @@
+defaults: [bandpower, _self_]
+asymmetry: ratio

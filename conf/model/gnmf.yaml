@@ -1,0 +1,19 @@
+# @package _global_
+defaults:
+  - override /features: spectrum
+
+model:
+  _target_: emonet.models.GNMF
+  groups: [label, session]
+  cell_atoms: [1, 1, 1]  # tied by the first grouping, tied by the second, and free
+  penalties: [10.0, 10.0]
+  threshold: 5.0  # splits a rating that is one of the groups
+  divergence: itakura-saito  # or kullback-leibler, or euclidean
+  restarts: 10
+  max_iter: 200
+  tol: 0.001
+  accelerate: true
+  C: 1.0
+
+window:
+  length: null

@@ -1,0 +1,5 @@
+# @package _global_
+# Table 5.4
+model:
+  cell_atoms: [15, 5, 5]
+  penalties: [1.0e-4, 1.0e-5]

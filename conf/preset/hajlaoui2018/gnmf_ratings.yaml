@@ -1,0 +1,6 @@
+# @package _global_
+# Table 5.1
+model:
+  cell_atoms: [15, 5, 5]
+  penalties: [1.0e-4, 1.0e-5]
+  threshold: ${data.threshold}

@@ -1,0 +1,44 @@
+"""``emonet analyze``."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from emonet.cli.launch import launch
+from emonet.cli.task import repeatable
+
+
+def main(argv: Sequence[str]) -> None:
+    launch(_analyze, "analyze", argv)
+
+
+def _analyze(config: dict[str, Any], out: Path, n_jobs: int) -> None:
+    # Imported here, so that --help and a mistyped override need not wait for torch.
+    from emonet.cli.settings import build_study, call, instantiate
+    from emonet.errors import check_count
+    from emonet.evaluation.fingerprint import digest, fingerprint
+    from emonet.evaluation.folder import RunFolder
+    from emonet.evaluation.notes import collect_notes, provenance
+    from emonet.features.preprocess import Preprocess
+    from emonet.inference.devices import usable_device
+    from emonet.report.console import printed_warnings, progress_bars
+    from emonet.report.isc import draw_isc, print_isc
+
+    folder, device = RunFolder(out, repeatable(config)), usable_device(config["device"])
+    check_count("seed", config["seed"], least=0)
+    with printed_warnings(), collect_notes() as notes:
+        with progress_bars(live=n_jobs == 1) as progress:
+            analysis, preprocess = (
+                instantiate("analysis", config["analysis"]),
+                call("preprocess", Preprocess, config["preprocess"]),
+            )
+            study = build_study(config["data"] | {"target": None})
+            findings = analysis(study, preprocess, config["seed"], device, progress)
+        identity = fingerprint(study.table.drop(columns="file"), map(digest, study.trials))
+        results = findings.results | {"fingerprint": identity} | provenance(study, notes, config["seed"])
+        with folder.claim(identity) as finished:
+            if not finished:
+                folder.finish(findings.tables, results)
+            if config["figures"]:
+                draw_isc(study, results, out / "figures")
+    print_isc(results, out)

@@ -1,0 +1,34 @@
+"""Let trials run on past the end of their stimulus."""
+
+import logging
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+
+from emonet.data.recording import Recording
+from emonet.data.trial import Trial
+from emonet.errors import check_number
+
+log = logging.getLogger(__name__)
+
+
+def extend_trials(trials: Sequence[Trial], seconds: float) -> list[Trial]:
+    """Lengthen each trial, but not past the end of its recording or into the next trial."""
+    check_number("data.extend", seconds, least=0)
+    if not seconds:
+        return list(trials)
+    onsets: dict[Recording, list[float]] = defaultdict(list)
+    for trial in sorted(trials, key=lambda trial: trial.onset):
+        onsets[trial.recording].append(trial.onset)
+    extended, cut = [], 0
+    for trial in trials:
+        end, later = trial.onset + trial.duration, [*onsets[trial.recording], trial.recording.duration]
+        room = max(later[min(bisect_left(later, end - 1e-6), len(later) - 1)] - end, 0)
+        extended.append(replace(trial, duration=trial.duration + min(room, seconds)))
+        cut += room < seconds - 1e-6
+    if cut:
+        log.warning(
+            f"{cut} trial(s) got less than data.extend={seconds:g} s: the next trial or the file's end came first."
+        )
+    return extended

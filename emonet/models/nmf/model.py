@@ -1,0 +1,109 @@
+"""The classifier: a dictionary of spectra, and a linear SVM on its activations."""
+
+from collections.abc import Iterator
+from itertools import islice
+
+import torch
+from torch import Tensor
+
+from emonet.errors import InputError, check_choice, check_count, check_number
+from emonet.features.base import full_precision, in_chunks
+from emonet.models.base import Figures, Solved, TrainingSet
+from emonet.models.nmf.factorise import DIVERGENCES, factorise, project
+from emonet.models.svm import SVM
+
+_FLOOR = 1e-8  # of the training mean; the Itakura-Saito divergence of a zero is infinite
+_PROJECTION = 100  # iterations
+_STEP = 10  # iterations
+
+
+class NMF(Solved):
+    """Learns non-negative atoms of features (windows, ...), which are flattened: several electrodes join end to end.
+
+    Training and new windows alike are then projected on the fixed atoms, and classified by their activations.
+
+    Args:
+        n_classes: Number of classes.
+        n_atoms: Size of the dictionary.
+        divergence: "itakura-saito", "kullback-leibler" or "euclidean".
+        restarts: Random starts, of which the best is kept.
+        max_iter: Most iterations.
+        tol: Stop once ten iterations lower the objective by less than this share.
+        accelerate: Extrapolate, and drop losing starts early.
+        C: Penalty of the SVM.
+
+    Attributes:
+        atoms: Shape (features, atoms), each of unit length.
+    """
+
+    atoms: Tensor
+    level: Tensor
+
+    def __init__(
+        self,
+        n_classes: int,
+        n_atoms: int = 20,
+        divergence: str = "itakura-saito",
+        restarts: int = 10,
+        max_iter: int = 200,
+        tol: float = 1e-3,
+        accelerate: bool = True,
+        C: float = 1.0,
+    ) -> None:
+        super().__init__()
+        for name, count in {"n_atoms": n_atoms, "restarts": restarts, "max_iter": max_iter}.items():
+            check_count(f"model.{name}", count)
+        check_choice("model.divergence", divergence, DIVERGENCES)
+        check_number("model.tol", tol, least=0)
+        check_choice("model.accelerate", accelerate, (False, True))
+        self.n_classes, self.n_atoms, self.beta = n_classes, n_atoms, DIVERGENCES[divergence]
+        self.restarts, self.max_iter, self.tol, self.accelerate = restarts, max_iter, tol, accelerate
+        self.classifier = SVM(n_classes, "linear", C)
+        self.register_fitted("atoms", "level")
+
+    def check(self, x: Tensor) -> None:
+        if (x < 0).any():
+            raise InputError(
+                f"{type(self).__name__} needs features that are never negative, but these go down to "
+                f"{float(x.min()):.3g}. Use features=spectrum, or powers that are not in dB."
+            )
+
+    def structure(self, data: TrainingSet) -> tuple[Tensor, Tensor | None]:
+        """Give which atoms each window may use, shape (atoms, windows), and the ties between atoms."""
+        return data.x.new_ones(self.n_atoms, len(data.x)), None
+
+    def activations(self, x: Tensor) -> Tensor:
+        """Project features on the atoms; gives shape (windows, atoms)."""
+        self.require_fitted()
+        with full_precision(x):
+            return in_chunks(lambda rows: project(self._columns(rows), self.atoms, self.beta, _PROJECTION).T, x)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.classifier(self.activations(x))
+
+    def solve(self, data: TrainingSet) -> Iterator[Figures]:
+        self.level = data.x.mean().clamp_min(1e-30)[None]
+        V, (allowed, ties) = self._columns(data.x), self.structure(data)
+        steps, before = (
+            islice(factorise(V, *self._start(V, allowed), self.beta, ties, self.accelerate), self.max_iter),
+            None,
+        )
+        while taken := list(islice(steps, _STEP)):
+            best = taken[-1]
+            self.atoms = best.W.contiguous()
+            yield {"objective": best.objective, "starts": best.running}
+            if before is not None and before - best.objective < self.tol * best.objective:
+                break
+            before = best.objective
+        # Activations of the fit itself would give away a window's group by their zeros.
+        yield from self.classifier.solve(TrainingSet(self.activations(data.x), data.y, data.weight))
+
+    def _columns(self, x: Tensor) -> Tensor:
+        return (x.flatten(1).T / self.level).clamp_min(_FLOOR).contiguous()
+
+    def _start(self, V: Tensor, allowed: Tensor) -> tuple[Tensor, Tensor]:
+        """Scatter atoms around the typical spectrum. They are drawn on the CPU, so that every device starts alike."""
+        shapes = (self.restarts, len(V), len(allowed)), (self.restarts, *allowed.shape)
+        W, H = (torch.rand(shape, device="cpu").add(0.1).square().to(V) for shape in shapes)
+        W, H = W * V.log().mean(dim=1, keepdim=True).exp(), H * allowed
+        return W, H * (V / (W @ H)).mean(dim=1, keepdim=True)
