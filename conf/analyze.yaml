@@ -1,14 +1,22 @@
 defaults:
   - _self_
+  - protocol: null
   - data: simulated_eeg
   - analysis: isc
   - launcher: null
 
 data:
+  target: label  # ISC needs none
+  classes: null
+  threshold: null
+  ties: low
   subjects: null
   picks: null
   rename: null
   extend: 0
+  envelope: false
+  probes: null
+  screen: false
 
 # In Hz. Nothing is filtered unless you ask.
 preprocess:
@@ -32,6 +40,7 @@ hydra:
 
         emonet analyze analysis=isc data=table data.path=study/trials.csv out=runs/isc
 
+      `analysis` is isc, or one of GPFA's: alignment, differences or divergence.
       `data` takes the options of emonet train. Change any of these with key=value:
 
       $CONFIG

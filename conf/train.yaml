@@ -1,13 +1,14 @@
 defaults:
   - _self_
+  - protocol: cross_subject
   - data: simulated_eeg
   - features: de
   - model: hcnn
-  - protocol: cross_subject
   - trainer: auto
   - logger: csv
   - experiment: null
   - optional preset: ${experiment}/${model}  # what a paper sets for one model only
+  - optional preset/data: ${experiment}/${data}  # and for one data set only
   - launcher: null
   - search: null
 
@@ -16,10 +17,14 @@ data:
   target: label
   classes: null
   threshold: null
+  ties: low  # or drop: ratings equal to the threshold
   subjects: null
   picks: null
   rename: null
   extend: 0
+  envelope: false  # true for EMG that is already rectified
+  probes: null  # intracranial: true finds them by name in files that do not type their channels
+  screen: false  # true drops channels without a 1/f spectrum; auto does so if there are probes
 
 # In Hz and µV; null switches a step off.
 preprocess:
@@ -27,7 +32,7 @@ preprocess:
   l_freq: 1.0
   h_freq: null
   notch: [50, 60]
-  reference: null
+  reference: null  # or average, probe, or a list of channels
   reject: null
 
 # In seconds; without a step, windows abut. Without a length, each trial is one window.
@@ -42,6 +47,7 @@ validation:
 
 adapt: none  # or subject, or baseline
 per_band: false
+init: null  # the checkpoint of a network to go on training
 seed: 0
 out: runs/${now:%Y-%m-%d_%H-%M-%S}
 figures: true

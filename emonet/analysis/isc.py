@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 import torch
 
+from emonet.analysis.base import Analysis, Findings
 from emonet.analysis.levels import CONTRASTS, LEVELS, level_of, pair_level, shuffle_test, stimulus_test
 from emonet.data.study import Study, common_rate
 from emonet.errors import InputError, as_list, check_choice, check_count, check_number, listing
+from emonet.evaluation.preparation import with_probes
 from emonet.evaluation.viewings import Viewings, line_up, sum_products
 from emonet.features import isc
 from emonet.features.preprocess import Preprocess
@@ -22,16 +24,8 @@ log = logging.getLogger(__name__)
 _TESTS = {"stimuli": (stimulus_test, 9999), "shuffle": (shuffle_test, 1 << 20)}
 
 
-@dataclass(frozen=True)
-class Findings:
-    """The content of results.json, and tables by the names of their files."""
-
-    results: dict[str, Any]
-    tables: dict[str, pd.DataFrame]
-
-
 @dataclass
-class ISC:
+class ISC(Analysis):
     """The settings under ``analysis``; docs/isc.md explains them."""
 
     schemes: Any = tuple(isc.SCHEMES)
@@ -43,6 +37,7 @@ class ISC:
     per: str = "pair"
     test: str = "stimuli"
     shuffles: int | None = None
+    labelled = False
 
     def __post_init__(self) -> None:
         self.schemes = as_list(self.schemes)
@@ -66,6 +61,7 @@ class ISC:
     ) -> Findings:
         if preprocess.reject:
             raise InputError("ISC needs unbroken trials, so it cannot reject windows. Set preprocess.reject=null.")
+        preprocess = with_probes(preprocess, study)
         viewings, sfreq = line_up(study), preprocess.sfreq or common_rate(study)
         ratings = self._ratings(study, viewings)
         real, null = sum_products(study, viewings, preprocess, sfreq, null_seed=seed, device=device, progress=progress)
@@ -124,8 +120,8 @@ class ISC:
             values = pd.to_numeric(study.table[name], errors="coerce").to_numpy(float)
             if len(wrong := np.flatnonzero(~np.isfinite(values) & (study.table[name] != "").to_numpy())):
                 raise InputError(
-                    f"{study.trials[wrong[0]].origin}: the {name} is {study.table[name].iloc[wrong[0]]!r}, not a number. "
-                    "Correct it, empty the cell, or set 'analysis.ratings=[]'."
+                    f"{study.trials[wrong[0]].origin}: the {name} is {study.table[name].iloc[wrong[0]]!r}, "
+                    "not a number. Correct it, empty the cell, or set 'analysis.ratings=[]'."
                 )
             if len(set(level_of(values[np.isfinite(values)], self.levels))) < len(LEVELS):
                 log.warning(

@@ -1,6 +1,7 @@
 """``emonet analyze``."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +16,15 @@ def main(argv: Sequence[str]) -> None:
 def _analyze(config: dict[str, Any], out: Path, n_jobs: int) -> None:
     # Imported here, so that --help and a mistyped override need not wait for torch.
     from emonet.cli.settings import build_study, call, instantiate
-    from emonet.errors import check_count
+    from emonet.errors import InputError, check_count
     from emonet.evaluation.fingerprint import digest, fingerprint
     from emonet.evaluation.folder import RunFolder
     from emonet.evaluation.notes import collect_notes, provenance
     from emonet.features.preprocess import Preprocess
     from emonet.inference.devices import usable_device
     from emonet.report.console import printed_warnings, progress_bars
-    from emonet.report.isc import draw_isc, print_isc
+    from emonet.report.reports import report_analysis
+    from emonet.report.summary import print_summary
 
     folder, device = RunFolder(out, repeatable(config)), usable_device(config["device"])
     check_count("seed", config["seed"], least=0)
@@ -32,13 +34,14 @@ def _analyze(config: dict[str, Any], out: Path, n_jobs: int) -> None:
                 instantiate("analysis", config["analysis"]),
                 call("preprocess", Preprocess, config["preprocess"]),
             )
-            study = build_study(config["data"] | {"target": None})
+            if analysis.labelled and config["data"]["target"] is None:
+                raise InputError("This analysis compares classes. Set data.target to their column, such as label.")
+            study = build_study(config["data"] | ({} if analysis.labelled else {"target": None}))
             findings = analysis(study, preprocess, config["seed"], device, progress)
         identity = fingerprint(study.table.drop(columns="file"), map(digest, study.trials))
         results = findings.results | {"fingerprint": identity} | provenance(study, notes, config["seed"])
         with folder.claim(identity) as finished:
             if not finished:
                 folder.finish(findings.tables, results)
-            if config["figures"]:
-                draw_isc(study, results, out / "figures")
-    print_isc(results, out)
+            summary = report_analysis(study, replace(findings, results=results), config, out)
+    print_summary(summary, out)

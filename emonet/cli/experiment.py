@@ -32,6 +32,7 @@ def build_experiment(config: Mapping[str, Any], sharers: int = 1) -> Experiment:
         snapshot_seconds=config["snapshot_seconds"],
         make_logger=partial(_make_logger, *target("logger", config["logger"])) if config["logger"] else None,
         sharers=sharers,
+        init=Path(str(config["init"])).expanduser() if config["init"] else None,
     )
 
 

@@ -10,9 +10,7 @@ from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any
 
-import emonet
-from emonet.cli.classes import import_named
-from emonet.cli.predict import add_signal_flags
+from emonet.cli.flags import add_signal_flags, load_decoder
 from emonet.data.events import channel_events, marker_channels
 from emonet.data.layouts import READERS, detect
 from emonet.data.paths import existing
@@ -38,8 +36,7 @@ def main(argv: Sequence[str]) -> None:
     hints = {key: value for key in ("sfreq", "unit", "channels") if (value := getattr(args, key)) is not None}
 
     if path.suffix.lower() == ".ckpt":
-        model_class = import_named("--model-class", args.model_class) if args.model_class else None
-        decoder = emonet.load(path, model_class=model_class)
+        decoder = load_decoder(path, args.model_class)
         report.print_inspection(f"{path}: a checkpoint", report.describe_decoder(decoder), None)
         return
     layout = detect(path)

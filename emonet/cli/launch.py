@@ -67,7 +67,7 @@ def launch(work: Work, config: str, argv: Sequence[str]) -> None:
 def _quote_path(override: str) -> str:
     """Hydra's grammar has no room for the accents and brackets of ordinary paths."""
     key, _, value = override.partition("=")
-    if key not in ("out", "data.path", "cache") or not re.search(r"[^\w/.-]", value, re.ASCII):
+    if key not in ("out", "data.path", "cache", "init") or not re.search(r"[^\w/.-]", value, re.ASCII):
         return override
     if value[0] in "'\"" or "${" in value or ("," in value and key != "out" and not Path(value).exists()):
         return override

@@ -10,10 +10,11 @@ from emonet.errors import InputError, SweepFailed
 
 _COMMANDS = {
     "train": "train and evaluate a model; takes Hydra overrides, and -m sweeps",
-    "predict": "classify the windows of a recording with a checkpoint",
+    "predict": "classify the windows of recordings with a checkpoint",
     "inspect": "describe a recording, trial table, data set or checkpoint, and list its problems",
     "analyze": "run a study that trains no decoder, such as inter-subject correlation",
     "compare": "rank runs or a sweep, with intervals and paired tests",
+    "export": "write a checkpoint as ONNX",
 }
 
 
@@ -21,7 +22,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and give its exit code: 2 for a user's mistake."""
     arguments = list(sys.argv[1:] if argv is None else argv)
     parser = argparse.ArgumentParser(
-        prog="emonet", description="Decode emotion from EEG.", epilog="emonet COMMAND --help says more."
+        prog="emonet",
+        description="Decode emotion from EEG, intracranial EEG and facial EMG.",
+        epilog="emonet COMMAND --help says more.",
     )
     parser.add_argument("--version", action="version", version=f"emonet {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

@@ -33,9 +33,11 @@ def run_job(work: Work, composed: DictConfig) -> float | None:
 
 def repeatable(config: dict[str, Any]) -> dict[str, Any]:
     """Give the config in a form that repeats the run from any working directory."""
-    if (path := config["data"].get("path")) is None:
-        return config
-    return config | {"data": config["data"] | {"path": str(Path(str(path)).expanduser().resolve())}}
+
+    def anchored(node: dict[str, Any], key: str) -> dict[str, Any]:
+        return node if node.get(key) is None else node | {key: str(Path(str(node[key])).expanduser().resolve())}
+
+    return anchored(config, "init") | {"data": anchored(config["data"], "path")}
 
 
 def _resolve(composed: DictConfig, out: Path) -> dict[str, Any]:

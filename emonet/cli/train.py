@@ -23,8 +23,8 @@ def _train(config: dict[str, Any], out: Path, n_jobs: int) -> float | None:
     from emonet.evaluation.notes import collect_notes
     from emonet.evaluation.runner import Run
     from emonet.report.console import printed_warnings, progress_bars
-    from emonet.report.figures import draw_figures
-    from emonet.report.scores import print_scores
+    from emonet.report.reports import report_run
+    from emonet.report.summary import print_summary
 
     if config["data"]["target"] is None:
         raise InputError("Training needs data.target: the column to decode, such as label or valence.")
@@ -34,7 +34,6 @@ def _train(config: dict[str, Any], out: Path, n_jobs: int) -> float | None:
             experiment = build_experiment(config | {"trainer": trainer}, sharers)
             run = Run(build_study(config["data"]), experiment, folder, progress)
             results = run.execute(notes)
-        if config["figures"]:
-            draw_figures(run, results)
-    print_scores(results, out)
+        summary = report_run(run, results, config)
+    print_summary(summary, out)
     return results["validation_score"]

@@ -8,6 +8,8 @@ from emonet.data.datasets.mahnob import read_mahnob
 from emonet.data.datasets.seed import read_seed, read_seed_iv
 from emonet.data.folder import read_recordings
 from emonet.data.simulated_eeg import simulate_eeg
+from emonet.data.simulated_emg import simulate_emg
+from emonet.data.simulated_ieeg import simulate_ieeg
 from emonet.data.table import read_table
 
 __all__ = [
@@ -21,4 +23,6 @@ __all__ = [
     "read_seed_iv",
     "read_table",
     "simulate_eeg",
+    "simulate_emg",
+    "simulate_ieeg",
 ]

@@ -9,6 +9,8 @@ from emonet.errors import InputError, listing
 
 log = logging.getLogger(__name__)
 
+IMPLANTED = ("ecog", "seeg", "dbs")  # MNE's types
+
 
 def channel_names(recording: Recording, rename: Mapping[str, str]) -> list[str]:
     """Give each channel's name after ``rename``, in its standard spelling where it has one."""
@@ -19,8 +21,8 @@ def channel_names(recording: Recording, rename: Mapping[str, str]) -> list[str]:
 
 
 def _is_lettered(names: Sequence[str]) -> bool:
-    """Tell a cap numbered A1-A32, B1-B32 and so on, whose C3 is not the C3 of the 10-20 system."""
-    return {"A3", "B3"} <= set(names)
+    """Tell a cap numbered A1-A32, B1-B32 and so on, or a probe T, whose C3 or T3 is not that of the 10-20 system."""
+    return {"A3", "B3"} <= set(names) or {"T1", "T2", "T3", "T7"} <= set(names)
 
 
 def scalp_channels(recording: Recording, rename: Mapping[str, str]) -> list[str]:
@@ -44,7 +46,7 @@ def default_channels(recordings: Sequence[Recording], rename: Mapping[str, str])
         pairs = ((r, *pair) for r in recordings for pair in zip(r.channels, channel_names(r, rename), strict=True))
         return [name for recording, source, name in pairs if recording.kinds.get(source) in kinds]
 
-    if implanted := of_kind("ecog", "seeg", "dbs"):
+    if implanted := of_kind(*IMPLANTED):
         return list(dict.fromkeys(implanted)), "intracranial EEG"
     if scalp := [name for recording in recordings for name in scalp_channels(recording, rename)]:
         return list(dict.fromkeys(scalp)), "scalp EEG"
@@ -54,26 +56,31 @@ def default_channels(recordings: Sequence[Recording], rename: Mapping[str, str])
 
 
 def choose_channels(
-    recordings: Sequence[Recording], picks: Sequence[str] | None, rename: Mapping[str, str]
+    recordings: Sequence[Recording],
+    picks: Sequence[str] | None,
+    rename: Mapping[str, str],
+    contacts: Sequence[str] = (),
 ) -> list[str]:
-    """Give the channels of a study: ``picks``, or else its sound default ones. Every recording must have them."""
+    """Give a study's channels: ``picks``, or else its sound ``contacts`` or defaults. Each recording needs them."""
     sources = list(dict.fromkeys(name for recording in recordings for name in recording.channels))
     if unknown := [name for name in rename if name not in sources]:
         raise InputError(
             f"data.rename names {listing(unknown)}, which no recording has. They have {listing(sources, 80)}."
         )
     if picks is None:
-        wanted, family = default_channels(recordings, rename)
+        wanted, family = (list(contacts), "on a probe") if contacts else default_channels(recordings, rename)
         bad = _bad_channels(recordings, rename, wanted)
         reason = f"not {family}"
     else:
         bad, reason = {}, "not in data.picks"
-        wanted = [standard_name(rename.get(name, name)) or rename.get(name, name) for name in picks]
+        given, own = [rename.get(name, name) for name in picks], channel_names(recordings[0], rename)
+        wanted = [name if name in own else standard_name(name) or name for name in given]
     channels = [name for name in dict.fromkeys(wanted) if name not in bad]
     if not channels:
         raise InputError(
             f"{recordings[0].name} has no channel with a 10-05 name or a position: it has {listing(sources)}. "
-            "Give standard names with '+data.rename={Ch1:Fp1,...}', or choose channels with data.picks."
+            "Give standard names with '+data.rename={Ch1:Fp1,...}', or choose channels with data.picks. "
+            "For intracranial contacts, set data.probes=true."
         )
     left_out: dict[str, None] = {}
     for recording in recordings:

@@ -35,7 +35,7 @@ def read_recordings(
     root = existing(path)
     if duration is not None:
         check_number("data.duration", duration)
-    files = [root] if root.is_file() else _find(root)
+    files = [root] if root.is_file() else recordings_in(root)
     if not files:
         raise InputError(f"{root} holds no recording. Their names end in {listing(SIGNALS, 20)}.")
     places = {file: Path(file.name) if file == root else file.relative_to(root) for file in files}
@@ -56,7 +56,7 @@ def holds_recordings(root: Path) -> bool:
     return any(file.name.lower().endswith(SIGNALS) for file in files_under(root, _DEPTH))
 
 
-def _find(root: Path) -> list[Path]:
+def recordings_in(root: Path) -> list[Path]:
     files = [file for file in files_under(root, _DEPTH) if file.name.lower().endswith(SIGNALS)]
     # Beside files in a format of their own, text files and arrays are notes and results.
     native = [file for file in files if file.suffix.lower() not in (*TEXT, ".npy", ".mat")]

@@ -5,25 +5,32 @@ import math
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
 from emonet.data.channels import channel_positions, choose_channels
 from emonet.data.extension import extend_trials
+from emonet.data.probes import find_probes
+from emonet.data.screening import screen_channels
 from emonet.data.storage.text import column_key
 from emonet.data.trial import Dataset, Trial
-from emonet.errors import InputError, as_list, check_number, listing
+from emonet.errors import InputError, as_list, check_choice, check_number, listing
 
 log = logging.getLogger(__name__)
 
 _MOST_NUMERIC_CLASSES = 12
+# By arousal and valence.
+_QUADRANTS = {("high", "low"): "H-", ("low", "high"): "L+", ("high", "high"): "H+", ("low", "low"): "L-"}
 
 
 @dataclass(frozen=True)
 class Study:
-    """``table`` has a row for each of ``trials``: its fields as text, with its class under ``label``."""
+    """``table`` has a row for each of ``trials``: its fields as text, with its class under ``label``.
+
+    ``probes`` lists the channels of each intracranial probe, and ``dropped`` says why screening left some out.
+    """
 
     name: str
     trials: list[Trial]
@@ -33,6 +40,9 @@ class Study:
     positions: dict[str, list[float]]
     rename: dict[str, str]
     simulated: bool
+    envelope: bool = False
+    probes: dict[str, list[str]] = field(default_factory=dict)
+    dropped: dict[str, str] = field(default_factory=dict)
 
 
 def make_study(
@@ -45,11 +55,18 @@ def make_study(
     picks: Sequence[Any] | None = None,
     rename: Mapping[Any, Any] | None = None,
     extend: float = 0.0,
+    ties: str = "low",
+    envelope: bool = False,
+    probes: Any = None,
+    screen: bool | str = False,
 ) -> Study:
     """Select and label trials. The arguments are the ``data.*`` settings that all data sets share.
 
     Without a ``target``, all trials are kept and none has a label.
     """
+    check_choice("data.ties", ties, ("low", "drop"))
+    check_choice("data.envelope", envelope, (False, True))
+    check_choice("data.screen", screen, (False, True, "auto"))
     trials = extend_trials(dataset.trials, extend)
     for column in ("subject", "session", "stimulus"):
         _check_spelling(dataset.name, column, (trial.fields[column] for trial in trials))
@@ -59,7 +76,7 @@ def make_study(
 
     chosen, names = [(trial, "") for trial in trials], list[str]()
     if target is not None:
-        chosen, names = _classify(dataset, trials, target, classes, threshold)
+        chosen, names = _classify(dataset, trials, target, classes, threshold, ties)
     trials = [trial for trial, _ in chosen]
 
     recordings = list(dict.fromkeys(trial.recording for trial in trials))
@@ -69,7 +86,12 @@ def make_study(
     new_names = {_channel("data.rename", k, present, dataset.name): str(v) for k, v in (rename or {}).items()}
     present = list(dict.fromkeys([*present, *new_names.values()]))
     wanted = None if picks is None else [_channel("data.picks", x, present, dataset.name) for x in as_list(picks)]
-    channels = choose_channels(recordings, wanted, new_names)
+    carriers = {k: v for recording in recordings[::-1] for k, v in find_probes(recording, new_names, probes).items()}
+    named = [name for contacts in carriers.values() for name in contacts] if probes else []
+    channels = choose_channels(recordings, wanted, new_names, named)
+    dropped = screen_channels(trials, channels, new_names) if screen is True or (screen and carriers) else {}
+    channels = [name for name in channels if name not in dropped]
+    carriers = {probe: [name for name in contacts if name in channels] for probe, contacts in carriers.items()}
     positions = channel_positions(recordings[0], new_names)
     return Study(
         dataset.name,
@@ -80,6 +102,9 @@ def make_study(
         {name: positions[name] for name in channels if name in positions},
         new_names,
         dataset.simulated,
+        envelope,
+        {probe: contacts for probe, contacts in carriers.items() if contacts},
+        dropped,
     )
 
 
@@ -92,11 +117,19 @@ def common_rate(study: Study) -> float:
 
 
 def _classify(
-    dataset: Dataset, trials: Sequence[Trial], target: str, classes: Sequence[Any] | None, threshold: float | None
+    dataset: Dataset,
+    trials: Sequence[Trial],
+    target: str,
+    classes: Sequence[Any] | None,
+    threshold: float | None,
+    ties: str,
 ) -> tuple[list[tuple[Trial, str]], list[str]]:
     """Give the trials that have one of the classes, each with its label, and the classes."""
-    labels = _labels(dataset, trials, str(target), threshold)
-    found = ["low", "high"] if threshold is not None else sorted(set(labels) - {""})
+    if target == "quadrant" and not any(target in trial.fields for trial in trials):
+        labels, found = _quadrants(dataset, trials, threshold, ties), list(_QUADRANTS.values())
+    else:
+        labels = _labels(dataset, trials, str(target), threshold, ties)
+        found = ["low", "high"] if threshold is not None else sorted(set(labels) - {""})
     found = [name for name in found if name in labels]
     names = found if classes is None else match_values("data.classes", classes, found, dataset.name)
     if len(names) < 2:
@@ -105,7 +138,8 @@ def _classify(
             f"in {target!r}. Decoding needs two or more: check data.target, data.classes and data.threshold."
         )
     if unlabelled := [trial.origin for trial, label in zip(trials, labels, strict=True) if not label]:
-        log.warning(f"Left out {len(unlabelled)} trial(s) with no {target}: {listing(unlabelled, 3)}.")
+        tied = f", or a rating of exactly {threshold:g}" if ties == "drop" and threshold is not None else ""
+        log.warning(f"Left out {len(unlabelled)} trial(s) with no {target}{tied}: {listing(unlabelled, 3)}.")
     if others := [label for label in labels if label and label not in names]:
         log.warning(f"Left out {len(others)} trial(s) not in data.classes: {listing(sorted(set(others)))}.")
     return [(trial, label) for trial, label in zip(trials, labels, strict=True) if label in names], names
@@ -149,10 +183,18 @@ def _channel(setting: str, name: Any, present: Sequence[str], source: str) -> st
     return name if isinstance(name, str) else match_values(setting, name, present, source)[0]
 
 
-def _labels(dataset: Dataset, trials: Sequence[Trial], target: str, threshold: float | None) -> list[str]:
+def _quadrants(dataset: Dataset, trials: Sequence[Trial], threshold: float | None, ties: str) -> list[str]:
+    if threshold is None:
+        raise InputError("data.target=quadrant splits valence and arousal. Set data.threshold to their midpoint.")
+    levels = (_labels(dataset, trials, rating, threshold, ties) for rating in ("arousal", "valence"))
+    return [_QUADRANTS.get(pair, "") for pair in zip(*levels, strict=True)]
+
+
+def _labels(dataset: Dataset, trials: Sequence[Trial], target: str, threshold: float | None, ties: str) -> list[str]:
     columns = list(dict.fromkeys(name for trial in trials for name, value in trial.fields.items() if value))
     source, column = dataset.name, column_key(target)
     if column not in columns:
+        columns += ["quadrant"] if {"valence", "arousal"} <= set(columns) else []
         raise InputError(
             f"{source} has no values under {target!r}. Set data.target to one of {listing(columns, 30)}. "
             f"{dataset.advice}".strip()
@@ -174,6 +216,7 @@ def _labels(dataset: Dataset, trials: Sequence[Trial], target: str, threshold: f
                 f"{trial.origin}: the {target} is {value!r}, but data.threshold needs a number. "
                 "Correct it, or empty the cell to leave the trial out. For classes, set data.threshold=null."
             )
+    values = ["" if ties == "drop" and _number(value) == threshold else value for value in values]
     return [value and ("high" if _number(value) > threshold else "low") for value in values]
 
 

@@ -54,7 +54,7 @@ def source_of(cls: type) -> str:
 @cache
 def _code_version() -> str:
     package = Path(__file__).resolve().parents[1]
-    files = [*package.glob("data/**/*.py"), *package.glob("features/*.py"), package / "inference" / "frontend.py"]
+    files = [*package.glob("data/**/*.py"), *package.glob("features/*.py"), *package.glob("inference/*.py")]
     code = b"".join(
         path.read_bytes()
         for path in sorted([*files, *(Path(__file__).with_name(name) for name in ("windows.py", "fingerprint.py"))])

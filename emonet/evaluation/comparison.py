@@ -12,6 +12,7 @@ from scipy import stats
 
 from emonet.errors import InputError
 from emonet.evaluation.folder import read_config, read_results, settings_of
+from emonet.evaluation.statistics import holm
 from emonet.files import FAILURE
 
 
@@ -64,14 +65,6 @@ def compare(folders: Sequence[Path], metric: str, level: str) -> Comparison:
             "best run is flattered. A list such as 'model.lr=[0.01,0.1]' chooses inside each fold instead."
         )
     return Comparison(ranking, _by_band(runs, labels, metric, level), cautions, failures)
-
-
-def holm(p_values: np.ndarray) -> np.ndarray:
-    """Adjust p-values so that the chance of any false rejection stays at their level."""
-    order = np.argsort(p_values)
-    adjusted = np.empty(len(order))
-    adjusted[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
-    return adjusted.clip(max=1)
 
 
 def _run_folders(folder: Path) -> list[Path]:

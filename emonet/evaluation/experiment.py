@@ -1,27 +1,20 @@
 """The settings of a run."""
 
-import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from emonet.data.study import Study, common_rate
-from emonet.errors import InputError, check_choice, check_count, check_number, listing
+from emonet.errors import InputError, check_choice, check_count, check_number
 from emonet.evaluation.adaptation import ADAPTATIONS
 from emonet.evaluation.fitting import uses_ddp
 from emonet.evaluation.planning import Validation
 from emonet.evaluation.protocols import Protocol
 from emonet.features.base import Features
-from emonet.features.entropy import DifferentialEntropy
 from emonet.features.preprocess import Preprocess
-from emonet.features.supplied import SuppliedFeatures
 from emonet.features.windows import Windowing
-from emonet.inference.frontend import Frontend
 from emonet.models.blueprint import Blueprint
 from emonet.training.trainer import make_trainer, on_device, requested_devices
-
-log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -45,6 +38,7 @@ class Experiment:
     snapshot_seconds: float = 60.0
     make_logger: Callable[[Path], Any] | None = None
     sharers: int = 1
+    init: Path | None = None
 
     def __post_init__(self) -> None:
         check_choice("adapt", self.adapt, ADAPTATIONS)
@@ -61,18 +55,3 @@ class Experiment:
                 "Drop trainer=ddp; trainer.devices=2 alone spreads the folds over two devices."
             )
         make_trainer(on_device(self.trainer, requested_devices(self.trainer)[0]) | {"strategy": "auto"})
-
-    def frontend(self, study: Study) -> Frontend:
-        if supplied := study.trials[0].supplied:
-            if not isinstance(self.features, DifferentialEntropy) or set(self.features.bands) - set(supplied.bands):
-                raise InputError(
-                    f"{supplied.name} holds one value for each channel in the bands {listing(supplied.bands)}. "
-                    "Use features=de with some of those, or read the signals with data.features=null."
-                )
-            log.warning(f"Training on the supplied {supplied.name}. Such a decoder cannot predict from signals.")
-            features = SuppliedFeatures({name: supplied.bands[name] for name in self.features.bands}, supplied.name)
-            return Frontend(
-                study.channels, common_rate(study), Preprocess(), Windowing(supplied.length), features, study.rename
-            )
-        sfreq, features = self.preprocess.sfreq or common_rate(study), self.features.for_channels(study.channels)
-        return Frontend(study.channels, sfreq, self.preprocess, self.window, features, study.rename)

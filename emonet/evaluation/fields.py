@@ -24,6 +24,7 @@ class Fields:
 
     trials: pd.DataFrame
     trial: np.ndarray
+    order: np.ndarray  # of presentation, for each trial
     isc: tuple[Viewings, Moments] | None
 
     def __call__(self, names: Iterable[str], rows: Tensor) -> Mapping[str, np.ndarray]:
@@ -33,6 +34,8 @@ class Fields:
     def _of_trials(self, name: str, training: np.ndarray) -> np.ndarray:
         if name == "session":  # two people's first sessions have nothing in common
             return (self.trials["subject"] + "/" + self.trials["session"]).to_numpy()
+        if name == "order":
+            return self.order
         if name == "isc" and self.isc:
             return self._isc_levels(*self.isc, training)
         return self.trials[name].to_numpy()
@@ -57,7 +60,7 @@ def prepare_fields(
 ) -> Fields:
     """Check that the study has the fields ``names``. ``row_trials`` holds the trial of each row of features."""
     filled = [name for name in study.table if (study.table[name] != "").all()]
-    if missing := names - {*filled, "session", "isc"}:
+    if missing := names - {*filled, "session", "order", "isc"}:
         raise InputError(
             f"The model groups trials by {listing(sorted(missing))}, which not every trial of {study.name} has. "
             f"Fill that column, or set model.groups to two of {listing(['isc', *dict.fromkeys(['session', *filled])])}."
@@ -67,4 +70,10 @@ def prepare_fields(
         viewings = line_up(study)
         steps = frontend.preprocess, frontend.sfreq
         isc = viewings, sum_products(study, viewings, *steps, units=list(units), progress=progress)[0]
-    return Fields(study.table, pd.Index(study.table["trial"]).get_indexer(row_trials), isc)
+    return Fields(study.table, pd.Index(study.table["trial"]).get_indexer(row_trials), _presentation(study), isc)
+
+
+def _presentation(study: Study) -> np.ndarray:
+    """Rank trials by onset within a file. Files and sessions keep the order in which they are first listed."""
+    listed = [pd.factorize(study.table[column])[0] for column in ("file", "session")]
+    return np.lexsort([[trial.onset for trial in study.trials], *listed]).argsort()

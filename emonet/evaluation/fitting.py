@@ -24,6 +24,8 @@ from emonet.training.snapshots import Snapshots
 from emonet.training.trainer import on_device, requested_devices
 from emonet.training.workers import run_workers
 
+_CURVE_POINTS = 100
+
 
 @dataclass(eq=False)
 class Order:
@@ -91,6 +93,8 @@ class Fitting:
             "epochs": task.epochs,
             "validation_score": max(task.scores, default=None),
             "candidates": [{"settings": each, "score": score} for each, score in zip(tried, task.scores, strict=False)],
+            "curves": {name: points[:: -(-len(points) // _CURVE_POINTS)] for name, points in task.curves.items()},
+            **task.model.describe(),
         }
 
 

@@ -34,8 +34,9 @@ def collect_notes() -> Iterator[list[str]]:
 
 def provenance(study: Study, notes: list[str], seed: int, **facts: Any) -> dict[str, Any]:
     """``facts`` join the description of the data."""
-    counts = {"subjects": study.table["subject"].nunique(), "trials": len(study.trials)}
+    counts: dict[str, Any] = {"subjects": study.table["subject"].nunique(), "trials": len(study.trials)}
     own = {"emonet": emonet.__version__, "python": platform.python_version()}
+    counts |= {"probes": study.probes, "dropped": study.dropped} if study.probes or study.dropped else {}
     return {
         "format_version": RESULTS_VERSION,
         "data": {"name": study.name, "simulated": study.simulated, "channels": study.channels} | counts | facts,

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from emonet.data.study import match_values
-from emonet.errors import InputError, check_choice, check_count, listing
+from emonet.errors import InputError, check_choice, check_count, check_number, listing
 from emonet.evaluation.splits import partition
 from emonet.files import file_name
 from emonet.training.job import derive_seed
@@ -143,6 +143,28 @@ class Finetune(WithinSubject):
         if len(others) < 2:
             raise InputError("protocol=finetune needs two or more subjects. For one, use protocol=within_subject.")
         return [replace(fold, pretrain=others[fold.subject]) for fold in super().plan(table, seed)]
+
+
+@dataclass
+class RepeatedSplits(Protocol):
+    """For each subject, hold out a random share ``test`` of each class's trials, ``repeats`` times over."""
+
+    repeats: int = 30
+    test: float = 0.25
+    name = "repeated_splits"
+    per_subject = True
+
+    def units(self, table: pd.DataFrame) -> tuple[str, ...]:
+        return ("trial",)
+
+    def _split(self, table: pd.DataFrame, seed: int) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+        check_count("protocol.repeats", self.repeats)
+        check_number("protocol.test", self.test, most=0.9)
+        rng, classes = np.random.default_rng(seed), table.groupby("label")["trial"].unique()
+        for repeat in range(1, self.repeats + 1):
+            chosen = [rng.permutation(list(own))[: max(round(self.test * len(own)), 1)] for own in classes]
+            held = table["trial"].isin(np.concatenate(chosen)).to_numpy()
+            yield str(repeat), ~held, held
 
 
 @dataclass

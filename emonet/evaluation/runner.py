@@ -11,14 +11,17 @@ import pandas as pd
 import torch
 
 from emonet.data.study import Study
+from emonet.errors import InputError
 from emonet.evaluation.adaptation import Adaptation
 from emonet.evaluation.experiment import Experiment
 from emonet.evaluation.fields import prepare_fields
+from emonet.evaluation.finetuning import Start
 from emonet.evaluation.fingerprint import fingerprint
 from emonet.evaluation.fitting import Fitting, Order, fit_missing
 from emonet.evaluation.folder import RunFolder
 from emonet.evaluation.notes import provenance
 from emonet.evaluation.planning import plan_tasks
+from emonet.evaluation.preparation import make_frontend
 from emonet.evaluation.protocols import Fold
 from emonet.evaluation.scoring import Tested, score_fold
 from emonet.evaluation.summary import summarise
@@ -38,9 +41,13 @@ class Run:
 
     @memory_advice()
     def __init__(self, study: Study, experiment: Experiment, folder: RunFolder, progress: Progress) -> None:
+        start = Start(experiment.init, study, experiment) if experiment.init else None
+        if start:
+            study, experiment, self.frontend = start.study, start.experiment, start.frontend
+        else:
+            self.frontend = make_frontend(study, experiment.preprocess, experiment.window, experiment.features)
         self.study, self.experiment, self.folder, self.progress = study, experiment, folder, progress
         self.device = requested_devices(experiment.trainer)[0]
-        self.frontend = experiment.frontend(study)
         protocol, features = experiment.protocol, self.frontend.features
         self.bands = list(features.bands) if experiment.per_band else ["all"]
         if protocol.leaky:
@@ -68,9 +75,12 @@ class Run:
             n_bands=self.x.shape[features.band_axis],
             n_features=self.x[0].numel(),
             n_classes=len(study.classes),
+            **features.facts(self.frontend.sfreq),
         )
         needs: set[str] = set()
         for model in (candidate.build() for candidate in blueprint.candidates()):
+            if not model.supervised:
+                raise InputError(f"{type(model).__name__} is no classifier. Fit it with emonet.fit, or change model.")
             model.check(self.x)
             needs.update(model.needs)
         row_trials = self.windows.table["trial"].to_numpy().repeat(len(self.bands))
@@ -79,6 +89,8 @@ class Run:
         self.tasks = plan_tasks(
             self.folds, self.windows.table, blueprint, experiment.validation, self.bands, experiment.seed
         )
+        if start:
+            start.seed(self.tasks.values())
         trials = self.windows.table["trial"].to_numpy()
         sides = [
             [sorted(set(trials[rows])) for rows in (fold.train, fold.test, fold.pretrain) if rows is not None]
@@ -87,7 +99,14 @@ class Run:
         self._splits = hashlib.sha256(repr(sides).encode()).hexdigest()
         groups = study.table[sorted(needs & set(study.table))]
         self._inputs = fingerprint(
-            groups, [self.windows.fingerprint, self.windows.rests, self._splits, *study.channels]
+            groups,
+            [
+                self.windows.fingerprint,
+                self.windows.rests,
+                self._splits,
+                *study.channels,
+                start.digest if start else "",
+            ],
         )
 
     @memory_advice()
@@ -110,6 +129,7 @@ class Run:
                 for band, fit in zip(self.bands, decoder.fits, strict=True):
                     names = {"fold": None if fold.is_final else fold.name, "subject": fold.subject}
                     fits.append(names | {"band": band if self.experiment.per_band else None} | fit)
+                    del fits[-1]["curves"]  # the checkpoint keeps them
                 if not fold.is_final:
                     tested.append(score_fold(fold, decoder, self.windows))
             predictions, results = self._score([each[None] for each in tested])
@@ -158,7 +178,7 @@ class Run:
         )
 
     def _score(self, tested: Sequence[Tested]) -> tuple[pd.DataFrame, dict[str, Any]]:
-        predictions = pd.concat([each.predictions for each in tested]).sort_index()
+        predictions = pd.concat([each.predictions for each in tested]).sort_index(kind="stable")
         scores = summarise(predictions, self.study.classes, self.experiment.seed)
         return predictions, scores | {"train_accuracy": fmean(each.train_accuracy for each in tested)}
 

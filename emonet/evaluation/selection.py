@@ -24,8 +24,8 @@ _OWN_TO_A_MEMBER = ("lr", "weight_decay", "patience", "min_steps")
 class Task:
     """One model to deliver: ``rows`` to fit it on, and (training, validation) ``splits`` of those rows.
 
-    It starts from the model of ``start`` if that is given. The other fields are filled in as the work proceeds;
-    ``scores`` holds the mean validation score of each of ``options()``.
+    It starts from the model of ``start``, or from ``weights``, if either is given. The other fields are filled in
+    as the work proceeds; ``scores`` holds the mean validation score of each of ``options()``.
     """
 
     name: str
@@ -34,10 +34,12 @@ class Task:
     seed: int
     candidates: list[Blueprint]
     start: "Task | None" = None
+    weights: dict[str, Tensor] | None = None
     blueprint: Blueprint = field(init=False)
     model: Model = field(init=False)
     epochs: int | None = None
     scores: list[float] = field(default_factory=list)
+    curves: dict[str, list[tuple[int, float]]] = field(default_factory=dict)
 
     def options(self) -> list[Blueprint]:
         return [self.start.blueprint] if self.start else self.candidates
@@ -57,14 +59,16 @@ def fit_tasks(tasks: Sequence[Task], engine: Engine) -> Iterator[Task]:
     for group in [tasks] if together else [[task] for task in tasks]:
         _choose(group, engine)
         for job in engine.train(_job(task, task.blueprint, task.rows, name=task.name, key=task) for task in group):
-            job.key.model = job.model
+            job.key.model, job.key.curves = job.model, job.curves | job.key.curves
             yield job.key
 
 
 def _choose(tasks: Sequence[Task], engine: Engine) -> None:
     scores: dict[tuple[Task, int], list[float]] = defaultdict(list)
     epochs: dict[tuple[Task, int], list[int]] = defaultdict(list)
+    curves: dict[tuple[Task, int], dict[str, Any]] = {}
     for job in engine.train(_trials(tasks)):
+        curves.setdefault(job.key, {name: points for name, points in job.curves.items() if name == "val_loss"})
         scores[job.key].append(_balanced_accuracy(job, engine))
         epochs[job.key] += [job.epochs] if job.epochs else []
     for task in tasks:
@@ -72,6 +76,7 @@ def _choose(tasks: Sequence[Task], engine: Engine) -> None:
         if task.splits:
             task.scores = [fmean(scores[task, index]) for index in range(len(task.options()))]
             best = task.scores.index(max(task.scores))
+            task.curves = curves[task, best]
             task.epochs = round(fmean(epochs[task, best])) if epochs[task, best] else None
         task.blueprint = task.options()[best]
 
@@ -87,8 +92,18 @@ def _trials(tasks: Sequence[Task]) -> Iterator[Job]:
 
 def _job(task: Task, blueprint: Blueprint, rows: Tensor, **details: Any) -> Job:
     model = deepcopy(task.start.model) if task.start else blueprint.build(task.seed)
+    if task.weights and not task.start:
+        model.load_state_dict(task.weights)
     shared = {name: value for name, value in blueprint.settings.items() if name not in _OWN_TO_A_MEMBER}
-    return Job(model, rows, task.seed, epochs=task.epochs, fitted=bool(task.start), group=repr(shared), **details)
+    return Job(
+        model,
+        rows,
+        task.seed,
+        epochs=task.epochs,
+        fitted=bool(task.start or task.weights),
+        group=repr(shared),
+        **details,
+    )
 
 
 @torch.no_grad()

@@ -71,5 +71,13 @@ def permutation_p(outcomes: Outcomes, seed: int) -> float:
     return (as_good + 1) / (PERMUTATIONS + 1)
 
 
+def holm(p_values: np.ndarray) -> np.ndarray:
+    """Adjust p-values so that the chance of any false rejection stays at their level."""
+    order = np.argsort(p_values)
+    adjusted = np.empty(len(order))
+    adjusted[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
+    return adjusted.clip(max=1)
+
+
 def _is_pure(labels: np.ndarray, groups: np.ndarray) -> bool:
     return len(set(zip(groups, labels, strict=True))) == len(set(groups))

@@ -12,7 +12,10 @@ from emonet.evaluation.statistics import Outcomes, intervals, permutation_p
 
 
 def summarise(predictions: pd.DataFrame, classes: Sequence[str], seed: int) -> dict[str, Any]:
-    """Score the rows of predictions.csv. A trial's prediction is the class of highest mean probability."""
+    """Score the rows of predictions.csv. A trial's prediction is the class of highest mean probability.
+
+    A trial that is tested in several repeats votes once in each, and still counts as one trial in every test.
+    """
     trials = predictions.groupby("trial", sort=False)
     first = trials[["subject", "label"]].first()
     subject, subjects = pd.factorize(first["subject"], sort=True)
@@ -24,8 +27,13 @@ def summarise(predictions: pd.DataFrame, classes: Sequence[str], seed: int) -> d
         subject,
         pd.factorize(pd.Series(zip(subject, folds, strict=True)))[0],
     )
-    winners = trials[[f"p_{name}" for name in classes]].mean().to_numpy().argmax(axis=1)
-    levels = {"window": windows, "trial": replace(windows, votes=np.eye(len(classes), dtype=int)[winners])}
+    repeats = predictions.groupby(["trial", predictions.groupby(["trial", "onset"]).cumcount().to_numpy()])
+    chances = repeats[[f"p_{name}" for name in classes]].mean()
+    winners = pd.DataFrame(np.eye(len(classes), dtype=int)[chances.to_numpy().argmax(axis=1)], index=chances.index)
+    levels = {
+        "window": windows,
+        "trial": replace(windows, votes=winners.groupby(level=0).sum().loc[first.index].to_numpy()),
+    }
 
     metrics: dict[str, Any] = {}
     per_subject: dict[str, Any] = {name: {} for name in subjects}

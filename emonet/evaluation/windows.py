@@ -121,7 +121,7 @@ def _windows(
 
 
 def _facts(windows: Windows) -> dict[str, Any]:
-    names = ("rejected", "flat", "amplitude", "plausible")
+    names = ("rejected", "flat", "amplitude", "plausible", "clipped", "lacks_lead")
     return {"onsets": windows.onsets.tolist()} | {name: getattr(windows, name) for name in names}
 
 
@@ -141,6 +141,15 @@ def _report(study: Study, frontend: Frontend, facts: Sequence[dict[str, Any]]) -
         log.warning(
             f"Channel {channel} is flat in {len(files)} trial(s), in {listing(dict.fromkeys(files), 3)}. "
             "Its power is floored there. Leave it out with data.picks."
+        )
+    if clipped := {
+        f"{name} in {t.recording.name}": 0 for t, f in zip(study.trials, facts, strict=True) for name in f["clipped"]
+    }:
+        log.warning(f"The signal looks clipped, so its power is too low: {listing(clipped, 3)}. Check the gain.")
+    if short := [trial.origin for trial, each in zip(study.trials, facts, strict=True) if each["lacks_lead"]]:
+        log.warning(
+            f"{len(short)} trial(s) have less than features.before of free signal before them, so their own start is "
+            f"mirrored there: {listing(short, 3)}. If they have no rest, set features.before=0."
         )
     if odd:
         log.warning(f"Implausible peak-to-peak amplitude in {listing(odd.values(), 3)}. Check the unit.")

@@ -16,30 +16,30 @@ EEG_BANDS: Bands = {
 }
 
 
-def parse_bands(bands: Any) -> Bands:
+def parse_bands(bands: Any, named: Bands = EEG_BANDS) -> Bands:
     """Read a band's name, a pair of edges in Hz, a list of either, or a mapping of names to pairs."""
     if isinstance(bands, Mapping):
-        parsed = {str(name): _edges(pair) for name, pair in bands.items()}
+        parsed = {str(name): _edges(pair, named) for name, pair in bands.items()}
     else:
         items = as_list(bands)
         if items and all(isinstance(item, int | float) for item in items):
             items = [items]
         parsed = {}
         for item in items:
-            low, high = _edges(item)
+            low, high = _edges(item, named)
             parsed[item if isinstance(item, str) else f"{low:g}-{high:g}"] = (low, high)
     if not parsed:
-        raise InputError(f"features.bands is empty. List bands by name ({listing(EEG_BANDS)}) or as [low,high].")
+        raise InputError(f"features.bands is empty. List bands by name ({listing(named)}) or as [low,high].")
     return parsed
 
 
-def _edges(band: Any) -> tuple[float, float]:
+def _edges(band: Any, named: Bands) -> tuple[float, float]:
     match band:
-        case str() if band in EEG_BANDS:
-            return EEG_BANDS[band]
+        case str() if band in named:
+            return named[band]
         case [int() | float() as low, int() | float() as high] if 0 <= low < high:
             return float(low), float(high)
-    raise InputError(f"features.bands holds {band!r}. A band is one of {listing(EEG_BANDS)}, or [low,high] in Hz.")
+    raise InputError(f"features.bands holds {band!r}. A band is one of {listing(named)}, or [low,high] in Hz.")
 
 
 def check_nyquist(bands: Bands, sfreq: float) -> None:

@@ -1,6 +1,7 @@
 """Shrunk spatial covariances in frequency bands."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from emonet.errors import check_number
 from emonet.features.bands import band_bins, parse_bands
-from emonet.features.base import Features, as_signal, full_precision, in_chunks
+from emonet.features.base import Features, as_signal, fourier, full_precision, in_chunks
 from emonet.features.spd import matrix_power, midpoint_mean, transform
 
 _BROAD = ((4.0, 47.0),)
@@ -43,7 +44,9 @@ def covariance(x: Any, sfreq: float, bands: Any = _BROAD, *, shrinkage: float | 
     taper = taper * (2 / (n_times * taper.square().sum())).sqrt()
 
     def of_windows(windows: Tensor) -> Tensor:
-        spectrum = torch.view_as_real(torch.fft.rfft((windows - windows.mean(dim=-1, keepdim=True)).mul_(taper)))
+        spectrum = fourier(
+            (windows - windows.mean(dim=-1, keepdim=True)).mul_(taper), n_times, max(b.stop for b in bins)
+        )
         parts = [spectrum[:, :, band].flatten(2) for band in bins]
         return torch.stack([_shrink(part @ part.mT, part.shape[-1], shrinkage) for part in parts], dim=1)
 
@@ -78,6 +81,14 @@ class Covariance(Features):
         return midpoint_mean(x)
 
     def recentre(self, x: Tensor, centre: Tensor) -> Tensor:
+        return self.recentring(centre)(x)
+
+    def recentring(self, centre: Tensor) -> Callable[[Tensor], Tensor]:
         """Whiten, so that the centre becomes the identity."""
-        with full_precision(x):
-            return transform(x, matrix_power(centre, -0.5))
+        whitener = matrix_power(centre, -0.5)
+
+        def whiten(x: Tensor) -> Tensor:
+            with full_precision(x):
+                return transform(x, whitener)
+
+        return whiten

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from emonet.errors import InputError, check_count, check_number
 from emonet.features.bands import EEG_BANDS, band_bins, parse_bands
-from emonet.features.base import Features, as_signal, full_precision, in_chunks
+from emonet.features.base import Features, as_signal, exporting, fourier, full_precision, in_chunks
 
 POWER_FLOOR = 1e-12  # µV²; keeps a flat channel finite
 
@@ -52,10 +52,12 @@ def differential_entropy(x: Any, sfreq: float, bands: Any = tuple(EEG_BANDS), *,
 
     def power(rows: Tensor) -> Tensor:
         nonlocal buffer
+        if exporting():
+            return fourier((rows - rows.mean(dim=-1, keepdim=True)) * taper, size, used).flatten(1).square() @ weights.T
         if len(buffer) != len(rows):  # reused, so that the zero padding is written once
             buffer = rows.new_zeros(len(rows), size)
         buffer[:, :n_times].copy_(rows).sub_(rows.mean(dim=-1, keepdim=True)).mul_(taper)
-        return (weights @ torch.view_as_real(torch.fft.rfft(buffer)).flatten(1)[:, : 2 * used].square_().T).T
+        return (weights @ fourier(buffer, size, used).flatten(1).square_().T).T
 
     with full_precision(x):
         variance = in_chunks(power, x.reshape(-1, n_times)).clamp_min(POWER_FLOOR)

@@ -1,4 +1,4 @@
-"""Zero-phase FIR filtering and resampling. SciPy designs the filters; torch applies them on any device."""
+"""Zero-phase FIR filtering and resampling, on any device."""
 
 import math
 from fractions import Fraction
@@ -9,7 +9,7 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from emonet.features.base import in_chunks
+from emonet.features.base import in_chunks, like
 
 _HAMMING_WIDTH = 3.3  # transition width in Hz × filter length in seconds
 _NOTCH_WIDTH = 1.0  # Hz, of the stop band and of each transition
@@ -30,14 +30,18 @@ def reflect(x: Tensor, before: int, after: int) -> Tensor:
     return torch.cat([mirrored(-before, 0), x, mirrored(n_times, n_times + after)], dim=-1)
 
 
+def _windowed_sinc(cutoff: float, window: np.ndarray) -> np.ndarray:
+    """The low-pass of ``scipy.signal.firwin``, whose import alone takes longer than a prediction."""
+    taps = np.sinc(cutoff * (np.arange(len(window)) - len(window) // 2)) * window
+    return taps / taps.sum()
+
+
 @lru_cache(maxsize=32)
 def design_filter(sfreq: float, low: float | None, high: float | None, notches: tuple[float, ...]) -> np.ndarray:
     """Give the taps, odd in number, of a filter that passes ``low`` to ``high`` Hz except around ``notches``.
 
     Transition bands lie outside the pass band, and are no wider than MNE's defaults.
     """
-    from scipy.signal import firwin  # slow to import
-
     nyquist = sfreq / 2
     high = high if high and high < nyquist else None
     notches = tuple(f for f in notches if (low or 0) <= f <= (high or nyquist))
@@ -52,7 +56,7 @@ def design_filter(sfreq: float, low: float | None, high: float | None, notches: 
     def lowpass(cutoff: float) -> np.ndarray:
         if cutoff >= nyquist:
             return np.eye(1, n_taps, n_taps // 2)[0]
-        return firwin(n_taps, cutoff, fs=sfreq) if cutoff > 0 else np.zeros(n_taps)
+        return _windowed_sinc(cutoff / nyquist, np.hamming(n_taps)) if cutoff > 0 else np.zeros(n_taps)
 
     # Differences of low-pass filters have a gain of exactly zero at 0 Hz, which amplifiers' offsets need.
     start, stop = (low - width / 2 if low else 0.0), (high + width / 2 if high else nyquist)
@@ -70,7 +74,7 @@ def convolve(x: Tensor, taps: np.ndarray) -> Tensor:
         return x
     n_times = x.shape[-1]
     size = next_fast_len(n_times, real=True)
-    response = torch.fft.rfft(torch.from_numpy(taps).to(x), size)
+    response = torch.fft.rfft(like(x, taps), size)
     return in_chunks(lambda rows: torch.fft.irfft(torch.fft.rfft(rows, size) * response, size), x)[
         ..., len(taps) - 1 : n_times
     ]
@@ -88,17 +92,15 @@ class Resampler:
         """Turn (channels, frames × down + 2 × margin) into (channels, frames × up)."""
         if self.up == self.down:
             return x
-        kernel = torch.from_numpy(_polyphase_kernel(self.up, self.down, self.margin)).to(x)
+        kernel = like(x, _polyphase_kernel(self.up, self.down, self.margin))
         return in_chunks(lambda rows: (rows.unfold(-1, len(kernel), self.down) @ kernel).flatten(-2), x)
 
 
 @lru_cache(maxsize=32)
 def _polyphase_kernel(up: int, down: int, margin: int) -> np.ndarray:
     """The filter of ``scipy.signal.resample_poly``, as a matrix (down + 2 × margin, up)."""
-    from scipy.signal import firwin
-
     half = _RESAMPLING_LOBES * max(up, down)
-    taps = firwin(2 * half + 1, 1 / max(up, down), window=("kaiser", 5.0))
+    taps = _windowed_sinc(1 / max(up, down), np.kaiser(2 * half + 1, 5.0))
     lag = np.arange(up) * down - np.arange(-margin, down + margin)[:, None] * up
     kernel = np.where(np.abs(lag) <= half, taps[np.clip(lag + half, 0, 2 * half)], 0.0)
     return kernel / kernel.sum(axis=0)  # unequal gains would turn an offset into a tone

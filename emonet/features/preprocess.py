@@ -1,16 +1,15 @@
 """Resampling, band-pass, notch and reference, computed for any stretch of a recording on its own."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from emonet.data.montage import standard_name
 from emonet.errors import InputError, as_list, check_number, listing
-from emonet.features.base import full_precision
+from emonet.features.base import full_precision, like
 from emonet.features.filters import Resampler, convolve, design_filter
 
 
@@ -18,8 +17,8 @@ from emonet.features.filters import Resampler, convolve, design_filter
 class Preprocess:
     """Settings, in Hz and µV; ``None`` switches a step off.
 
-    ``reference`` is "average", or the channels whose mean is subtracted. ``reject`` is the peak-to-peak
-    amplitude above which a preprocessed window is left out.
+    ``reference`` is "average", the channels whose mean is subtracted, or groups of channels by name, each of
+    which loses its own mean. ``reject`` is the peak-to-peak amplitude above which a window is left out.
     """
 
     sfreq: float | None = None
@@ -74,16 +73,21 @@ class Preprocessor:
                 x = x - x[:, :1]  # spares float32 an offset that the filter would remove anyway
             skip = (start - len(self._taps) // 2) % self._resample.up
             x = convolve(self._resample(x), self._taps)[:, skip : skip + stop - start]
-            return x if self._reference is None else x - torch.from_numpy(self._reference).to(x) @ x
+            return x if self._reference is None else x - like(x, self._reference) @ x
 
 
 def _reference_weights(reference: Any, channels: Sequence[str]) -> np.ndarray | None:
     if reference is None:
         return None
+    if isinstance(reference, Mapping):
+        groups = [np.isin(channels, as_list(group)) for group in reference.values()]
+        # A lone contact would be its own reference, and so flat.
+        blocks = [np.outer(group, group) / group.sum() for group in groups if group.sum() > 1]
+        return np.sum(blocks, axis=0) if blocks else None
     names = channels if reference == "average" else [standard_name(str(n)) or str(n) for n in as_list(reference)]
     if not names or set(names) - set(channels):
         raise InputError(
-            f"preprocess.reference is {reference!r}. Use null, average, or some of the channels in use: "
+            f"preprocess.reference is {reference!r}. Use null, average, probe, or some of the channels in use: "
             f"{listing(channels)}. Ear electrodes are in use only if data.picks lists them."
         )
     return np.isin(channels, names) / len(set(names))

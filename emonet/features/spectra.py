@@ -17,8 +17,8 @@ from emonet.features.entropy import POWER_FLOOR
 _THESIS_BANDS = {"theta": (4, 8), "slow_alpha": (8, 10), "alpha": (8, 12), "beta": (12, 30), "gamma": (30, 45)}
 
 
-def power_spectrum(x: Any, sfreq: float, segment: float) -> Tensor:
-    """Average the periodograms of Hann segments of ``segment`` seconds that overlap by half.
+def power_spectrum(x: Any, sfreq: float, segment: float, overlap: float = 0.5) -> Tensor:
+    """Average the periodograms of Hann segments of ``segment`` seconds that overlap by the share ``overlap``.
 
     Args:
         x: Shape (..., times), in µV. A shorter signal is one segment, padded with zeros.
@@ -33,7 +33,7 @@ def power_spectrum(x: Any, sfreq: float, segment: float) -> Tensor:
     scale = (2 - ((index == 0) | (2 * index == size)).to(x.dtype)) / (sfreq * taper.square().sum())
 
     def of_rows(rows: Tensor) -> Tensor:
-        segments = rows.unfold(-1, length, length - length // 2)
+        segments = rows.unfold(-1, length, length - int(length * overlap))
         spectra = torch.fft.rfft((segments - segments.mean(dim=-1, keepdim=True)) * taper, size)
         return torch.view_as_real(spectra).square().mean(dim=1).sum(dim=-1) * scale
 
@@ -56,7 +56,7 @@ class Spectrum(Features):
     band_axis = -1
     separable = False
 
-    def for_channels(self, channels: Sequence[str]) -> Self:
+    def for_signal(self, channels: Sequence[str], sfreq: float) -> Self:
         check_number("features.segment", self.segment, least=0.05)
         given = channels if self.electrodes is None else as_list(self.electrodes)
         names = [name if name in channels else standard_name(name) or name for name in map(str, given)]
@@ -97,7 +97,7 @@ class BandPower(Features):
     pairs: list[list[int]] = field(default_factory=list)
     band_axis = -1
 
-    def for_channels(self, channels: Sequence[str]) -> Self:
+    def for_signal(self, channels: Sequence[str], sfreq: float) -> Self:
         check_number("features.segment", self.segment, least=0.05)
         check_choice("features.asymmetry", self.asymmetry, (None, "difference", "ratio"))
         if self.asymmetry is None:

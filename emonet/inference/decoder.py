@@ -11,8 +11,10 @@ from torch import Tensor, nn
 
 from emonet.errors import InputError, listing
 from emonet.features.base import pieces
-from emonet.inference.frontend import Frontend
+from emonet.inference.frontend import Frontend, Windows
 from emonet.inference.sources import as_recordings
+from emonet.inference.stream import Stream
+from emonet.inference.tracking import by_bin, in_a_row, low_episodes, state_table
 from emonet.models.base import Model
 from emonet.models.blueprint import Blueprint
 
@@ -77,14 +79,53 @@ class Decoder(nn.Module):
             unit: "V", "mV" or "uV", likewise.
 
         Returns:
-            One row a window: ``onset`` in seconds, ``prediction``, and ``p_<class>`` for each class.
+            One row a window: ``onset`` in seconds, ``prediction``, and ``p_<class>`` for each class. A valence tracker
+            adds the window's mean ``state``, and its 95% interval as ``state_low`` and ``state_high``.
         """
-        x, onsets = self._features(source, sfreq, ch_names, unit)
-        if self.centre is not None:
-            if not self._calibrated:
-                log.warning(f"This decoder is centred on {self.centred_on}. For anyone else, use --calibrate.")
-            x = self.frontend.features.recentre(x, self.centre)
-        return self.tabulate(x, onsets)
+        found = self._features(self.frontend, source, sfreq, ch_names, unit)
+        return self.tabulate(self._centred(torch.cat([x for x, _ in found])), np.concatenate([t for _, t in found]))
+
+    def stream(self, *, sfreq: float, ch_names: Sequence[str], unit: str, track: bool = False) -> Stream:
+        """Open a stream whose ``push`` takes chunks of any size, and gives the rows of ``predict`` as they are ready.
+
+        With ``track``, it gives the rows of ``track(causal=True)``.
+        """
+        said: set[str] = set()
+        frontend, columns = self.frontend, ["onset", "prediction", *(f"p_{name}" for name in self.classes)]
+        columns += self.model.extra_columns
+        if track:
+            frontend, tracker = by_bin(frontend, self.model)
+            columns, live = ["onset", *tracker.extra_columns], tracker.live()
+
+        def rows(windows: Windows) -> pd.DataFrame:
+            for kind, complaint in _complaints(windows).items():
+                if kind not in said:
+                    said.add(kind)
+                    log.warning(f"The stream at {windows.onsets[0]:g} s: {complaint}")
+            x = self._centred(windows.x, warn=False)
+            return state_table(live(in_a_row(x)), windows.onsets) if track else self.tabulate(x, windows.onsets)
+
+        self._warn_of_centre()
+        return Stream(frontend, rows, columns, self.device, sfreq, ch_names, unit)
+
+    def track(self, source: Any, *, causal: bool = False, **signal: Any) -> pd.DataFrame:
+        """Give a valence tracker's state at every bin: ``onset``, ``state``, ``state_low`` and ``state_high``.
+
+        ``causal`` runs the filter alone, so that no bin depends on a later one. The rest is as for ``predict``.
+        """
+        frontend, tracker = by_bin(self.frontend, self.model)
+        tables = [
+            state_table((tracker.live() if causal else tracker.smooth)(in_a_row(self._centred(x))), onsets)
+            for x, onsets in self._features(frontend, source, **signal)
+        ]
+        return pd.concat(tables, ignore_index=True)
+
+    def episodes(self, track: pd.DataFrame, longer_than: float, *, below: float = 0.0) -> pd.DataFrame:
+        """List where a ``track`` stays ``below`` a level for more than ``longer_than`` seconds.
+
+        Zero is the usual state in training. The columns are ``onset``, ``duration`` and the mean ``state``.
+        """
+        return low_episodes(track, by_bin(self.frontend, self.model)[1].rate, longer_than, below)
 
     def calibrate(
         self,
@@ -102,7 +143,7 @@ class Decoder(nn.Module):
             raise InputError("This decoder was trained without adaptation. Train with adapt=subject to calibrate.")
         if not sources:
             raise InputError("Calibration needs at least one recording.")
-        x = torch.cat([self._features(source, sfreq, ch_names, unit)[0] for source in sources])
+        x = torch.cat([x for each in sources for x, _ in self._features(self.frontend, each, sfreq, ch_names, unit)])
         self.centre, self.centred_on, self._calibrated = (
             self.frontend.features.centre(x),
             "a calibration",
@@ -113,30 +154,54 @@ class Decoder(nn.Module):
     def tabulate(self, x: Tensor, onsets: np.ndarray) -> pd.DataFrame:
         """Make the prediction table for features (windows, ...) that are already centred."""
         probabilities = logits_of(self.model, x, self.device).double().softmax(dim=-1)
-        return prediction_table(probabilities.numpy(), onsets, self.classes)
+        table = prediction_table(probabilities.numpy(), onsets, self.classes)
+        if names := self.model.extra_columns:
+            table[list(names)] = logits_of(self.model.extras, x, self.device).numpy()
+        return table
+
+    def _warn_of_centre(self) -> None:
+        if self.centre is not None and not self._calibrated:
+            log.warning(f"This decoder is centred on {self.centred_on}. For anyone else, use --calibrate.")
+
+    def _centred(self, x: Tensor, *, warn: bool = True) -> Tensor:
+        if warn:
+            self._warn_of_centre()
+        return x if self.centre is None else self.frontend.features.recentre(x, self.centre)
 
     def _features(
-        self, source: Any, sfreq: float | None, ch_names: Sequence[str] | None, unit: str | None
-    ) -> tuple[Tensor, np.ndarray]:
-        features, onsets = [], []
+        self,
+        frontend: Frontend,
+        source: Any,
+        sfreq: float | None = None,
+        ch_names: Sequence[str] | None = None,
+        unit: str | None = None,
+    ) -> list[tuple[Tensor, np.ndarray]]:
+        """Give the features and onsets of each unbroken piece of a source."""
+        found = []
         for recording, start in as_recordings(source, sfreq, ch_names, unit):
-            windows = self.frontend.extract(recording, device=self.device)
-            if windows.flat:
-                log.warning(f"{recording.name}: {listing(windows.flat)} flat throughout. Predictions may be wrong.")
-            if not windows.plausible:
-                log.warning(
-                    f"{recording.name}: {windows.amplitude:.3g} µV peak to peak is implausible. Check its unit."
-                )
-            if windows.rejected:
-                log.warning(f"{recording.name}: left out {windows.rejected} window(s) above the rejection amplitude.")
-            features.append(windows.x)
-            onsets.append(start + windows.onsets)
-        if not sum(map(len, onsets)):
+            windows = frontend.extract(recording, device=self.device)
+            for complaint in _complaints(windows).values():
+                log.warning(f"{recording.name}: {complaint}")
+            found.append((windows.x, start + windows.onsets))
+        if not any(len(x) for x, _ in found):
             raise InputError(
-                f"{recording.name}: every window exceeds {self.frontend.preprocess.reject:g} µV peak to peak, the "
+                f"{recording.name}: every window exceeds {frontend.preprocess.reject:g} µV peak to peak, the "
                 "preprocess.reject of this decoder. Check the recording's unit and its noisy channels."
             )
-        return torch.cat(features), np.concatenate(onsets)
+        return found
+
+
+def _complaints(windows: Windows) -> dict[str, str]:
+    found = {}
+    if windows.flat:
+        found["flat"] = f"{listing(windows.flat)} flat throughout. Predictions may be wrong."
+    if windows.clipped:
+        found["clipped"] = f"the signal of {listing(windows.clipped)} looks clipped. Check the amplifier's gain."
+    if not windows.plausible:
+        found["unit"] = f"{windows.amplitude:.3g} µV peak to peak is implausible. Check its unit."
+    if windows.rejected:
+        found["rejected"] = f"left out {windows.rejected} window(s) above the rejection amplitude."
+    return found
 
 
 @torch.no_grad()
@@ -148,5 +213,5 @@ def logits_of(model: Any, x: Tensor, device: torch.device) -> Tensor:
 
 
 def prediction_table(probabilities: np.ndarray, onsets: np.ndarray, classes: Sequence[str]) -> pd.DataFrame:
-    table = pd.DataFrame({"onset": onsets, "prediction": np.array(classes)[probabilities.argmax(axis=1)]})
-    return table.assign(**{f"p_{name}": column for name, column in zip(classes, probabilities.T, strict=True)})
+    columns = {f"p_{name}": column for name, column in zip(classes, probabilities.T, strict=True)}
+    return pd.DataFrame({"onset": onsets, "prediction": np.array(classes)[probabilities.argmax(axis=1)], **columns})

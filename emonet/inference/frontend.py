@@ -7,14 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from emonet.data.channels import find_channels
 from emonet.data.recording import Recording
-from emonet.errors import InputError, listing
+from emonet.errors import InputError
 from emonet.features.bands import check_nyquist
 from emonet.features.base import Features
-from emonet.features.filters import reflect
 from emonet.features.preprocess import Preprocess, Preprocessor
 from emonet.features.windows import Windowing
+from emonet.inference.reading import Reader, with_companion
 
 _BLOCK = 1 << 23  # samples held at once, so that a file of any length fits in memory
 _PLAUSIBLE = (0.05, 5e4)  # µV, for the median channel's peak-to-peak amplitude in a window
@@ -29,6 +28,8 @@ class Windows:
     rejected: int
     flat: list[str]
     amplitude: float | None  # µV, peak to peak, of the median channel and window
+    clipped: Sequence[str] = ()
+    lacks_lead: bool = False  # the signal before the first window was mirrored
 
     @property
     def plausible(self) -> bool:
@@ -66,40 +67,66 @@ class Frontend:
                 f"{recording.name}: {duration:g} s of signal is shorter than one window of {self.window.length:g} s. "
                 "Use a longer stretch, or train with a shorter window.length."
             )
-        reader = _Reader(recording, self.channels, self.rename, (onset, onset + duration), limits)
+        readers, lead = self._readers(recording, (onset, duration), limits), self.features.lead(self.sfreq)
         features, ranges = [], []
-        for windows in self._blocks(reader, starts, length, device):
-            ranges.append((windows.amax(dim=-1) - windows.amin(dim=-1)).cpu())
-            features.append(self.features(windows, self.sfreq))
+        for windows in self._blocks(readers, starts, length, device):
+            own = windows[:, : len(self.channels), lead:]
+            ranges.append((own.amax(dim=-1) - own.amin(dim=-1)).cpu())
+            try:
+                features.append(self.features(windows, self.sfreq))
+            except InputError as error:
+                raise InputError(f"{recording.name}: {error}") from error
 
         peak_to_peak = torch.cat(ranges).numpy()
         x, onsets = torch.cat(features), np.array(starts) / self.sfreq
         if self.preprocess.reject:
             kept = np.flatnonzero(peak_to_peak.max(axis=1) <= self.preprocess.reject)
             x, onsets = x[torch.from_numpy(kept).to(x.device)], onsets[kept]
-        flat = [name for name, live in zip(self.channels, reader.live, strict=True) if not live]
-        amplitude = float(np.median(peak_to_peak[:, reader.live])) if reader.live.any() else 0.0
-        return Windows(x, onsets, len(starts) - len(onsets), flat, amplitude)
+        live, names = readers[0].live, np.array(self.channels)
+        return Windows(
+            x,
+            onsets,
+            rejected=len(starts) - len(onsets),
+            flat=names[~live].tolist(),
+            amplitude=float(np.median(peak_to_peak[:, live])) if live.any() else 0.0,
+            clipped=names[readers[0].clipped].tolist(),
+            lacks_lead=bool(lead) and starts[0] - lead < round((limits or (0.0,))[0] * self.sfreq),
+        )
 
     def signals(self, recording: Recording, span: tuple[float, float]) -> Iterator[Tensor]:
-        """Yield a span's preprocessed windows in blocks of shape (windows, channels, times), in µV."""
-        reader = _Reader(recording, self.channels, self.rename, (span[0], sum(span)), None)
-        return self._blocks(reader, *self.window.cut(*span, self.sfreq), "cpu")
+        """Yield what the features are computed from, in blocks of shape (windows, channels, times), in µV."""
+        return self._blocks(self._readers(recording, span, None), *self.window.cut(*span, self.sfreq), "cpu")
 
-    def _blocks(self, reader: "_Reader", starts: range, length: int, device: torch.device | str) -> Iterator[Tensor]:
-        recording = reader.recording
+    def preprocessor(self, recording: Recording) -> Preprocessor:
         try:
             check_nyquist(self.features.bands, min(recording.sfreq, self.sfreq))
         except InputError as error:
             raise InputError(f"{recording.name}: {error}") from error
-        preprocess = Preprocessor(self.preprocess, self.channels, recording.sfreq, self.sfreq)
-        step = starts.step
-        per_block = max(1, _BLOCK // (len(self.channels) * max(length, step)))
+        return Preprocessor(self.preprocess, self.channels, recording.sfreq, self.sfreq)
+
+    def _readers(
+        self, recording: Recording, span: tuple[float, float], limits: tuple[float, float] | None
+    ) -> list[Reader]:
+        sources = [(recording, self.channels)]
+        if name := self.features.companion:
+            sources.append((with_companion(recording, name, self.rename), [name]))
+        return [Reader(source, names, self.rename, (span[0], sum(span)), limits) for source, names in sources]
+
+    def _blocks(
+        self, readers: list[Reader], starts: range, length: int, device: torch.device | str
+    ) -> Iterator[Tensor]:
+        recording, lead, step = readers[0].recording, self.features.lead(self.sfreq), starts.step
+        steps = self.preprocessor(recording), Preprocessor(Preprocess(), (), recording.sfreq, self.sfreq)
+        per_block = max(1, _BLOCK // (len(self.channels) * max(lead + length, step)))
         for first in range(0, len(starts), per_block):
             block = starts[first : first + per_block]
-            start, stop = block[0], block[-1] + length
-            signal = preprocess(reader.read(*preprocess.needs(start, stop)).to(device), start, stop)
-            yield signal.unfold(-1, length, step).transpose(0, 1)
+            start, stop = block[0] - lead, block[-1] + length
+            rows = [
+                preprocess(reader.read(*preprocess.needs(start, stop)).to(device), start, stop)
+                for reader, preprocess in zip(readers, steps, strict=False)
+            ]
+            signal = torch.cat(rows) if len(rows) > 1 else rows[0]
+            yield signal.unfold(-1, lead + length, step).transpose(0, 1)
 
 
 def preprocessed(
@@ -114,45 +141,5 @@ def preprocessed(
     """Give a span (onset, duration) whole, shape (channels, times), in µV."""
     (start,), length = Windowing(None).cut(*span, sfreq)
     preprocess = Preprocessor(settings, channels, recording.sfreq, sfreq)
-    reader = _Reader(recording, channels, rename, (span[0], sum(span)), limits)
+    reader = Reader(recording, channels, rename, (span[0], sum(span)), limits)
     return preprocess(reader.read(*preprocess.needs(start, start + length)), start, start + length)
-
-
-class _Reader:
-    """Reads a span with the context that filters need, and notes which channels vary within the span."""
-
-    def __init__(
-        self,
-        recording: Recording,
-        names: Sequence[str],
-        rename: Mapping[str, str],
-        span: tuple[float, float],
-        limits: tuple[float, float] | None,
-    ) -> None:
-        self.recording, self._picks, self._names = recording, find_channels(recording, names, rename), names
-        self._span = self._samples(span)
-        self._limits = self._samples(limits or (0.0, recording.duration))
-        self.live = np.zeros(len(names), dtype=bool)
-
-    def _samples(self, seconds: tuple[float, float]) -> tuple[int, int]:
-        start, stop = (min(round(time * self.recording.sfreq), self.recording.n_times) for time in seconds)
-        return start, stop
-
-    def read(self, start: int, stop: int) -> Tensor:
-        """Give the samples ``start:stop``, mirrored wherever the recording, the limits or finite values end."""
-        first, last = max(start, self._limits[0]), min(stop, self._limits[1])
-        signal = np.asarray(self.recording.read(self._picks, first, last), dtype=np.float32)
-        inside = slice(max(self._span[0] - first, 0), self._span[1] - first)
-        high, low = signal[:, inside].max(axis=1), signal[:, inside].min(axis=1)
-        if (broken := ~np.isfinite(high) | ~np.isfinite(low)).any():
-            sample = first + inside.start + np.isfinite(signal[:, inside]).all(axis=0).argmin()
-            raise InputError(
-                f"{self.recording.name}: NaN or infinite samples in {listing(np.array(self._names)[broken])}, first "
-                f"at {sample / self.recording.sfreq:.3f} s. Repair them, or leave out that stretch or channel."
-            )
-        self.live |= high > low
-        before = np.flatnonzero(~np.isfinite(signal[:, : inside.start]).all(axis=0))
-        after = np.flatnonzero(~np.isfinite(signal[:, inside.stop :]).all(axis=0))
-        left = int(before[-1]) + 1 if len(before) else 0
-        right = inside.stop + int(after[0]) if len(after) else signal.shape[1]
-        return reflect(torch.from_numpy(signal[:, left:right]), first + left - start, stop - first - right)

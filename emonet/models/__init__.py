@@ -2,11 +2,29 @@
 
 from emonet.models.base import Network, Solved
 from emonet.models.csp import CSP
+from emonet.models.evidence import QDA
+from emonet.models.gpfa import GPFA, GPFADecoder
 from emonet.models.hcnn import HCNN
 from emonet.models.knn import KNN
 from emonet.models.lowrank import LowRank
 from emonet.models.nmf import GNMF, NMF
 from emonet.models.sae import SAE
 from emonet.models.svm import SVM
+from emonet.models.tracker import ValenceTracker
 
-__all__ = ["CSP", "GNMF", "HCNN", "KNN", "NMF", "SAE", "SVM", "LowRank", "Network", "Solved"]
+__all__ = [
+    "CSP",
+    "GNMF",
+    "GPFA",
+    "HCNN",
+    "KNN",
+    "NMF",
+    "QDA",
+    "SAE",
+    "SVM",
+    "GPFADecoder",
+    "LowRank",
+    "Network",
+    "Solved",
+    "ValenceTracker",
+]

@@ -68,9 +68,21 @@ class Model(Sized):
 
     #: Fields of the training trials, such as "session", that fitting needs besides the labels.
     needs: tuple[str, ...] = ()
+    #: A model that is not supervised is fitted without labels, and is no classifier.
+    supervised = True
+    #: What the model adds to prediction tables.
+    extra_columns: tuple[str, ...] = ()
 
     def check(self, x: Tensor) -> None:
         """Raise ``InputError`` if features like ``x`` do not suit this model."""
+
+    def describe(self) -> dict[str, Any]:
+        """Give plain facts about the fit, which the checkpoint and results.json keep."""
+        return {}
+
+    def extras(self, x: Tensor) -> Tensor:
+        """Give the values of ``extra_columns``, shape (windows, columns)."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)

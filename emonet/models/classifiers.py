@@ -15,8 +15,6 @@ from emonet.models.distances import ABSENT
 
 log = logging.getLogger(__name__)
 
-_QDA_RIDGE = 1e-3  # in units of the standardised features
-
 
 class _Classical(Solved):
     """Standardises, fits ``_estimator``, and keeps ``offsets``, the part of each logit that no input changes."""
@@ -94,19 +92,23 @@ class LDA(_Linear):
         return self._rows(LinearDiscriminantAnalysis("lsqr", priors=_equal_priors(y)).fit(z, y))
 
 
-class QDA(_Classical):
-    """Quadratic discriminant analysis with equal priors, and a small ridge on each class's covariance."""
+class QuadraticDiscriminant(_Classical):
+    """Quadratic discriminant analysis with equal priors, and each class's covariance shrunk towards a sphere."""
 
     means: Tensor
     whiteners: Tensor
 
-    def __init__(self, n_classes: int) -> None:
+    def __init__(self, n_classes: int, shrinkage: float = 1e-3) -> None:
         super().__init__(n_classes, "means", "whiteners")
+        check_number("model.shrinkage", shrinkage, least=0, most=1)
+        self.shrinkage = max(shrinkage, 1e-6)  # a duplicated or constant channel makes a covariance singular
 
     def _fit(self, z: np.ndarray, y: np.ndarray, weight: np.ndarray) -> dict[str, np.ndarray]:
         from sklearn.discriminant_analysis import QuadraticDiscriminantAnalysis
 
-        estimator = QuadraticDiscriminantAnalysis(solver="eigen", shrinkage=_QDA_RIDGE, priors=_equal_priors(y), tol=0)
+        estimator = QuadraticDiscriminantAnalysis(
+            solver="eigen", shrinkage=self.shrinkage, priors=_equal_priors(y), tol=0
+        )
         estimator.fit(z, y)
         variances = np.array(estimator.scalings_)
         whiteners = np.array(estimator.rotations_) / np.sqrt(variances)[:, None]

@@ -10,7 +10,7 @@ from emonet.errors import check_choice, check_count
 from emonet.features.base import full_precision
 from emonet.features.spd import matrix_power, transform
 from emonet.models.base import Figures, Solved, TrainingSet
-from emonet.models.classifiers import LDA, QDA, ElasticNet
+from emonet.models.classifiers import LDA, ElasticNet, QuadraticDiscriminant
 from emonet.models.spatial import Components, Spatial, ordered
 from emonet.models.svm import SVM
 
@@ -20,7 +20,7 @@ _POWER_FLOOR = 1e-10  # of the training mean
 _CLASSIFIERS: dict[str, Callable[[int, float], Solved]] = {
     "elasticnet": ElasticNet,
     "lda": lambda n_classes, C: LDA(n_classes),
-    "qda": lambda n_classes, C: QDA(n_classes),
+    "qda": lambda n_classes, C: QuadraticDiscriminant(n_classes),
     "linear_svm": lambda n_classes, C: SVM(n_classes, "linear", C),
     "rbf_svm": lambda n_classes, C: SVM(n_classes, "rbf", C),
 }

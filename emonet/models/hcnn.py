@@ -63,11 +63,11 @@ class HCNN(Network):
         hidden = _Max.apply(first.view(members, 4, 6, -1), (1,)) + weights["conv1.bias"][:, None, :, None]
 
         kernels = weights["conv2.weight"].flatten(2)
-        second = _Convolve.apply(hidden.sigmoid().view(members, 6, 8, 8, batch), kernels)
+        second = _Convolve.apply(hidden.view(members, 6, 8, 8, batch).sigmoid(), kernels)
         pooled = _Max.apply(second.view(-1, 2, 3, 2, batch), (1, 3)).view(members, 16, -1)
         bias = weights["conv2.bias"] - 0.5 * kernels.sum(dim=2)  # cheaper than centring every activation
 
-        features = (pooled + bias[..., None]).sigmoid().view(members, 144, batch) - 0.5
+        features = (pooled + bias[..., None]).view(members, 144, batch).sigmoid() - 0.5
         return torch.baddbmm(weights["head.bias"][..., None], weights["head.weight"], features).mT
 
 

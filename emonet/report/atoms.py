@@ -1,18 +1,16 @@
 """The atoms that NMF has learned."""
 
-from pathlib import Path
-
 import numpy as np
 
 from emonet.features.spectra import Spectrum
 from emonet.inference.decoder import Decoder
 from emonet.models.nmf import GNMF, NMF
-from emonet.report.canvas import figure
+from emonet.report.canvas import Gallery
 
 _MOST_ELECTRODES = 3
 
 
-def draw_atoms(decoder: Decoder, path: Path, caption: str) -> None:
+def draw_atoms(decoder: Decoder, gallery: Gallery) -> None:
     """Draw a decoder's atoms as a heat map, if it has atoms of spectra."""
     model, features = decoder.model, decoder.frontend.features
     if not (isinstance(model, NMF) and isinstance(features, Spectrum)):
@@ -24,7 +22,7 @@ def draw_atoms(decoder: Decoder, path: Path, caption: str) -> None:
     names = [*(f"tied by {name}" for name in model.groups), "free"] if isinstance(model, GNMF) else ["atoms"]
     kinds, sizes = np.unique(roles, return_counts=True)
     shown = features.electrodes[:_MOST_ELECTRODES]
-    with figure(path, 3.5 + 3 * len(shown), 5.5, f"Learned atoms, relative to their mean\n{caption}") as drawn:
+    with gallery.figure("atoms", 3.5 + 3 * len(shown), 5.5, "Learned atoms, relative to their mean") as drawn:
         grid = drawn.subplots(len(kinds), len(shown), sharex=True, squeeze=False, height_ratios=sizes)
         for row, kind in zip(grid, kinds, strict=True):
             for electrode, axes in enumerate(row):

@@ -1,7 +1,8 @@
 """Making and saving figures, with no display and with users' text kept as text."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import matplotlib
@@ -21,3 +22,25 @@ def figure(path: Path, width: float, height: float, title: str) -> Iterator[Figu
         yield drawn
         with atomic(path) as file:
             drawn.savefig(file, format="png", dpi=120)
+
+
+@dataclass(frozen=True)
+class Gallery:
+    """Draws into ``folder``, and keeps each figure's title and path under a heading, for the report.
+
+    ``caption`` goes under every title, and ``suffix`` after every file's name.
+    """
+
+    folder: Path
+    caption: str
+    heading: str = "Figures"
+    suffix: str = ""
+    sections: dict[str, list[tuple[str, Path]]] = field(default_factory=dict)
+
+    def under(self, heading: str) -> "Gallery":
+        return replace(self, heading=heading)
+
+    def figure(self, name: str, width: float, height: float, title: str) -> AbstractContextManager[Figure]:
+        path = self.folder / f"{name}{self.suffix}.png"
+        self.sections.setdefault(self.heading, []).append((title, path))
+        return figure(path, width, height, f"{title}\n{self.caption}")

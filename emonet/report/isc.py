@@ -1,38 +1,37 @@
 """The tables and figures of an analysis of inter-subject correlation."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from rich import box
-from rich.console import Console
-from rich.table import Table
 
+from emonet.analysis.base import Findings
 from emonet.data.study import Study
-from emonet.report.canvas import figure
+from emonet.report.canvas import Gallery
 from emonet.report.scalp import Scalp
+from emonet.report.summary import Summary, Table
 
 
-def print_isc(results: Mapping[str, Any], folder: Path) -> None:
-    console = Console(markup=False, highlight=False, emoji=False)
-    console.print(f"\nInter-subject correlation in {results['data']['name']}", style="bold", soft_wrap=True)
+def summarise_isc(results: Mapping[str, Any]) -> Summary:
     found, null = (", ".join(f"{value:.4f}" for value in results[key]) for key in ("correlations", "null_correlations"))
-    console.print(f"Leading correlations: {found} (null: {null})", soft_wrap=True)
-    means = Table("scheme", f"mean score by {results['per']}", "null", box=box.SIMPLE_HEAD)
-    levels = Table("scheme", "rating", "low", "average", "high", "p, low to high", box=box.SIMPLE_HEAD)
+    summary = Summary(
+        f"Inter-subject correlation in {results['data']['name']}", f"Leading correlations: {found} (null: {null})"
+    )
+    means, levels = [], []
     for scheme, each in results["schemes"].items():
-        means.add_row(scheme, f"{each['mean']:.3f}", f"{each['null']:.3f}")
-        for rating, summary in each["ratings"].items():
-            cells = ["-" if level["mean"] is None else f"{level['mean']:.3f}" for level in summary["levels"].values()]
-            levels.add_row(scheme, rating, *cells, _extremes(summary))
-    console.print(means)
-    if levels.row_count:
-        console.print(levels)
+        means.append((scheme, f"{each['mean']:.3f}", f"{each['null']:.3f}"))
+        for rating, own in each["ratings"].items():
+            cells = ["-" if level["mean"] is None else f"{level['mean']:.3f}" for level in own["levels"].values()]
+            levels.append((scheme, rating, *cells, _extremes(own)))
+    summary.tables.append(Table("Scores", ("scheme", f"mean score by {results['per']}", "null"), means))
+    if levels:
+        summary.tables.append(
+            Table("By rating", ("scheme", "rating", "low", "average", "high", "p, low to high"), levels)
+        )
         if results["test"] == "shuffle":
-            console.print("These p-values treat scores as independent. They are not, so the test is too liberal.")
-    console.print("The null is the score with subjects' trials rotated in time against each other.")
-    console.print(f"Saved in {folder}", soft_wrap=True)
+            summary.alarm = "These p-values treat scores as independent. They are not, so the test is too liberal."
+    summary.remarks.append("The null is the score with subjects' trials rotated in time against each other.")
+    return summary
 
 
 def _extremes(summary: Mapping[str, Any]) -> str:
@@ -41,17 +40,16 @@ def _extremes(summary: Mapping[str, Any]) -> str:
     )
 
 
-def draw_isc(study: Study, results: Mapping[str, Any], folder: Path) -> None:
-    name, schemes, count = results["data"]["name"], results["schemes"], len(results["patterns"])
-    with figure(
-        folder / "components.png", max(2.4 * count, 6), 3.1, f"Components of inter-subject correlation\n{name}"
-    ) as drawn:
+def draw_isc(study: Study, findings: Findings, gallery: Gallery) -> None:
+    results = findings.results
+    schemes, count = results["schemes"], len(results["patterns"])
+    with gallery.figure("components", max(2.4 * count, 6), 3.1, "Components of inter-subject correlation") as drawn:
         scalp = Scalp(study.channels, study.positions)
         for index, axes in enumerate(drawn.subplots(1, count, squeeze=False)[0]):
             scalp.draw(axes, np.array(results["patterns"][index]))
             axes.set_title(f"r = {results['correlations'][index]:.3f} (null {results['null_correlations'][index]:.3f})")
 
-    with figure(folder / "schemes.png", 5.5, 3.6, f"Mean score of each scheme, beside its null\n{name}") as drawn:
+    with gallery.figure("schemes", 5.5, 3.6, "Mean score of each scheme, beside its null") as drawn:
         axes = drawn.subplots()
         for shift, key, label, colour in ((-0.2, "mean", "measured", "C0"), (0.2, "null", "null", "0.7")):
             axes.bar(
@@ -66,8 +64,8 @@ def draw_isc(study: Study, results: Mapping[str, Any], folder: Path) -> None:
         axes.legend(frameon=False)
 
     if ratings := list(next(iter(schemes.values()))["ratings"]):
-        title = f"ISC by level of rating; p is for low against high, and dotted is the null\n{name}"
-        with figure(folder / "levels.png", max(2.6 * len(schemes), 6.5), 0.8 + 2.3 * len(ratings), title) as drawn:
+        title = "ISC by level of rating; p is for low against high, and dotted is the null"
+        with gallery.figure("levels", max(2.6 * len(schemes), 6.5), 0.8 + 2.3 * len(ratings), title) as drawn:
             grid = drawn.subplots(len(ratings), len(schemes), sharey="col", squeeze=False)
             for column, (scheme, each) in zip(grid.T, schemes.items(), strict=True):
                 for axes, (rating, summary) in zip(column, each["ratings"].items(), strict=True):

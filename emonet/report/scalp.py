@@ -24,14 +24,14 @@ class Scalp:
             radius, azimuth = np.arctan2(np.hypot(x, y), z) * 0.055, np.arctan2(y, x)
             self._points = np.column_stack([radius * np.cos(azimuth), radius * np.sin(azimuth)])
 
-    def draw(self, axes: Any, values: np.ndarray) -> None:
-        """Draw ``values`` (channels,): red above zero and blue below, scaled to the largest."""
+    def draw(self, axes: Any, values: np.ndarray, limit: float | None = None) -> None:
+        """Draw ``values`` (channels,): red above zero and blue below, scaled to ``limit`` or to the largest."""
+        limit = limit or float(np.abs(values).max()) or 1.0
         if self._points is None:
             axes.bar(self._channels, values, color=np.where(values > 0, "tab:red", "tab:blue"))
             axes.tick_params(axis="x", labelrotation=90, labelsize=6)
-            axes.set_yticks([])
+            axes.set(yticks=[], ylim=(-limit, limit))
             return
-        limit = float(np.abs(values).max()) or 1.0
         mne.viz.plot_topomap(
             values,
             self._points,

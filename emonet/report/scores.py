@@ -1,57 +1,67 @@
-"""The table that closes a run."""
+"""The tables of a finished run."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
-from rich import box
-from rich.console import Console
-from rich.table import Table
+import numpy as np
+
+from emonet.report.summary import Summary, Table
 
 _NAMES = {"balanced_accuracy": "balanced accuracy", "accuracy": "accuracy", "macro_f1": "macro F1"}
+_ADAPTED = {
+    "subject": "Adapted: each subject was centred on its own unlabelled data, test windows included.",
+    "baseline": "Adapted: each trial was taken relative to its baseline.",
+}
 
 
-def print_scores(results: Mapping[str, Any], folder: Path) -> None:
-    console = Console(markup=False, highlight=False, emoji=False)
+def summarise_run(results: Mapping[str, Any]) -> Summary:
     data = results["data"]
-    console.print(f"\n{results['model']}, {results['protocol']}, on {data['name']}", style="bold", soft_wrap=True)
-    console.print(
-        f"{data['subjects']} subjects, {data['trials']} trials, {data['windows']} windows, "
-        f"{len(data['channels'])} channels; classes: {', '.join(results['classes'])}",
-        soft_wrap=True,
+    summary = Summary(
+        f"{results['model']}, {results['protocol']}, on {data['name']}",
+        f"{_count(data['subjects'], 'subject')}, {data['trials']} trials, {data['windows']} windows, "
+        f"{_count(len(data['channels']), 'channel')}; classes: {', '.join(results['classes'])}",
     )
-    table = _table("level", "metric", "score", "95% interval", "chance")
-    for level, metrics in results["metrics"].items():
-        for name, title in _NAMES.items():
-            table.add_row(level, title, *_cells(metrics[name]))
-    console.print(table)
-    if "bands" in results:
-        table = _table("band alone", "balanced accuracy", "95% interval", "chance", "p")
-        for band, each in results["bands"].items():
-            table.add_row(band, *_cells(each["metrics"]["window"]["balanced_accuracy"]), f"{each['p_value']:.4f}")
-        console.print(table)
-    console.print(
+    rows = [
+        (level, title, *_cells(own[name]))
+        for level, own in results["metrics"].items()
+        for name, title in _NAMES.items()
+    ]
+    summary.tables.append(Table("Held-out scores", ("level", "metric", "score", "95% interval", "chance"), rows))
+    if len(results.get("bands", ())) > 1:
+        rows = [
+            (band, *_cells(each["metrics"]["window"]["balanced_accuracy"]), f"{each['p_value']:.4f}")
+            for band, each in results["bands"].items()
+        ]
+        summary.tables.append(
+            Table("By band", ("band alone", "balanced accuracy", "95% interval", "chance", "p"), rows)
+        )
+    rows = [
+        (name, *(f"{each[level]['balanced_accuracy']:.3f}" for level in ("window", "trial")))
+        for name, each in results["per_subject"].items()
+    ]
+    summary.tables.append(Table("Balanced accuracy by subject", ("subject", "windows", "trials"), rows, detail=True))
+    summary.remarks.append(
         f"Intervals are over {results['interval_over']}. Permutation test over trials: p = {results['p_value']:.4f}."
     )
-    if results["adapt"] == "subject":
-        console.print(
-            "Adapted: each subject was centred on its own unlabelled data, test windows included.",
-            soft_wrap=True,
-        )
-    if results["adapt"] == "baseline":
-        console.print("Adapted: each trial was taken relative to its baseline.")
+    _add_fits(summary, results["fits"])
+    if results["adapt"] in _ADAPTED:
+        summary.remarks.append(_ADAPTED[results["adapt"]])
     if results["leaky"]:
-        console.print("LEAKY: windows of the same trials were trained on and tested on.", style="bold red")
-    console.print(f"Saved in {folder}", soft_wrap=True)
+        summary.alarm = "LEAKY: windows of the same trials were trained on and tested on."
+    return summary
 
 
-def _table(*headers: str) -> Table:
-    return Table(*headers, box=box.SIMPLE_HEAD)
+def _add_fits(summary: Summary, fits: list[Mapping[str, Any]]) -> None:
+    """Show the final models' fits to single subjects, for models that make such."""
+    if own := [each for fit in fits if fit["fold"] is None for each in fit.get("subjects", ())]:
+        rows = [[f"{value:.3g}" if isinstance(value, float) else str(value) for value in each.values()] for each in own]
+        summary.tables.append(Table("Fit to each subject", list(own[0]), rows, detail=True))
+        summary.remarks.append(f"{np.sum([each['converged'] for each in own])} of {len(own)} subjects' fits converged.")
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
 
 
 def _cells(metric: Mapping[str, float]) -> tuple[str, ...]:
-    return (
-        f"{metric['mean']:.3f}",
-        f"{metric['ci_low']:.3f} to {metric['ci_high']:.3f}",
-        f"{metric['chance']:.3f}",
-    )
+    return f"{metric['mean']:.3f}", f"{metric['ci_low']:.3f} to {metric['ci_high']:.3f}", f"{metric['chance']:.3f}"

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -15,7 +14,7 @@ from emonet.features.spd import matrix_power
 from emonet.inference.decoder import Decoder
 from emonet.models.per_band import PerBand
 from emonet.models.spatial import Spatial
-from emonet.report.canvas import figure
+from emonet.report.canvas import Gallery
 from emonet.report.scalp import Scalp
 
 _SHOWN = 6
@@ -45,11 +44,11 @@ def leading_filters(decoder: Decoder) -> list[Filter]:
     return sorted(found, key=lambda each: -abs(each.importance))[:_SHOWN]
 
 
-def draw_filters(run: Run, fold: Fold, filters: Sequence[Filter], path: Path, caption: str) -> None:
+def draw_filters(run: Run, fold: Fold, filters: Sequence[Filter], gallery: Gallery) -> None:
     scalp, bands = Scalp(run.study.channels, run.study.positions), list(run.frontend.features.bands.items())
     freqs, spectra = class_spectra(run, fold, filters)
-    title = f"Spatial filters, their patterns, and class spectra of the filtered training signals\n{caption}"
-    with figure(path, max(2.1 * len(filters), 6.5), 6.6, title) as drawn:
+    title = "Spatial filters, their patterns, and class spectra of the filtered training signals"
+    with gallery.figure("filters", max(2.1 * len(filters), 6.5), 6.6, title) as drawn:
         grid = drawn.subplots(3, len(filters), squeeze=False)
         for index, (each, (top, middle, bottom)) in enumerate(zip(filters, grid.T, strict=True)):
             name, (low, high) = bands[each.band]
@@ -99,14 +98,14 @@ def cluster_filters(filters: np.ndarray, n_clusters: int) -> tuple[np.ndarray, n
     return fitted.cluster_centers_[order], sizes[order]
 
 
-def draw_clusters(run: Run, models: Iterable[Sequence[Filter]], over: str, path: Path, caption: str) -> None:
+def draw_clusters(run: Run, models: Iterable[Sequence[Filter]], over: str, gallery: Gallery) -> None:
     filters = np.array([each.weights for model in models for each in model])
     if not len(filters):
         return
     centres, sizes = cluster_filters(filters, _SHOWN)
     scalp = Scalp(run.study.channels, run.study.positions)
-    with figure(
-        path, max(1.9 * len(centres), 6.5), 2.7, f"k-means clusters of filters over {over}\n{caption}"
+    with gallery.figure(
+        "filter-clusters", max(1.9 * len(centres), 6.5), 2.7, f"k-means clusters of filters over {over}"
     ) as drawn:
         for axes, centre, size in zip(drawn.subplots(1, len(centres), squeeze=False)[0], centres, sizes, strict=True):
             scalp.draw(axes, centre)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from emonet.errors import InputError
-from emonet.models.base import Model, Wrapped
+from emonet.models.base import Model, Network, Wrapped
 from emonet.training.engine import Engine
 from emonet.training.job import Job
 from emonet.training.trainer import requested_devices
@@ -30,24 +30,26 @@ def fit(
     Args:
         model: One of ``emonet.models``, or a plain module that gives logits. The latter comes back wrapped with
             the scaling that was fitted for it.
-        x: Features, shape (windows, ...).
-        y: Class indices from 0, shape (windows,).
+        x: Features, shape (windows, ...). For GPFA, (trials, channels, times) or a list of (channels, times).
+        y: Class indices from 0, shape (windows,). GPFA takes none.
         validation: Held-out ``(x, y)``. A network then keeps its best epoch on them, and stops early.
         fields: Each window's value of whatever else the model needs, such as ``{"session": [...]}`` for GNMF.
         seed: Decides the order of batches, and any random starts.
         trainer: Arguments of Lightning's Trainer, such as ``max_epochs`` and ``accelerator``.
     """
     model = model if isinstance(model, Model) else Wrapped(model)
-    dtype = next((p.dtype for p in model.parameters()), None)
-    features, labels = _checked(x, y, dtype)
+    dtype = next((p.dtype for p in model.parameters()), None) if isinstance(model, Network) else None
+    if not model.supervised and (y is not None or validation is not None):
+        raise InputError(f"{type(model).__name__} learns without labels. Call emonet.fit(model, x).")
+    features, labels = _checked(x, y, dtype) if model.supervised else _unlabelled(x, model)
     model.check(features)
     if len(requested_devices(trainer)) > 1:
         raise InputError("emonet.fit trains on one device. For several, use emonet train with trainer=ddp.")
-    if len(labels.unique()) < 2:
+    if model.supervised and len(labels.unique()) < 2:
         raise InputError("y holds one class only. Fitting needs two or more.")
     if int(labels.max()) >= getattr(model, "n_classes", math.inf):
         raise InputError(f"y holds {int(labels.max()) + 1} classes, but the model was built for {model.n_classes}.")
-    known = {name: np.asarray(values) for name, values in (fields or {}).items()}
+    known = {name: np.asarray(values) for name, values in {"order": range(len(labels)), **(fields or {})}.items()}
     if lacking := [name for name in model.needs if name not in known or known[name].shape != labels.shape]:
         raise InputError(f"The model needs each window's {lacking[0]}. Pass fields={{{lacking[0]!r}: [...]}}.")
     job = Job(model, torch.arange(len(labels), device="cpu"), seed, name="fit")
@@ -57,6 +59,18 @@ def fit(
         features, labels = torch.cat([features, held_features.to(features)]), torch.cat([labels, held_labels])
     (done,) = Engine(features, labels, trainer, fields=lambda names, rows: known).train([job])
     return done.model.to(features.device)
+
+
+def _unlabelled(x: Any, model: Model) -> tuple[Tensor, Tensor]:
+    """Join trials of unequal length by ending the shorter ones in NaN."""
+    if not isinstance(x, list | tuple) or not x:
+        return _checked(x, np.zeros(len(x), int), None)
+    trials = [_checked(each[None], [0], None)[0] for each in x]
+    for each in trials:
+        model.check(each)
+    longest = max(each.shape[-1] for each in trials)
+    padded = [nn.functional.pad(each, (0, longest - each.shape[-1]), value=math.nan) for each in trials]
+    return torch.cat(padded), torch.from_numpy(np.zeros(len(x), int))
 
 
 def _checked(x: Any, y: Any, dtype: torch.dtype | None) -> tuple[Tensor, Tensor]:

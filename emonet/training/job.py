@@ -21,6 +21,7 @@ class Job:
         group: Networks can share a stack if this is equal.
         memo: Shared by solvers that follow one another on the same rows.
         name: Unique in a run. It labels the job's logs and snapshots; a solver without one is not logged.
+        curves: Training fills this with (step, value) for each figure that it logs.
         key: Anything by which the caller knows the job.
     """
 
@@ -33,6 +34,7 @@ class Job:
     group: str = ""
     memo: dict[Any, Any] = field(default_factory=dict)
     name: str = ""
+    curves: dict[str, list[tuple[int, float]]] = field(default_factory=dict)
     key: Any = None
 
 

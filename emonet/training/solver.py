@@ -43,7 +43,10 @@ class Solver(lightning.LightningModule):
             figures = next(self._steps, None)
         if figures is None:
             self.trainer.should_stop = True
-        elif figures and self.logger is not None:
-            self.logger.log_metrics(
-                {f"{key}/{self.job.name}": float(value) for key, value in figures.items()}, batch_idx
-            )
+        elif figures and self.job.name:
+            values = {name: float(value) for name, value in figures.items()}
+            for name, value in values.items():
+                curve = self.job.curves.setdefault(name, [])
+                curve.append((len(curve) + 1, value))
+            if self.logger is not None:
+                self.logger.log_metrics({f"{name}/{self.job.name}": value for name, value in values.items()}, batch_idx)

@@ -83,7 +83,7 @@ class Stack(lightning.LightningModule):
             if not all(tensor.isfinite().all() for tensor in each.kept.values()):
                 raise InputError(f"Training diverged: the weights are not finite at model.lr={network.lr:g}. Lower it.")
             assign(network, each.kept)
-            job.epochs = each.kept_epoch
+            job.epochs, job.curves = each.kept_epoch, each.curves
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         alike = defaultdict(list)
@@ -179,14 +179,15 @@ class Stack(lightning.LightningModule):
         snapshots.save(self._name, state)
 
     def _log(self, running: list[int], validation: dict[int, float]) -> None:
-        if self.logger is None:
-            return
         totals, size = self._losses.tolist(), self.template.batch_size
-        figures = {
-            f"train_loss/{self.jobs[m].name}": totals[m] / math.ceil(len(self.jobs[m].rows) / size) for m in running
-        }
-        figures |= {f"val_loss/{self.jobs[member].name}": loss for member, loss in validation.items()}
-        self.logger.log_metrics(figures, self.epoch)
+        figures = {("train_loss", m): totals[m] / math.ceil(len(self.jobs[m].rows) / size) for m in running}
+        figures |= {("val_loss", member): loss for member, loss in validation.items()}
+        if (epoch := self.epoch - self.stage_ends[-1]) > 0:
+            for (name, member), value in figures.items():
+                self.stopping[member].curves.setdefault(name, []).append((epoch, value))
+        if self.logger is not None:
+            named = {f"{name}/{self.jobs[member].name}": value for (name, member), value in figures.items()}
+            self.logger.log_metrics(named, self.epoch)
 
     def _batches(self) -> Iterator[Batch]:
         work = {}

@@ -17,6 +17,7 @@ class Stopping:
     kept_epoch: int = 0
     kept: dict[str, Tensor] = field(default_factory=dict)
     done: bool = False
+    curves: dict[str, list[tuple[int, float]]] = field(default_factory=dict)
 
     def update(self, epoch: int, loss: float | None) -> bool:
         """Record an epoch and its validation loss, if any. Returns whether its weights are the ones to keep."""

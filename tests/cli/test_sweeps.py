@@ -114,8 +114,8 @@ def test_compare_ranks_tests_and_lists_failures(basic, tmp_path, capsys):
     ]
     p = [stats.ttest_rel(subjects[0], other).pvalue for other in subjects[1:]]
     assert list(table["p"][1:]) == pytest.approx(p)
-    assert min(p) <= stats.ttest_rel(*subjects[1:]).pvalue
-    assert table["p_holm"].min() == pytest.approx(min(3 * min(p), 1))
+    least = min(*p, stats.ttest_rel(*subjects[1:]).pvalue)
+    assert table["p_holm"].min() == pytest.approx(min(3 * least, 1))
     for text in (capsys.readouterr().out, *((tmp_path / f"comparison.{kind}").read_text() for kind in ("md", "tex"))):
         assert "model.k is 5000" in text
     assert (tmp_path / "comparison.png").stat().st_size > 5000

@@ -24,7 +24,7 @@ def test_matches_scipys_welch(n_times, size):
 
 @given(st.integers(2, 20))
 def test_trials_of_any_length_have_the_thesis_165_frequencies_and_their_peak(seconds):
-    features = Spectrum().for_channels(["Fz", "Cz"])
+    features = Spectrum().for_signal(["Fz", "Cz"], 128)
     x = features(torch.stack([sine(30, seconds), sine(10, seconds)])[None], 128)
     assert x.shape == (1, 1, 165)
     assert features.frequencies(128)[x.argmax()] == 10
@@ -32,13 +32,13 @@ def test_trials_of_any_length_have_the_thesis_165_frequencies_and_their_peak(sec
 
 def test_a_missing_electrode_is_named():
     with pytest.raises(InputError, match=r"features\.electrodes.*AF3, AF4"):
-        Spectrum().for_channels(["AF3", "AF4"])
+        Spectrum().for_signal(["AF3", "AF4"], 128)
 
 
 @pytest.mark.parametrize(("asymmetry", "expected"), [(None, [2, 0.5, 4.5]), ("difference", [4]), ("ratio", [9])])
 def test_band_power_and_its_asymmetry(asymmetry, expected):
     x = torch.tensor([2.0, 1.0, 3.0])[None, :, None] * sine(20)
-    features = BandPower(asymmetry=asymmetry).for_channels(["Cz", "F4", "F3"])
+    features = BandPower(asymmetry=asymmetry).for_signal(["Cz", "F4", "F3"], 128)
     np.testing.assert_allclose(features(x, 128)[0, :, 3], expected, rtol=1e-6)
 
 
@@ -58,6 +58,6 @@ def test_time_statistics_of_a_sine_have_their_closed_forms():
 
 @pytest.mark.parametrize("features", [TimeStatistics(), BandPower(asymmetry="ratio"), Spectrum(electrodes=None)])
 def test_flat_channels_are_finite_and_no_tensor_lacks_a_device(features):
-    x, features = torch.zeros(2, 2, 256), features.for_channels(["F3", "F4"])
+    x, features = torch.zeros(2, 2, 256), features.for_signal(["F3", "F4"], 128)
     with torch.device("meta"):
         assert features(x, 128).isfinite().all()

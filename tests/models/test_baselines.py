@@ -9,7 +9,7 @@ from sklearn.svm import SVC
 
 import emonet
 from emonet.models import KNN, SAE, SVM
-from emonet.models.classifiers import LDA, QDA, ElasticNet
+from emonet.models.classifiers import LDA, ElasticNet, QuadraticDiscriminant
 
 
 def blobs(n_classes, n=120):
@@ -42,7 +42,7 @@ def test_a_multiclass_svm_predicts_as_scikit_learn_wherever_one_class_wins_all_d
     [
         (KNN, lambda: KNeighborsClassifier(5), 1e-5),
         (LDA, LinearDiscriminantAnalysis, 0.02),
-        (QDA, QuadraticDiscriminantAnalysis, 0.02),
+        (QuadraticDiscriminant, QuadraticDiscriminantAnalysis, 0.02),
         (ElasticNet, lambda: LogisticRegression(l1_ratio=0.5, solver="saga", max_iter=5000, tol=1e-6), 0.02),
     ],
 )
@@ -53,7 +53,13 @@ def test_probabilities_match_scikit_learn(model, estimator, tolerance, n_classes
 
 @pytest.mark.parametrize(
     "build",
-    [lambda: SVM(2), lambda: KNN(2, k=25), lambda: SAE(1, 2, hidden=[4], lr=0.02), lambda: LDA(2), lambda: QDA(2)],
+    [
+        lambda: SVM(2),
+        lambda: KNN(2, k=25),
+        lambda: SAE(1, 2, hidden=[4], lr=0.02),
+        lambda: LDA(2),
+        lambda: QuadraticDiscriminant(2),
+    ],
 )
 def test_a_rare_class_is_recalled_as_well_as_a_common_one(build):
     y = (torch.arange(600) % 10 == 0).long()

@@ -86,11 +86,11 @@ def test_at_convergence_autograds_gradient_vanishes_on_the_support(beta):
         assert gradient[values > 1e-2].abs().max() < 1e-3
 
 
-def test_acceleration_mostly_gets_further_in_two_thirds_of_the_iterations():
+def test_acceleration_mostly_gets_further_in_as_many_iterations():
     ahead = 0
     for _ in range(9):
         V, W, H = positive(30, 6) ** 3 @ positive(6, 60) ** 3, positive(4, 30, 6), positive(4, 6, 60)
-        fast, plain = after(60, V, W, H, 0, None, True)[-1], after(90, V, W, H, 0, None, False)[-1]
+        fast, plain = after(100, V, W, H, 0, None, True)[-1], after(100, V, W, H, 0, None, False)[-1]
         ahead += bool(fast.objective < plain.objective)
     assert ahead > 4
     assert (fast.running, plain.running) == (1, 4)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from emonet.errors import check_choice, check_count, check_number
 from emonet.features.base import full_precision, in_chunks
-from emonet.features.spd import matrix_function, matrix_power, transform
+from emonet.features.spd import matrix_log, matrix_power, transform
 from emonet.models.base import Figures, TrainingSet
 from emonet.models.lowrank.admm import solve_admm
 from emonet.models.lowrank.factored import solve_factored
@@ -85,7 +85,7 @@ class LowRank(Spatial):
 
         def of_chunk(chunk: Tensor) -> Tensor:
             white = transform(chunk, self.whitener)
-            return matrix_function(white, lambda values: values.clamp_min(_LOG_FLOOR).log()) if self.log else white
+            return matrix_log(white, _LOG_FLOOR) if self.log else white
 
         with full_precision(x):
             return in_chunks(of_chunk, x)

@@ -115,7 +115,7 @@ def factorise(V: Tensor, W: Tensor, H: Tensor, beta: int, ties: Tensor | None, a
 
 def _beyond(now: Tensor, before: Tensor, momentum: Tensor) -> Tensor:
     """Extrapolate upwards only. An entry that is pushed towards zero takes many updates to come back."""
-    return torch.addcmul(now, momentum, (now - before).clamp_min(0))
+    return now + momentum * (now - before).clamp_min(0)
 
 
 def project(V: Tensor, W: Tensor, beta: int, iterations: int) -> Tensor:

@@ -1,0 +1,2 @@
+defaults: [gpfa, _self_]
+variant: shared

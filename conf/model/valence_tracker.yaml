@@ -1,0 +1,12 @@
+defaults:
+  - override /features@_global_.features: emg
+
+_target_: emonet.models.ValenceTracker
+relative: true  # to the state in features.before
+binary: expected  # or draw
+intensity: 0.5
+smoothing: 1.0  # seconds
+average: 5.0  # seconds
+classifier: lda  # or svm, knn
+max_iter: 300
+tol: 0.001

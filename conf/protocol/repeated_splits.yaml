@@ -1,0 +1,3 @@
+_target_: emonet.evaluation.protocols.RepeatedSplits
+repeats: 30
+test: 0.25  # share of each class's trials

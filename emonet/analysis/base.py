@@ -1,0 +1,31 @@
+"""What every analysis takes and gives."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import pandas as pd
+import torch
+
+from emonet.data.study import Study
+from emonet.features.preprocess import Preprocess
+from emonet.progress import Progress
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The content of results.json, and tables by the names of their files."""
+
+    results: dict[str, Any]
+    tables: dict[str, pd.DataFrame]
+
+
+class Analysis(ABC):
+    """The settings under ``analysis``, and the study that they describe."""
+
+    labelled: ClassVar[bool] = True  # it compares the classes of ``data.target``
+
+    @abstractmethod
+    def __call__(
+        self, study: Study, preprocess: Preprocess, seed: int, device: torch.device, progress: Progress
+    ) -> Findings: ...

@@ -1,0 +1,42 @@
+"""Flags that several commands share."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import emonet
+from emonet.cli.classes import import_named
+from emonet.errors import InputError
+
+if TYPE_CHECKING:
+    from emonet.inference.decoder import Decoder
+
+
+def add_checkpoint_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("checkpoint", type=Path, help="a .ckpt file from a run")
+    parser.add_argument("--model-class", metavar="MODULE.CLASS", help="the model's class, if it is your own")
+    parser.add_argument("--force", action="store_true", help="replace files that exist")
+
+
+def load_decoder(path: Path, model_class: str | None, device: str = "cpu") -> "Decoder":
+    return emonet.load(path, device, model_class=import_named("--model-class", model_class) if model_class else None)
+
+
+def check_new(force: bool, *paths: Path | None) -> None:
+    for path in filter(None, paths):
+        if path.is_dir():
+            raise InputError(f"{path} is a folder. Name a file.")
+        if path.exists() and not force:
+            raise InputError(f"{path} already exists. Name another file, or replace it with --force.")
+
+
+def add_signal_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("for files that do not say")
+    group.add_argument("--sfreq", type=float, metavar="HZ", help="the sampling rate")
+    group.add_argument("--unit", help="V, mV, uV or nV")
+    group.add_argument(
+        "--channels",
+        type=lambda text: text.removeprefix("[").removesuffix("]").split(","),
+        metavar="Fp1,Fp2,...",
+        help="a name for each column, or for each column of signal",
+    )

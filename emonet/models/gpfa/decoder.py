@@ -1,0 +1,87 @@
+"""The three ways in which Huang (2021) classifies trials with GPFA."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from emonet.errors import check_choice
+from emonet.models.base import Figures, TrainingSet
+from emonet.models.classifiers import QuadraticDiscriminant
+from emonet.models.distances import ABSENT
+from emonet.models.evidence import Evidence, fit_steps, step_evidence
+from emonet.models.gpfa.likelihood import MOST_TIMES
+from emonet.models.gpfa.model import GPFA
+
+
+class GPFADecoder(Evidence):
+    """Classifies by one GPFA a class, or by QDA on one part of a GPFA of all classes.
+
+    Args:
+        n_channels: Number of channels.
+        n_classes: Number of classes.
+        variant: "class_specific" compares the likelihoods of each class's own model. "shared" classifies the
+            latents x of one model, and "private" its residual y - d - Cx.
+        n_latents: Number of latents, or "auto" to choose it by held-out likelihood.
+        shrinkage: Of the QDA.
+        max_times: Longest window, in steps, that is treated exactly.
+        max_iter: Most evaluations of the likelihood in each fit.
+        tol: Least gain worth another step, in nats for each time step.
+        weights: The other settings of ``Evidence``.
+
+    Attributes:
+        gpfas: One ``GPFA`` a class, or just one. They describe ``standardized`` features.
+    """
+
+    present: Tensor
+
+    def __init__(
+        self,
+        n_channels: int,
+        n_classes: int,
+        variant: str = "class_specific",
+        n_latents: int | str = 3,
+        shrinkage: float = 0.1,
+        max_times: int = MOST_TIMES,
+        max_iter: int = 200,
+        tol: float = 1e-4,
+        **weights: Any,
+    ) -> None:
+        super().__init__(n_channels, n_classes, **weights)
+        check_choice("model.variant", variant, ("class_specific", "shared", "private"))
+        self.variant, own = variant, variant == "class_specific"
+        settings = n_channels * self.n_bands, n_latents, self.rate, max_times, max_iter, tol
+        self.gpfas: Any = nn.ModuleList(GPFA(*settings) for _ in range(n_classes if own else 1)).requires_grad_(False)
+        self.classifier = None if own else QuadraticDiscriminant(n_classes, shrinkage)
+        self.register_fitted("present")
+
+    def evidence(self, z: Tensor) -> Tensor:
+        if self.classifier is not None:
+            return step_evidence(self.classifier, self._part(z))
+        values = torch.stack([gpfa.stepwise_log_likelihood(z.double()) for gpfa in self.gpfas], dim=-1)
+        values = values + ABSENT * (1 - self.present.double())
+        return (values - values.amax(dim=-1, keepdim=True)).to(z.dtype)
+
+    def learn(self, z: Tensor, y: Tensor) -> Iterator[Figures]:
+        labels = y.tolist()
+        self.present = (y[:, None] == torch.arange(self.n_classes, device=y.device)).to(z.dtype).amax(dim=0)
+        for index, gpfa in enumerate(self.gpfas):
+            if rows := [row for row, label in enumerate(labels) if label == index or self.classifier is not None]:
+                trials = torch.stack([z[row] for row in rows])
+                for figures in gpfa.solve(TrainingSet(trials, y[: len(rows)], trials.new_ones(len(rows)))):
+                    yield {f"{name}_{index + 1}": value for name, value in figures.items()}
+        if self.classifier is not None:
+            yield from fit_steps(self.classifier, self._part(z), y)
+
+    def describe(self) -> dict[str, Any]:
+        return {"timescales": [gpfa.timescales.tolist() for gpfa in self.gpfas]}
+
+    def _part(self, z: Tensor) -> Tensor:
+        return parts(self.gpfas[0], z)[self.variant]
+
+
+def parts(gpfa: GPFA, y: Tensor) -> dict[str, Tensor]:
+    """Give the "shared" part of trials, which is their latents, and the "private" part, which is the residual."""
+    latents = gpfa(y)
+    return {"shared": latents, "private": y - gpfa.mean[:, None] - gpfa.loadings @ latents}

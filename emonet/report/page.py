@@ -1,0 +1,29 @@
+"""report.html: one file, with its figures inside and nothing to fetch or run."""
+
+from base64 import b64encode
+from collections.abc import Mapping
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import yaml
+
+from emonet.files import write_text
+from emonet.report.canvas import Gallery
+from emonet.report.summary import Summary
+
+
+def write_report(
+    folder: Path, summary: Summary, results: Mapping[str, Any], config: Mapping[str, Any], gallery: Gallery
+) -> None:
+    source = files("emonet.report").joinpath("page.html").read_text(encoding="utf-8")
+    template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(source)
+    sections = {
+        section: [(title, b64encode(path.read_bytes()).decode()) for title, path in drawn]
+        for section, drawn in gallery.sections.items()
+    }
+    settings = yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True, default_flow_style=None, width=100)
+    write_text(
+        folder / "report.html", template.render(summary=summary, results=results, sections=sections, settings=settings)
+    )

@@ -1,0 +1,47 @@
+"""The closing text and tables of a run or an analysis, for the terminal and for report.html alike."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import rich.table
+from rich import box
+from rich.console import Console
+
+
+@dataclass(frozen=True)
+class Table:
+    """``detail`` keeps a long table off the terminal."""
+
+    title: str
+    headers: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    detail: bool = False
+
+
+@dataclass
+class Summary:
+    """``alarm`` is a reason to distrust the figures."""
+
+    title: str
+    subtitle: str
+    tables: list[Table] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+    alarm: str = ""
+
+
+def print_summary(summary: Summary, folder: Path) -> None:
+    console = Console(markup=False, highlight=False, emoji=False)
+    console.print(f"\n{summary.title}", style="bold", soft_wrap=True)
+    console.print(summary.subtitle, soft_wrap=True)
+    for table in summary.tables:
+        if not table.detail:
+            drawn = rich.table.Table(*table.headers, box=box.SIMPLE_HEAD)
+            for row in table.rows:
+                drawn.add_row(*row)
+            console.print(drawn)
+    for remark in summary.remarks:
+        console.print(remark, soft_wrap=True)
+    if summary.alarm:
+        console.print(summary.alarm, style="bold red", soft_wrap=True)
+    console.print(f"Saved in {folder}. Open report.html there.", soft_wrap=True)
