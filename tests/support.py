@@ -7,6 +7,7 @@ from pathlib import Path
 import mne
 import pandas as pd
 
+from emonet.cli.launch import CONF
 from emonet.cli.main import main
 from emonet.data import simulate_eeg
 
@@ -14,6 +15,22 @@ TINY = ("data.n_subjects=3", "data.n_sessions=1", "data.n_trials=6", "data.durat
 QUICK = ("trainer.max_epochs=2", "figures=false", "trainer.accelerator=cpu")
 EIGHT = ("F7", "F8", "F3", "F4", "T7", "T8", "O1", "O2")
 FEW_CHANNELS = f"data.picks=[{','.join(EIGHT)}]"
+MODELS = sorted(path.stem for path in (CONF / "model").glob("*.yaml"))
+SMALL_IEEG = ("data=simulated_ieeg", "data.n_probes=2", "data.n_contacts=8", "data.n_broken=0", "data.sfreq=250")
+
+_SUITED = {
+    "spectrum": ("features.electrodes=[F7,F8,T7]", "features.segment=0.25", "model.restarts=2"),
+    "hilbert": ("features.bands=[14,50]", "features.rate=5", "per_band=false"),
+    "emg": ("features.bands=[14,50]", "features.before=0", "features.mains=null"),
+}
+
+
+def suited(model):
+    """Give overrides that point a model's features at the effect in simulated scalp EEG."""
+    files = (CONF / "model" / f"{name}.yaml" for name in (model, model.partition("_")[0]))
+    text = "".join(file.read_text() for file in files if file.exists())
+    overrides = [each for kind, own in _SUITED.items() if f"features: {kind}" in text for each in own]
+    return overrides + ["validation.use=0"] * ("isc]" in text)  # ISC needs both training subjects
 
 
 @dataclass

@@ -1,5 +1,6 @@
 """Predictions from a signal that is still arriving."""
 
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,9 +10,11 @@ import pandas as pd
 import torch
 
 from emonet.data.channels import find_channels
-from emonet.data.recording import Recording, from_array
+from emonet.data.recording import from_array
 from emonet.errors import InputError
 from emonet.inference.frontend import Frontend, Windows
+
+log = logging.getLogger(__name__)
 
 
 class Stream:
@@ -56,7 +59,7 @@ class Stream:
     def push(self, chunk: Any) -> pd.DataFrame:
         """Take the next samples, shape (channels, times), and give the rows that they complete, often none.
 
-        A window with a NaN in it is an error. It is skipped, and the stream can go on.
+        A window that cannot be decoded, as with a NaN in it, is left out with a warning.
         """
         samples = np.asarray(chunk.detach().cpu() if isinstance(chunk, torch.Tensor) else chunk)
         if self._closed:
@@ -87,18 +90,27 @@ class Stream:
         return max(last, 1 - first)  # what lies before the beginning is mirrored from after it
 
     def _emit(self, count: int) -> pd.DataFrame:
-        if not count:
-            return self._nothing.copy()
-        sfreq, first, buffer = self._frontend.sfreq, self._first, self._buffer
-        span = self._next / sfreq, ((count - 1) * self._step + self._length) / sfreq
-        recording: Recording = replace(
-            self._recording,
-            n_times=self._received,
-            read=lambda picks, start, stop: buffer[list(picks), start - first : stop - first],
-        )
+        tables = self._decode(self._next, count) if count else []
         self._next += count * self._step
         keep = self._needs(self._next - self._lead, self._next + self._length)[0]
-        self._first = min(max(keep, first), self._received)
-        self._buffer = buffer[:, self._first - first :].copy()
-        windows = self._frontend.extract(recording, span, device=self._device)
-        return self._rows(windows) if len(windows.onsets) else self._nothing.copy()
+        first = min(max(keep, self._first), self._received)
+        self._buffer, self._first = self._buffer[:, first - self._first :], first
+        if len(tables) > 1:
+            return pd.concat(tables, ignore_index=True)
+        return tables[0] if tables else self._nothing.copy()
+
+    def _decode(self, start: int, count: int) -> list[pd.DataFrame]:
+        sfreq = self._frontend.sfreq
+        span = start / sfreq, ((count - 1) * self._step + self._length) / sfreq
+        recording = replace(self._recording, n_times=self._received, read=self._read)
+        try:
+            windows = self._frontend.extract(recording, span, device=self._device)
+        except InputError as error:
+            if count > 1:
+                return [table for k in range(count) for table in self._decode(start + k * self._step, 1)]
+            log.warning(f"Left out the window at {span[0]:g} s. {error}")
+            return []
+        return [self._rows(windows)] if len(windows.onsets) else []
+
+    def _read(self, picks: Sequence[int], start: int, stop: int) -> np.ndarray:
+        return self._buffer[list(picks), start - self._first : stop - self._first]

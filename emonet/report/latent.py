@@ -103,16 +103,15 @@ def summarise_alignment(results: Mapping[str, Any]) -> Summary:
 
 def draw_alignment(study: Study, findings: Findings, gallery: Gallery) -> None:
     table = findings.tables["angles"]
+    chance, fitted = table[table["kind"] == "chance"], table[table["kind"] != "chance"]
+    panels = {"mean_angle": "mean principal angle", "leading_angle": "angle of leading directions"}
     with gallery.figure("alignment", 9, 3.6, "Angles between the subspaces of random halves") as drawn:
-        grid = drawn.subplots(1, 2, sharey=True)
-        for axes, key, label in zip(
-            grid, ("mean_angle", "leading_angle"), ("mean principal angle", "angle of leading directions"), strict=True
-        ):
-            for (kind, name), own in table.groupby(["kind", "classes"], sort=False):
-                style = {"color": "0.6", "label": "random"} if kind == "chance" else {"label": f"{kind} {name}"}
-                axes.hist(own[key], np.linspace(0, 90, 91), histtype="step", linewidth=1.4, **style)
-            axes.set(xlabel=f"{label} (degrees)", xlim=(0, 90))
-        grid[0].set_ylabel("splits")
+        grid = drawn.subplots(1, 2)
+        for axes, (key, label) in zip(grid, panels.items(), strict=True):
+            edges = np.histogram_bin_edges(fitted[key], 30)
+            for (kind, name), own in fitted.groupby(["kind", "classes"], sort=False):
+                axes.hist(own[key], edges, histtype="step", linewidth=1.4, label=f"{kind} {name}")
+            axes.set(xlabel=f"{label} (degrees; {chance[key].median():.0f} at random)", ylabel="splits")
         drawn.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
 
 

@@ -30,7 +30,10 @@ def draw_timelines(
             for episode in episodes[name].itertuples() if name in episodes else ():
                 axes.axvspan(episode.onset, episode.onset + episode.duration, color="tab:red", alpha=0.15, linewidth=0)
         grid[-1].set_xlabel("seconds")
-        drawn.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False)
+        legend = {
+            label: handle for axes in grid for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+        }
+        drawn.legend(legend.values(), legend, loc="outside lower center", ncols=6, frameon=False)
 
 
 def draw_probabilities(axes: Any, table: pd.DataFrame, step: float) -> None:

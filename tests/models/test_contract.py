@@ -9,14 +9,12 @@ import torch
 import torch._lazy.ts_backend
 
 import emonet
-from emonet.cli.launch import CONF
 from emonet.data import simulate_eeg
 from emonet.inference.checkpoint import save
 from emonet.models.base import Network, TrainingSet
 from emonet.training.members import Members
-from tests.support import EIGHT, FEW_CHANNELS, TINY, signal_of, to_raw, train
+from tests.support import EIGHT, FEW_CHANNELS, MODELS, TINY, signal_of, suited, to_raw, train
 
-MODELS = sorted(path.stem for path in (CONF / "model").glob("*.yaml"))
 SETTINGS = (*TINY, FEW_CHANNELS, "data.effect=3", "protocol=fixed", "protocol.column=subject", "protocol.test=1")
 TRIALS = simulate_eeg(n_subjects=3, n_sessions=1, n_trials=6, duration=4, effect=3).trials
 
@@ -27,10 +25,7 @@ def name(request):
 
 
 def settings(name):
-    """A model that reads one electrode is given some that carry the planted effect."""
-    spectral = "spectrum" in "".join((CONF / "model" / f"{n}.yaml").read_text() for n in {name, name.partition("_")[0]})
-    electrodes = ["features.electrodes=[F7,F8,T7]", "features.segment=0.25", "model.restarts=2"] if spectral else []
-    return (*SETTINGS, f"model={name}", "window.length=1", "validation.use=1", *electrodes)
+    return (*SETTINGS, f"model={name}", "window.length=1", "validation.use=1", *suited(name))
 
 
 def fit(model, x, y, **options):

@@ -135,7 +135,7 @@ class ValenceTracker(Solved):
     def solve(self, data: TrainingSet) -> Iterator[Figures]:
         names, seen, amplitudes = self._sequences(data)
         for estimate in islice(fit_sequences(seen, self.tol), self.max_iter):
-            yield {"converged": estimate.converged.sum()}
+            yield {"converged_subjects": estimate.converged.sum()}
         self._keep(names, estimate, amplitudes, data.x)
         yield from self.classifier.solve(TrainingSet(self.state_means(data.x), data.y, data.weight))
 

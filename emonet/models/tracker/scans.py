@@ -7,6 +7,8 @@ from torch import Tensor
 
 Maps = Sequence[Tensor]
 
+_FEW = 4096  # numbers, below which the count of operations matters more than their work
+
 
 def affine(a: Tensor, b: Tensor) -> Tensor:
     """Solve x[k] = a[k] x[k-1] + b[k], from x[-1] = 0."""
@@ -31,11 +33,20 @@ def fractional(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
 def _scan(maps: Maps, compose: Callable[[Maps, Maps], Maps], apply: Callable[[Maps, Tensor], Tensor]) -> Tensor:
     """Join neighbours to get every second value, then fill in the rest. ``maps[1]`` is each map's value at zero."""
     length = maps[0].shape[-1]
-    if length == 1:
-        return maps[1]
+    if length == 1 or maps[0].numel() <= _FEW:
+        return _by_doubling(maps, compose)
     if length % 2:
         maps = [torch.cat([each, each[..., :1]], dim=-1) for each in maps]
     even, odd = [each[..., ::2] for each in maps], [each[..., 1::2] for each in maps]
     late = _scan(compose(even, odd), compose, apply)
     early = apply(even, torch.nn.functional.pad(late[..., :-1], (1, 0)))
     return torch.stack([early, late], dim=-1).flatten(-2)[..., :length]
+
+
+def _by_doubling(maps: Maps, compose: Callable[[Maps, Maps], Maps]) -> Tensor:
+    span = 1
+    while span < maps[0].shape[-1]:
+        later = compose([each[..., :-span] for each in maps], [each[..., span:] for each in maps])
+        maps = [torch.cat([each[..., :span], new], dim=-1) for each, new in zip(maps, later, strict=True)]
+        span *= 2
+    return maps[1]

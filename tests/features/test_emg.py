@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+import torch
+from scipy import signal
+
+import emonet
+from emonet.data.recording import from_array
+from emonet.features import MuscleActivity
+from emonet.features.preprocess import Preprocess
+from emonet.features.windows import Windowing
+from emonet.inference.frontend import Frontend
+
+NOISE = 10 * np.random.default_rng(0).standard_normal((2, 512 * 12))
+
+
+def extract(x, span=(4.0, 4.0), **settings):
+    names = list("ab")[: len(x)]
+    features = MuscleActivity(**settings).for_signal(names, 512)
+    frontend = Frontend(names, 512, features.preprocessing(Preprocess(), 512), Windowing(span[1]), features)
+    return frontend.extract(from_array(x, 512, names, "uV", "emg.txt"), span)
+
+
+def test_power_is_welchs_with_three_quarters_overlap():
+    found = MuscleActivity(before=0)(torch.from_numpy(NOISE)[None], 512)[0]
+    bins = NOISE.reshape(2, -1, 256)
+    freqs, power = signal.welch(bins, 512, nperseg=128, noverlap=96)
+    np.testing.assert_allclose(found[:, 0].exp(), 4 * power[..., (freqs >= 10) & (freqs <= 250)].sum(axis=-1))
+    np.testing.assert_allclose(found[:, 1].exp(), np.abs(bins).mean(axis=-1))
+
+
+@pytest.mark.parametrize("mains", [50, 60])
+def test_hum_its_harmonics_and_drift_are_removed(mains):
+    times = np.arange(NOISE.shape[1]) / 512
+    hum = sum(100 * np.sin(2 * np.pi * f * times) for f in (0.5, mains, 2 * mains, 3 * mains))
+    torch.testing.assert_close(extract(NOISE + hum).x, extract(NOISE).x, atol=0.03, rtol=0)
+
+
+def test_a_bipolar_pair_loses_what_it_has_in_common():
+    torch.testing.assert_close(
+        extract(np.stack([NOISE[0] + 9 * NOISE[1], 9 * NOISE[1]]), bipolar=True).x,
+        extract(NOISE[:1]).x,
+        atol=1e-3,
+        rtol=0,
+    )
+
+
+def test_an_envelope_is_not_filtered_and_its_baseline_comes_first():
+    steps = np.arange(1.0, 25).repeat(256)[None]
+    windows = extract(steps, envelope=True)
+    np.testing.assert_allclose(windows.x[0, 0].exp(), [np.arange(5, 17) ** 2, np.arange(5, 17)], rtol=1e-5)
+    assert not windows.lacks_lead
+    assert extract(steps, (1.0, 4.0), envelope=True).lacks_lead
+
+
+def test_flat_and_clipped_signals_are_noticed():
+    windows = extract(np.stack([0 * NOISE[0], NOISE[1].clip(-12, 12)]))
+    assert (windows.flat, windows.clipped, extract(NOISE).clipped) == (["a"], ["b"], [])
+    assert windows.x.isfinite().all()
+
+
+def test_mistakes_are_named():
+    with pytest.raises(emonet.InputError, match=r"emg\.txt: the signal is often negative"):
+        extract(NOISE, envelope=True)
+    with pytest.raises(emonet.InputError, match=r"NaN .* first at 5\.000 s"):
+        extract(np.where(np.arange(NOISE.shape[1]) == 2560, np.nan, NOISE))
+    with pytest.raises(emonet.InputError, match="in pairs"):
+        extract(NOISE[:1], bipolar=True)

@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+import torch
+from sklearn.discriminant_analysis import QuadraticDiscriminantAnalysis
+
+import emonet
+from emonet.models import QDA, GPFADecoder
+
+STEPS = 40
+
+
+def trials(n=200):
+    """The classes differ only for three steps, which begin one step after a mark in the last row."""
+    y, x = torch.arange(n) % 2, torch.randn(n, 1, 4, STEPS)
+    x[:, 0, -1] = 0
+    for trial, step in enumerate(torch.randint(0, STEPS - 5, (n,)).tolist()):
+        x[trial, 0, -1, step : step + 3] = 1
+        x[trial, 0, 0, step + 1 : step + 4] += 1.6 * (y[trial] - 0.5)
+    return x, y
+
+
+def fitted(x, y, cls=QDA, **settings):
+    return emonet.fit(cls(3, 2, rate=10, covariate=True, **settings), x, y, accelerator="cpu")
+
+
+def test_qda_is_scikit_learns_averaged_over_time():
+    x, y = trials(20)
+    model = fitted(x, y, shrinkage=0.3)
+    steps = model.standardized(x).mT.flatten(0, 1).double().numpy()
+    peer = QuadraticDiscriminantAnalysis(solver="eigen", shrinkage=0.3).fit(steps, y.repeat_interleave(STEPS))
+    np.testing.assert_allclose(model(x).diff()[:, 0], peer.decision_function(steps).reshape(20, -1).mean(1), atol=1e-5)
+
+
+def test_class_specific_gpfa_compares_trial_likelihoods():
+    x, y = trials(20)
+    model = fitted(x, y, GPFADecoder, n_latents=1)
+    first, second = (gpfa.log_likelihood(model.standardized(x).double()) for gpfa in model.gpfas)
+    np.testing.assert_allclose(model(x).diff()[:, 0], (second - first) / STEPS, atol=1e-5)
+
+
+@pytest.mark.parametrize("weighting", ["events", "learned"])
+def test_weighting_by_the_covariate_finds_a_brief_effect(weighting):
+    (x, y), (new, truth) = trials(), trials(600)
+    uniform, weighted = (
+        (fitted(x, y, weighting=each, width=0.1)(new).argmax(1) == truth).float().mean()
+        for each in ("uniform", weighting)
+    )
+    assert weighted > max(uniform + 0.1, 0.75)
+
+
+def test_rising_and_listed_events_put_their_weight_where_they_say():
+    x = trials(2)[0]
+    rising = QDA(3, 2, rate=10, covariate=True, weighting="rising").time_weights(x)[0]
+    np.testing.assert_allclose(rising, np.arange(0.5, STEPS) / np.arange(0.5, STEPS).sum(), rtol=1e-5)
+    around = QDA(3, 2, rate=10, covariate=True, weighting="events", events=[1.25], width=0.1).time_weights(x)[0]
+    assert around.argmax() == 12
+    assert around[9:16].sum() > 0.99
+
+
+def test_a_trial_without_events_is_weighed_evenly():
+    weights = QDA(3, 2, covariate=True, weighting="events").time_weights(torch.zeros(1, 1, 4, STEPS))
+    np.testing.assert_allclose(weights, 1 / STEPS)
+
+
+@pytest.mark.parametrize("cls", [QDA, GPFADecoder])
+def test_constant_and_duplicated_channels_work(cls):
+    x, y = trials(20)
+    x[:, 0, 1], x[:, 0, 2] = 5.0, x[:, 0, 0]
+    assert fitted(x, y, cls, shrinkage=0)(x + 0.1).isfinite().all()
+
+
+def test_a_weighting_without_its_covariate_is_refused():
+    with pytest.raises(emonet.InputError, match=r"features\.covariate"):
+        QDA(3, 2, weighting="learned")

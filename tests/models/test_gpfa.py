@@ -1,0 +1,184 @@
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import linalg, stats
+
+import emonet
+from emonet.analysis.alignment import principal_angles
+from emonet.models import GPFA
+from emonet.models.gpfa import likelihood
+from emonet.models.gpfa.fitting import fit_models
+from emonet.models.gpfa.lbfgs import minimise
+
+
+def planted(n_channels=6, timescales=(5.0, 1.5), **settings):
+    model = GPFA(n_channels, len(timescales), **settings).double().requires_grad_(False)
+    model.log_timescales.copy_(torch.tensor(timescales).log())
+    model.mean.normal_()
+    model.log_noise.uniform_(-1.5, 0)
+    return model
+
+
+def dense(model, n_times):
+    """The latents' covariance, the loadings and the observations' distribution, all formed in full."""
+    lags = np.subtract.outer(*[np.arange(n_times)] * 2)
+    K = linalg.block_diag(
+        *(0.999 * np.exp(-(lags**2) / (2 * t**2)) + 0.001 * (lags == 0) for t in model.timescales.numpy())
+    )
+    C = np.kron(model.loadings.numpy(), np.eye(n_times))
+    covariance = C @ K @ C.T + np.diag(model.noise.numpy().repeat(n_times))
+    return K, C, stats.multivariate_normal(model.mean.numpy().repeat(n_times), covariance)
+
+
+def fit(y, n_latents, **settings):
+    return emonet.fit(GPFA(y[0].shape[0], n_latents, **settings).double(), y, accelerator="cpu").requires_grad_(False)
+
+
+@given(n_times=st.integers(1, 14), timescales=st.lists(st.floats(0.2, 50), min_size=1, max_size=3))
+def test_likelihood_and_posterior_equal_a_dense_normal(n_times, timescales):
+    torch.manual_seed(n_times)
+    model = planted(4, timescales)
+    y = model.sample(3, n_times)[0]
+    K, C, normal = dense(model, n_times)
+    gain = K @ C.T @ np.linalg.inv(normal.cov)
+    mean, variance = model.posterior(y)
+    np.testing.assert_allclose(model.log_likelihood(y), normal.logpdf(y.flatten(1)), rtol=1e-8)
+    np.testing.assert_allclose(mean.flatten(1), (y.flatten(1).numpy() - normal.mean) @ gain.T, atol=1e-7)
+    np.testing.assert_allclose(variance[2].flatten(), np.diag(K - gain @ C @ K), atol=1e-7)
+
+
+def test_likelihood_and_posterior_equal_elephants():
+    with warnings.catch_warnings(action="ignore"):
+        from elephant.gpfa import gpfa_core
+
+    model = planted()
+    y = model.sample(3, 25)[0]
+    trials = np.array([(25, each) for each in y.numpy()], dtype=[("T", int), ("y", object)])
+    parameters = {"C": model.loadings.numpy(), "d": model.mean.numpy(), "R": np.diag(model.noise.numpy())}
+    parameters |= {"gamma": model.timescales.numpy() ** -2, "eps": np.full(2, 1e-3), "covType": "rbf"}
+    latents, total = gpfa_core.exact_inference_with_ll(trials, parameters | {"notes": {"RforceDiagonal": True}})
+    assert float(model.log_likelihood(y).sum()) == pytest.approx(total, rel=1e-9)
+    np.testing.assert_allclose(model(y), np.stack(latents["latent_variable"]), atol=1e-7)
+
+
+def test_each_step_adds_its_conditional_likelihood():
+    model = planted()
+    y = model.sample(2, 9)[0]
+    prefixes = torch.stack([model.log_likelihood(y[..., : t + 1]) for t in range(9)], dim=1)
+    torch.testing.assert_close(model.stepwise_log_likelihood(y).cumsum(dim=1), prefixes)
+
+
+@pytest.mark.parametrize(("n_times", "most"), [(6, 200), (7, 200), (19, 8)])
+def test_gradients_of_parameters_and_input(n_times, most):
+    model = planted(3)
+    inputs = [model.loadings, model.mean, model.noise, model.timescales, model.sample(2, n_times)[0]]
+    inputs = [each.clone().requires_grad_() for each in inputs]
+    assert torch.autograd.gradcheck(
+        lambda *a: likelihood.log_likelihood(likelihood.Parameters(*a[:4]), a[4], most), inputs
+    )
+    assert torch.autograd.gradcheck(lambda *a: likelihood.posterior(likelihood.Parameters(*a[:4]), a[4], most), inputs)
+
+
+def test_trains_inside_a_larger_network():
+    y = planted().sample(8, 20)[0].float()
+    front, gpfa = torch.nn.Conv1d(6, 4, 1), GPFA(4, 2)
+    (gpfa(front(y)).square().mean() - gpfa.log_likelihood(front(y)).mean()).backward()
+    assert all(p.grad.abs().sum() > 0 for p in (*front.parameters(), *gpfa.parameters()))
+
+
+def test_planted_time_scales_and_loadings_return():
+    truth = planted(12, (8.0, 3.0, 1.2))
+    y = truth.sample(40, 60)[0]
+    model = fit(y, 3, rate=20)
+    np.testing.assert_allclose(model.timescales.sort()[0] * 20, [1.2, 3, 8], rtol=0.1)
+    np.testing.assert_allclose(model.noise, truth.noise, rtol=0.15)
+    assert principal_angles(model.loadings, truth.loadings).max() < 5
+    assert model.log_likelihood(y).sum() > truth.log_likelihood(y).sum()
+
+
+def test_the_fit_does_not_depend_on_units_or_the_direction_of_time():
+    y = planted().sample(10, 30)[0]
+    model, other = fit(y, 2), fit(1e-6 * y.flip(-1) + 3, 2)
+    np.testing.assert_allclose(other.timescales, model.timescales, rtol=1e-3)
+    np.testing.assert_allclose(other.noise * 1e12, model.noise, rtol=1e-3)
+
+
+def test_trials_of_unequal_length():
+    truth = planted()
+    trials = [truth.sample(1, length)[0][0] for length in [30, 41, 30, 55, 2] * 4]
+    model = fit(trials, 2)
+    assert model.log_likelihood(trials).sum() > truth.log_likelihood(trials).sum()
+    torch.testing.assert_close(model.log_likelihood(trials)[3], model.log_likelihood(trials[3][None])[0])
+    assert [each.shape[1] for each in model.trajectories(trials)] == [each.shape[1] for each in trials]
+
+
+def test_held_out_likelihood_finds_the_number_of_latents():
+    model = fit(planted(12, (6.0, 3.0, 1.5)).sample(24, 40)[0], "auto")
+    assert model.n_latents == 3
+    assert list(model.held_out) == [1, 2, 3, 4, 5]
+    again = GPFA(12, "auto").double()
+    again.load_state_dict(model.state_dict())
+    torch.testing.assert_close(again.loadings, model.loadings)
+
+
+def test_orthonormal_trajectories_keep_the_shared_signal_and_come_in_order():
+    model = planted()
+    y = model.sample(200, 12)[0]
+    paths = model.trajectories(y)
+    torch.testing.assert_close(paths.norm(dim=1), (model.loadings @ model(y)).norm(dim=1))
+    assert paths[:, 0].var() > paths[:, 1].var()
+
+
+def test_samples_have_the_models_covariance():
+    model = planted(2, (2.0,))
+    y = model.sample(40000, 3, torch.Generator().manual_seed(1))[0]
+    np.testing.assert_allclose(np.cov(y.flatten(1).T), dense(model, 3)[2].cov, atol=0.06)
+
+
+def test_pieces_of_long_trials_stay_close_to_the_exact_model():
+    exact, cut = planted(max_times=1000), GPFA(6, 2, max_times=120).double().requires_grad_(False)
+    cut.load_state_dict(exact.state_dict())
+    y = exact.sample(4, 401)[0]
+    error = (cut.log_likelihood(y) - exact.log_likelihood(y)).abs().max()
+    assert 0 < error < 0.5
+    torch.testing.assert_close(cut.posterior(y), exact.posterior(y), atol=0.02, rtol=0)
+    torch.testing.assert_close(cut.stepwise_log_likelihood(y).sum(dim=1), cut.log_likelihood(y))
+
+
+def test_a_model_in_a_batch_ends_as_it_would_alone():
+    y = torch.stack([planted().sample(6, 25)[0] for _ in range(3)])
+    together, alone = (list(fit_models([each], 2, 200, 1e-4))[-1].parameters for each in (y, y[1:2]))
+    torch.testing.assert_close(together.timescales[1], alone.timescales[0], atol=1e-5, rtol=1e-5)
+
+
+def test_lbfgs_solves_rosenbrock_from_several_starts():
+    def rosenbrock(x):
+        return 100 * (x[:, 1] - x[:, 0] ** 2) ** 2 + (1 - x[:, 0]) ** 2
+
+    point = next(p for p in minimise(rosenbrock, torch.randn(5, 2).double(), 1e-14) if p.converged.all())
+    torch.testing.assert_close(point.x, torch.ones(5, 2).double(), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("fault", ["constant", "duplicated", "all constant", "as many latents"])
+def test_degenerate_channels_work(fault):
+    y = planted().sample(5, 20)[0]
+    y[:, 0] = {"constant": 7.0, "duplicated": y[:, 1]}.get(fault, y[:, 0])
+    y = torch.ones_like(y) if fault == "all constant" else y
+    model = fit(y, 6 if fault == "as many latents" else 2)
+    assert model.log_likelihood(y).isfinite().all()
+    assert model.trajectories(y).isfinite().all()
+
+
+def test_mistakes_are_named():
+    with pytest.raises(emonet.InputError, match="5 latents are more than 4 channels"):
+        GPFA(4, 5)
+    with pytest.raises(emonet.InputError, match="4 channels"):
+        GPFA(4, 2).log_likelihood(torch.zeros(2, 9, 4))
+    with pytest.raises(emonet.InputError, match="NaN"):
+        emonet.fit(GPFA(4, 2), torch.full((2, 4, 9), torch.nan))
+    with pytest.raises(emonet.InputError, match="without labels"):
+        emonet.fit(GPFA(4, 2), torch.zeros(2, 4, 9), [0, 1])
