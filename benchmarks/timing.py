@@ -1,11 +1,14 @@
 """Timing two things fairly on a noisy machine."""
 
+import logging
 import os
+import resource
 import subprocess
 import sys
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from importlib import import_module
 from statistics import median
 from typing import Any
 
@@ -29,6 +32,15 @@ class Result:
         return f"{self.name}: {times}, {self.ratio:.1f}×. {self.detail}"
 
 
+def measure(name: str, device: str) -> list[dict[str, Any]]:
+    module, rows = import_module(f"benchmarks.{name}"), []
+    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+    for result in module.run(torch.device(device)):
+        print(result, flush=True)
+        rows.append({"benchmark": name} | asdict(result) | {"ratio": result.ratio})
+    return rows
+
+
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     start = time.perf_counter()
     value = work()
@@ -37,9 +49,10 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, value
 
 
-def peak_memory(process: subprocess.Popen) -> float:
-    """Wait for a process, and give the most memory that it held, in GB. This needs Linux or macOS."""
-    return os.wait4(process.pid, 0)[2].ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+def peak_memory(process: subprocess.Popen | None = None) -> float:
+    """Give the most memory in GB that this process has held, or wait for another. This needs Linux or macOS."""
+    usage = os.wait4(process.pid, 0)[2] if process else resource.getrusage(resource.RUSAGE_SELF)
+    return usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
 
 
 def in_turns(*works: Callable[[], Any], rounds: int) -> list[float]:

@@ -23,6 +23,10 @@ _SUITED = {
     "hilbert": ("features.bands=[14,50]", "features.rate=5", "per_band=false"),
     "emg": ("features.bands=[14,50]", "features.before=0", "features.mains=null"),
 }
+_ALSO = {
+    "gnmf_isc": ["validation.use=0"],  # ISC needs both training subjects
+    "gpfa_private": ["model.n_latents=1"],  # more would take the whole effect
+}
 
 
 def suited(model):
@@ -30,7 +34,7 @@ def suited(model):
     files = (CONF / "model" / f"{name}.yaml" for name in (model, model.partition("_")[0]))
     text = "".join(file.read_text() for file in files if file.exists())
     overrides = [each for kind, own in _SUITED.items() if f"features: {kind}" in text for each in own]
-    return overrides + ["validation.use=0"] * ("isc]" in text)  # ISC needs both training subjects
+    return overrides + _ALSO.get(model, [])
 
 
 @dataclass

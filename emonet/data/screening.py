@@ -26,7 +26,7 @@ def screen_channels(trials: Sequence[Trial], channels: Sequence[str], rename: Ma
     resting = all(trial.baseline and trial.baseline.duration >= 1 for trial in trials)
     for trial in trials:
         spans[trial.subject].append(trial.baseline if resting and trial.baseline else trial)
-    dropped = {}
+    dropped: dict[str, str] = {}
     for subject, own in spans.items():
         faults = judge_spectra(*_spectra(own[:: -(-len(own) // _MOST_SPANS)], channels, rename))
         whose = f" in subject {subject}" if len(spans) > 1 else ""

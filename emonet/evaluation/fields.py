@@ -46,7 +46,8 @@ class Fields:
         by_pair = scores(among, "all", _SHRINKAGE)[0]
         if by_pair.isnan().all():
             raise InputError(
-                "Groups by ISC need two training subjects who saw the same stimulus. Use protocol=cross_subject."
+                "Groups by ISC need two training subjects who saw the same stimulus, in every fold and validation "
+                "split. Use protocol=cross_subject; with only three subjects, also set validation.use=0."
             )
         levels = np.full(len(self.trials), "low", dtype=object)
         for subject, trials in enumerate(viewings.trial.T):

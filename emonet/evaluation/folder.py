@@ -101,7 +101,7 @@ def read_results(folder: Path) -> dict[str, Any] | None:
 
 def settings_of(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Flatten a config to the dotted keys that decide a run's result."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in config.items():
         key = f"{prefix}{name}"
         if key not in _CIRCUMSTANCES:

@@ -107,7 +107,7 @@ def sum_products(
                     for viewer, place in zip(viewers, rng.permutation(len(viewers)), strict=True):
                         x[viewer] = np.roll(x[viewer], place * x.shape[2] // len(viewers), axis=1)
                 moments.between[showing], moments.within[showing] = cross_products(torch.from_numpy(x).to(device))
-            advance(showing + 1)
+            advance(int(showing) + 1)
     if cropped:
         log.warning(
             f"Trials of {listing(dict.fromkeys(cropped))} differ in length. For ISC they are cut to the shortest."

@@ -63,7 +63,7 @@ class HCNN(Network):
         hidden = _Max.apply(first.view(members, 4, 6, -1), (1,)) + weights["conv1.bias"][:, None, :, None]
 
         kernels = weights["conv2.weight"].flatten(2)
-        second = _Convolve.apply(hidden.view(members, 6, 8, 8, batch).sigmoid(), kernels)
+        second = _Convolve.apply(hidden.view(members, 6, 8, 8, batch), kernels)
         pooled = _Max.apply(second.view(-1, 2, 3, 2, batch), (1, 3)).view(members, 16, -1)
         bias = weights["conv2.bias"] - 0.5 * kernels.sum(dim=2)  # cheaper than centring every activation
 
@@ -88,19 +88,19 @@ def _patches(maps: Tensor) -> Tensor:
 
 
 class _Convolve(torch.autograd.Function):
-    """``kernels @ _patches(maps)``. The patches are the largest tensor of a step; their gradient reuses them."""
+    """``kernels @ _patches(maps.sigmoid())``. The patches are a step's largest tensor, so their gradient reuses it."""
 
     @staticmethod
     def forward(ctx: Any, maps: Tensor, kernels: Tensor) -> Tensor:
-        patches = _patches(maps)
-        ctx.shape = maps.shape
-        ctx.save_for_backward(patches, kernels)
+        active = maps.sigmoid()
+        patches = _patches(active)
+        ctx.save_for_backward(active, patches, kernels)
         return kernels @ patches
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
-        patches, kernels = ctx.saved_tensors
-        members, planes, n, _, batch = ctx.shape
+        active, patches, kernels = ctx.saved_tensors
+        members, planes, n, _, batch = active.shape
         grad = grad.to(patches.dtype)
         to_kernels = grad @ patches.mT
         shifts = torch.bmm(kernels.mT.to(grad.dtype), grad, out=patches).view(members * planes, 9, n - 2, -1)
@@ -108,7 +108,7 @@ class _Convolve(torch.autograd.Function):
         for shift in range(9):
             row, column = divmod(shift, 3)
             to_maps[:, row : row + n - 2, column * batch : (column + n - 2) * batch].add_(shifts[:, shift])
-        return to_maps.view(ctx.shape), to_kernels
+        return torch.ops.aten.sigmoid_backward(to_maps.view(active.shape), active), to_kernels
 
 
 class _Max(torch.autograd.Function):

@@ -23,7 +23,7 @@ def draw_atoms(decoder: Decoder, gallery: Gallery) -> None:
     kinds, sizes = np.unique(roles, return_counts=True)
     shown = features.electrodes[:_MOST_ELECTRODES]
     with gallery.figure("atoms", 3.5 + 3 * len(shown), 5.5, "Learned atoms, relative to their mean") as drawn:
-        grid = drawn.subplots(len(kinds), len(shown), sharex=True, squeeze=False, height_ratios=sizes)
+        grid = drawn.subplots(len(kinds), len(shown), sharex=True, squeeze=False, height_ratios=list(sizes))
         for row, kind in zip(grid, kinds, strict=True):
             for electrode, axes in enumerate(row):
                 image = (level - mean)[roles == kind, electrode]

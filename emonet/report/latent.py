@@ -58,15 +58,14 @@ def draw_trajectories(
     count = min(paths.shape[1], _MOST_LATENTS)
     title = f"Latent trajectories ({where}): class means with two standard errors, and single trials"
     with gallery.figure("trajectories", 9, max(1.3 * count + 0.9, 3.4), title) as drawn:
-        panels = drawn.subplot_mosaic(
-            [[str(k), "plane"][: 1 + (count > 1)] for k in range(count)], width_ratios=[3, 2][: 1 + (count > 1)]
-        )
+        layout: Any = [[str(k), "plane"][: 1 + (count > 1)] for k in range(count)]
+        panels: Any = drawn.subplot_mosaic(layout, width_ratios=[3, 2][: len(layout[0])])
         for colour, name in enumerate(classes):
             if not len(own := paths[labels == name]):
                 continue
             mean, error, style = own.mean(axis=0), 2 * own.std(axis=0) / len(own) ** 0.5, {"color": f"C{colour}"}
             for k in range(count):
-                axes: Any = panels[str(k)]
+                axes = panels[str(k)]
                 axes.plot(times, own[:_SINGLE_TRIALS, k].T, linewidth=0.5, alpha=0.35, **style)
                 axes.fill_between(times, mean[k] - error[k], mean[k] + error[k], alpha=0.25, linewidth=0, **style)
                 axes.plot(times, mean[k], label=f" {name}", **style)

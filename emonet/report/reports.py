@@ -30,8 +30,11 @@ _MOST_CURVES = 40  # folds
 
 
 def report_run(run: Run, results: Mapping[str, Any], config: Mapping[str, Any]) -> Summary:
+    """Write the report, unless an earlier attempt has and no figures are to be added."""
     summary = summarise_run(results)
     gallery = Gallery(run.folder.path / "figures", f"{results['model']} on {_short(results['data']['name'])}")
+    if (run.folder.path / "report.html").exists() and (gallery.folder.exists() or not config["figures"]):
+        return summary
     if config["figures"]:
         _draw_scores(run, results, gallery)
         _draw_models(run, gallery.under("What the method sees"))

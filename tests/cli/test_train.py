@@ -86,14 +86,22 @@ def test_yano2016_runs_on_a_table_and_draws_its_figures(tmp_path):
     assert run.score > 0.7
     assert list(run.predictions["onset"][:3]) == [0, 3, 0]
     drawn = {path.stem for path in (tmp_path / "run" / "figures").iterdir()}
-    assert drawn == {"error-by-rank", "filters-01", "filters-02", "filter-clusters"}
+    assert drawn == {
+        "error-by-rank",
+        "filters-01",
+        "filters-02",
+        "filter-clusters",
+        "subjects",
+        "confusion",
+        "learning",
+    }
 
 
 @pytest.mark.parametrize("model", [["model=gnmf_isc"], ["model=gnmf_ratings"], ["model=svm", "features=dasm"]])
 def test_hajlaoui2018_takes_each_trial_whole_whatever_its_length(model, tmp_path):
     data = write_study(tmp_path / "data", edit=lambda row, _: row.update(duration=1 if row["subject"] == "01" else 0.5))
     spectra = ["features.electrodes=[F7,F8]", "model.max_iter=20", "figures=true"] if len(model) == 1 else []
-    run = train(tmp_path / "run", *data, "experiment=hajlaoui2018", *model, *spectra)
+    run = train(tmp_path / "run", *data, "experiment=hajlaoui2018", "validation.use=0", *model, *spectra)
     assert (len(run.predictions), run.results["classes"]) == (18, ["low", "high"])
     assert (tmp_path / "run" / "figures" / "atoms.png").exists() == bool(spectra)
 

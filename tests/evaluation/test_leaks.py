@@ -43,7 +43,7 @@ def assert_differ(first, second):
         ["model=sae"],
         ["model=svm"],
         ["model=lowrank"],
-        ["model=gnmf_isc", "features.electrodes=T7", "model.max_iter=10"],
+        ["model=gnmf_isc", "features.electrodes=T7", "model.max_iter=10", "validation.use=0"],
     ],
 )
 def test_a_test_folds_signals_and_labels_leave_its_weights_unchanged(model, tmp_path):

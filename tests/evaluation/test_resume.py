@@ -5,6 +5,7 @@ import signal
 
 import pandas as pd
 import pytest
+import torch
 from filelock import FileLock
 
 from emonet.cli.main import main
@@ -16,8 +17,9 @@ NETWORK += ("model.batch_size=16", "trainer.max_epochs=3", "snapshot_seconds=0")
 SOLVER = (*TINY, FEW_CHANNELS, "model=svm")
 
 
-def run_until(arguments, nth_write):
+def run_until(arguments, nth_write, threads):
     """Run a command, and die by SIGKILL just before it completes a file for the n-th time."""
+    torch.set_num_threads(threads)  # another number rounds differently
     writes, fsync = iter(range(1, 1000)), os.fsync
     os.fsync = lambda file: os.kill(os.getpid(), signal.SIGKILL) if next(writes) == nth_write else fsync(file)
     main(arguments)
@@ -26,7 +28,7 @@ def run_until(arguments, nth_write):
 @pytest.fixture(scope="module")
 def processes():
     context = multiprocessing.get_context("forkserver")  # imports once, for all the processes to come
-    context.set_forkserver_preload(["emonet.cli.experiment", "emonet.cli.train", "emonet.report.figures", __name__])
+    context.set_forkserver_preload(["emonet.cli.experiment", "emonet.cli.train", "emonet.report.reports", __name__])
     return context
 
 
@@ -51,7 +53,9 @@ def test_a_killed_run_ends_with_the_predictions_of_an_undisturbed_one(
     expected, writes = undisturbed[settings]
     settings = (*settings, f"cache={tmp_path / 'cache'}")
     arguments = ["train", *QUICK, *settings, f"out={tmp_path / 'run'}"]
-    process = processes.Process(target=run_until, args=(arguments, 1 + round(share * (writes - 1))))
+    process = processes.Process(
+        target=run_until, args=(arguments, 1 + round(share * (writes - 1)), torch.get_num_threads())
+    )
     process.start()
     process.join()
     assert process.exitcode == -signal.SIGKILL

@@ -20,7 +20,7 @@ def predictions(skill=1.0, subjects=5):
     table = pd.DataFrame(p / p.sum(axis=1, keepdims=True), columns=[f"p_{name}" for name in CLASSES])
     names = np.array(CLASSES)
     text = {"subject": (trial // 12).astype(str), "trial": trial.astype(str), "fold": "1"}
-    return table.assign(**text, label=names[label], prediction=names[p.argmax(axis=1)])
+    return table.assign(**text, onset=np.arange(len(trial)), label=names[label], prediction=names[p.argmax(axis=1)])
 
 
 @pytest.mark.parametrize(
@@ -49,7 +49,8 @@ def test_a_trial_goes_to_the_class_of_highest_mean_probability():
 @pytest.mark.parametrize("subjects", [1, 4])
 def test_repeating_every_window_adds_no_evidence(subjects):
     table = predictions(0.2, subjects)
-    once, tenfold = (summarise(pd.concat([table] * n, ignore_index=True), CLASSES, 0) for n in (1, 10))
+    longer = (pd.concat([table] * n, ignore_index=True).assign(onset=range(n * len(table))) for n in (1, 10))
+    once, tenfold = (summarise(each, CLASSES, 0) for each in longer)
     assert once["p_value"] == tenfold["p_value"]
     assert once["metrics"]["window"]["accuracy"] == pytest.approx(tenfold["metrics"]["window"]["accuracy"])
 

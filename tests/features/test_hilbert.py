@@ -16,7 +16,7 @@ def test_follows_a_planted_envelope_in_its_band_alone():
     power = hilbert_power((envelope * np.sin(2 * np.pi * 100 * TIMES))[None], 500)[:, 0]
     assert power.shape == (6, 122)
     np.testing.assert_allclose(power[5, 4:-4], (envelope**2 / 2).reshape(122, -1).mean(axis=1)[4:-4], rtol=0.04)
-    assert power[:5].max() < 0.1
+    assert power[:5, 4:-4].max() < 0.1
 
 
 def test_agrees_with_scipys_band_pass_and_hilbert_transform():

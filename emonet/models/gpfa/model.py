@@ -195,7 +195,7 @@ class GPFA(Solved):
 
     def _apply_to(self, y: Any, function: Callable[[Parameters, Tensor], Tensor]) -> Any:
         if isinstance(y, list | tuple):
-            trials, results = [as_signal(each) for each in y], {}
+            trials, results = [as_signal(each) for each in y], dict[int, Tensor]()
             for each in trials:
                 self.check(each[None])
             for own in _by_length(trials):

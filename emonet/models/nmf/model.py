@@ -82,7 +82,7 @@ class NMF(Solved):
         return self.classifier(self.activations(x))
 
     def solve(self, data: TrainingSet) -> Iterator[Figures]:
-        self.level = data.x.mean().clamp_min(1e-30)[None]
+        self.level = data.x.mean()[None].clamp_min(1e-30)
         V, (allowed, ties) = self._columns(data.x), self.structure(data)
         steps, before = (
             islice(factorise(V, *self._start(V, allowed), self.beta, ties, self.accelerate), self.max_iter),
