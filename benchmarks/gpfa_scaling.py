@@ -18,7 +18,8 @@ def error_of_pieces(n_times: int = 5 * TIMES) -> str:
         model, results = planted(3), []
         model.log_timescales.fill_(np.log(timescale))
         y = model.sample(20, n_times)[0]
-        for model.max_times in (model.max_times, n_times):
+        for longest in (model.max_times, n_times):
+            model.max_times = longest
             results.append((model.log_likelihood(y) / n_times, model(y)))
         likelihood, latents = (float((cut - exact).abs().max()) for cut, exact in zip(*results, strict=True))
         findings.append(f"{likelihood:.0e} and {latents:.0e} at a time scale of {timescale}")

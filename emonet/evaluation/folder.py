@@ -75,9 +75,9 @@ class RunFolder:
                     f"out={self.path} already holds another run: the recordings, labels or splits have changed since. "
                     "Name a new folder."
                 )
+            for partial in self.path.glob("**/.*.partial"):
+                partial.unlink()
             if results is None:
-                for partial in self.path.glob("**/.*.partial"):
-                    partial.unlink()
                 write_text(self.path / "config.yaml", yaml.safe_dump(self._config, sort_keys=False, allow_unicode=True))
                 write_text(marker, inputs)
             yield results

@@ -84,7 +84,8 @@ def _corner_kernels(kernel: Tensor) -> Tensor:
 def _patches(maps: Tensor) -> Tensor:
     """Unfold (members, planes, n, n, batch) to (members, planes × 9, (n - 2)² × batch)."""
     squares = maps.unfold(2, 3, 1).unfold(3, 3, 1).permute(0, 1, 5, 6, 2, 3, 4)
-    return squares.reshape(len(maps), maps.shape[1] * 9, -1)
+    copy = squares.clone(memory_format=torch.contiguous_format)  # never a view: the backward pass overwrites it
+    return copy.view(len(maps), maps.shape[1] * 9, -1)
 
 
 class _Convolve(torch.autograd.Function):

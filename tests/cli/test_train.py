@@ -97,11 +97,11 @@ def test_yano2016_runs_on_a_table_and_draws_its_figures(tmp_path):
     }
 
 
-@pytest.mark.parametrize("model", [["model=gnmf_isc"], ["model=gnmf_ratings"], ["model=svm", "features=dasm"]])
+@pytest.mark.parametrize("model", [["model=gnmf_isc", "validation.use=0"], ["model=gnmf_ratings"], ["model=svm"]])
 def test_hajlaoui2018_takes_each_trial_whole_whatever_its_length(model, tmp_path):
     data = write_study(tmp_path / "data", edit=lambda row, _: row.update(duration=1 if row["subject"] == "01" else 0.5))
-    spectra = ["features.electrodes=[F7,F8]", "model.max_iter=20", "figures=true"] if len(model) == 1 else []
-    run = train(tmp_path / "run", *data, "experiment=hajlaoui2018", "validation.use=0", *model, *spectra)
+    spectra = ["features.electrodes=[F7,F8]", "model.max_iter=20", "figures=true"] if "gnmf" in model[0] else []
+    run = train(tmp_path / "run", *data, "experiment=hajlaoui2018", *model, *(spectra or ["features=dasm"]))
     assert (len(run.predictions), run.results["classes"]) == (18, ["low", "high"])
     assert (tmp_path / "run" / "figures" / "atoms.png").exists() == bool(spectra)
 
