@@ -63,8 +63,8 @@ def run(device: torch.device) -> Iterator[Result]:
         goal, fits = score(theirs, y), [with_emonet(y.to(device)) for _ in range(3)]
         ours = median(next((seconds for value, seconds in path if value >= goal), np.inf) for path, _ in fits)
         path, model = fits[-1]
-        detail = (
-            f"Our whole fit ends at {path[-1][0]:.3f} after {path[-1][1]:.2f} s. "
-            f"On whole held-out trials: {score(model, held):.3f} against {score(theirs, held):.3f}."
-        )
-        yield Result(f"GPFA to a log-likelihood of {goal:.3f} a step", ours, f"Elephant on {name}", peer, detail)
+        first = f"Our starting point has {path[0][0]:.3f}."
+        yield Result(f"GPFA to a log-likelihood of {goal:.3f} a step", ours, f"Elephant on {name}", peer, first)
+        detail = f"On whole held-out trials: {score(model, held):.3f} against {score(theirs, held):.3f}."
+        ours = median(path[-1][1] for path, _ in fits)
+        yield Result(f"GPFA to convergence, at {path[-1][0]:.3f}", ours, f"Elephant on {name}", peer, detail)
