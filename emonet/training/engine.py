@@ -59,6 +59,7 @@ class Engine:
         self._budget = int(_MEMORY_SHARE * (memory or free))
         self.x, self.y = x.to(self.device) if x.nbytes < min(self._budget, _MEMORY_SHARE * free) else x, y.cpu()
         self._fields, self._advance, self._snapshots, self._done = fields, advance, snapshots, 0
+        self._searching: lightning.Trainer | None = None
 
     def features(self, rows: Tensor) -> Tensor:
         return self.x[rows.to(self.x.device)]
@@ -75,8 +76,7 @@ class Engine:
                 (job,) = batch
                 fields = self._fields(job.model.needs, job.rows)
                 solver = Solver(job, self.features(job.rows), self.y[job.rows], fields)
-                # Options about minibatches would cut a solver short, or make Lightning refuse it.
-                self._fit(solver, job, {k: v for k, v in self.options.items() if k in _FOR_SOLVERS} | {"max_epochs": 1})
+                self._fit(solver, job, self._solving(job))
                 solver.release()
                 self._done += 1
             self._advance(self._done)
@@ -90,7 +90,7 @@ class Engine:
                 jobs, self.x, self.y, self.epochs, lambda part: self._advance(self._done + part), self._snapshots
             )
             if stack.epochs_left:
-                self._fit(stack, jobs[0], self.options | {"max_epochs": stack.epochs_left})
+                self._fit(stack, jobs[0], _trainer_for(jobs[0], self.options | {"max_epochs": stack.epochs_left}))
             stack.deliver()
             self._done += len(jobs)
             return
@@ -145,11 +145,20 @@ class Engine:
         # Activations have gradients and temporaries. Weights have a gradient, two moments and a few copies.
         return 3 * sum(saved) + 8 * members.vectors[0].nbytes + 32 * len(job.rows)
 
-    def _fit(self, module: lightning.LightningModule, job: Job, options: dict[str, Any]) -> None:
-        options = options | ({} if job.name else {"logger": False})
+    def _solving(self, job: Job) -> lightning.Trainer:
+        """The unlogged fits of a search share a Trainer: making one takes longer than a small fit does."""
+        # Options about minibatches would cut a solver short, or make Lightning refuse it.
+        options = {k: v for k, v in self.options.items() if k in _FOR_SOLVERS} | {"max_epochs": -1}
+        if job.name:
+            return _trainer_for(job, options)
+        self._searching = self._searching or _trainer_for(job, options)
+        self._searching.should_stop = False
+        return self._searching
+
+    def _fit(self, module: lightning.LightningModule, job: Job, trainer: lightning.Trainer) -> None:
         with quiet(), torch.random.fork_rng([self.device] if self.device.type == "cuda" else []), torch.enable_grad():
             torch.manual_seed(job.seed)  # for dropout in a user's model
-            trainer, on_interrupt = make_trainer(options), signal.getsignal(signal.SIGINT)
+            on_interrupt = signal.getsignal(signal.SIGINT)
             try:
                 trainer.fit(module)
             except SIGTERMException:
@@ -160,3 +169,7 @@ class Engine:
                 # Lightning answers Ctrl-C by exiting, and ignores it from then on.
                 signal.signal(signal.SIGINT, on_interrupt)
                 raise KeyboardInterrupt from None
+
+
+def _trainer_for(job: Job, options: Mapping[str, Any]) -> lightning.Trainer:
+    return make_trainer({**options} if job.name else {**options, "logger": False})
