@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 # The default is the build that is tested. Name another with, say, `make demo TORCH=torch`.
 TORCH ?= torch==2.13.0
+PIP_FLAGS ?= --quiet
 BIN := $(VENV)/bin
 
 .PHONY: install demo test lint benchmark
@@ -10,15 +11,15 @@ install: $(VENV)/.installed
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet "$(TORCH)"
-	$(BIN)/pip install --quiet --editable ".[dev]"
+	$(BIN)/pip install $(PIP_FLAGS) "$(TORCH)"
+	$(BIN)/pip install $(PIP_FLAGS) --editable ".[dev]"
 	touch $@
 
 demo: install
 	$(BIN)/emonet train
 
 test: install
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: install
 	$(BIN)/ruff check .

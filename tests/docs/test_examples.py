@@ -1,0 +1,84 @@
+"""Every command and Python example of the manual runs, page by page and in order, on less data."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+from emonet.cli.main import main
+from tests.docs.files import write_examples
+from tests.support import FEW_CHANNELS, QUICK, SMALL_IEEG, TINY
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+EXAMPLE = re.compile(r"^```python\n(?P<code>.*?)^```|^    emonet (?P<command>(?![^\n]* \[--)[^\n]*)", re.M | re.S)
+
+# A command gets the overrides of the first pattern that it holds, and then those of every pattern in ALSO.
+SMALLER = {
+    r"data\.path=": (),
+    "simulated_ieeg|huang2021": (*SMALL_IEEG[1:], "data.n_trials=16", "data.duration=1.5"),
+    "simulated_emg|yadav2019": ("data.n_subjects=2", "data.n_trials=8", "data.duration=5"),
+    "yano2016": ("data.n_subjects=1", "data.n_trials=6", "data.duration=8", FEW_CHANNELS, "validation.use=1"),
+    "li2016": (*TINY, FEW_CHANNELS, "data.n_subjects=2", "protocol.folds=2", "validation.use=1"),
+    "hajlaoui2018": (*TINY, "data.n_subjects=4", "data.picks=[Cz,F7,F8]"),
+    "": (*TINY, FEW_CHANNELS),
+}
+ALSO = {
+    "^train": QUICK,
+    "^analyze": ("figures=false",),
+    "^train.*(ieeg|huang2021|li2016)": ("features.bands=[gamma]",),
+    "^train.*(ieeg|huang2021|shared/data)": ("protocol.folds=2",),
+    "yadav2019": ("protocol.repeats=2",),
+    "gnmf|hajlaoui2018": ("model.max_iter=10",),
+    "alignment": ("analysis.splits=4",),
+    "joblib": ("hydra.launcher.n_jobs=1",),
+    "optuna": ("hydra.sweeper.n_trials=2",),
+}
+
+
+def shrunk(command, out):
+    words = shlex.split(command)
+    if words[0] not in ("train", "analyze"):
+        return words
+    words += next(own for pattern, own in SMALLER.items() if re.search(pattern, command))
+    words += [each for pattern, own in ALSO.items() if re.search(pattern, command) for each in own]
+    return words if " out=" in command else [*words, f"out={out}"]
+
+
+@pytest.fixture(scope="module")
+def examples(tmp_path_factory):
+    root = tmp_path_factory.mktemp("examples")
+    write_examples(root)
+    return root
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run(page, examples, tmp_path, monkeypatch, request):
+    text, names = page.read_text(), {}
+    if "../shared/data" in "".join(match[0] for match in EXAMPLE.finditer(text)):
+        text = text.replace("../shared/data", str(request.getfixturevalue("shared")))
+    ignored = shutil.ignore_patterns("runs") if "out=runs/first" in text else None
+    monkeypatch.chdir(shutil.copytree(examples, tmp_path / "home", ignore=ignored))
+    monkeypatch.syspath_prepend(Path.cwd())
+    found = list(EXAMPLE.finditer(text))
+    assert found
+    for index, example in enumerate(found):
+        if example["command"]:
+            assert main(shrunk(example["command"], f"runs/{index}")) == 0, example["command"]
+        elif file := re.match(r"# (\w+\.py)", example["code"]):
+            Path(file[1]).write_text(example["code"])
+        else:
+            exec(example["code"], names)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
