@@ -75,7 +75,7 @@ def _unlabelled(x: Any, model: Model) -> tuple[Tensor, Tensor]:
 
 def _checked(x: Any, y: Any, dtype: torch.dtype | None) -> tuple[Tensor, Tensor]:
     features = x.detach() if isinstance(x, Tensor) else torch.from_numpy(np.array(x))
-    labels = np.array(y.cpu() if isinstance(y, Tensor) else y)
+    labels = np.array(y.cpu().numpy() if isinstance(y, Tensor) else y)
     if labels.shape != features.shape[:1] or labels.dtype.kind not in "biu" or (labels < 0).any():
         raise InputError(
             f"y must hold one class index from 0 up for each of the {len(features)} windows of x; "

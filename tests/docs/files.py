@@ -33,8 +33,8 @@ def _public(root, rng):
 def _muscles(root, rng):
     (root / "emg").mkdir()
     for subject in "ab":
-        np.savetxt(root / "emg" / f"{subject}.txt", rng.gamma(4, 0.002, (3000, 3)), delimiter="\t")
-    rows = [(f"{s}.txt", s, 3 + 6 * k, 4, ("happy", "sad")[k % 2]) for s in "ab" for k in range(4)]
+        np.savetxt(root / "emg" / f"{subject}.txt", rng.gamma(4, 0.002, (5400, 3)), delimiter="\t")
+    rows = [(f"{s}.txt", s, 3 + 6 * k, 4, ("happy", "sad")[k % 2]) for s in "ab" for k in range(8)]
     _table(root / "emg", rows, "file subject onset duration label")
     write_fif(root / "face.fif", make_raw(["zygomaticus"], 40, 512, "emg"))
 
