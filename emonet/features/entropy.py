@@ -52,11 +52,11 @@ def differential_entropy(x: Any, sfreq: float, bands: Any = tuple(EEG_BANDS), *,
 
     def power(rows: Tensor) -> Tensor:
         nonlocal buffer
-        if exporting():
+        if exporting() or rows.requires_grad:
             return fourier((rows - rows.mean(dim=-1, keepdim=True)) * taper, size, used).flatten(1).square() @ weights.T
         if len(buffer) != len(rows):  # reused, so that the zero padding is written once
             buffer = rows.new_zeros(len(rows), size)
-        buffer[:, :n_times].copy_(rows).sub_(rows.mean(dim=-1, keepdim=True)).mul_(taper)
+        torch.sub(rows, rows.mean(dim=-1, keepdim=True), out=buffer[:, :n_times]).mul_(taper)
         return (weights @ fourier(buffer, size, used).flatten(1).square_().T).T
 
     with full_precision(x):
