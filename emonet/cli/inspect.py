@@ -39,6 +39,8 @@ def main(argv: Sequence[str]) -> None:
         decoder = load_decoder(path, args.model_class)
         report.print_inspection(f"{path}: a checkpoint", report.describe_decoder(decoder), None)
         return
+    if (path / "config.yaml").is_file() and (path / "checkpoints").is_dir():
+        raise InputError(f"{path} is a run's folder. Open its report.html, or inspect a file in its checkpoints.")
     layout = detect(path)
     if layout in (None, "recordings") and (path.is_file() or path.suffix.lower() in FOLDERS):
         _recording(path, hints)

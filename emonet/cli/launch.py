@@ -49,7 +49,10 @@ def launch(work: Work, config: str, argv: Sequence[str]) -> None:
         flags.append("--multirun")
 
     def task(composed: DictConfig) -> float | None:
-        return run_job(work, composed)
+        try:
+            return run_job(work, composed)
+        except InputError as error:
+            raise Refusal(str(error)) from error
 
     original, sys.argv = sys.argv, [f"emonet {config}", *_HYDRA_SETTINGS, *overrides, *flags]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # or Hydra prints errors itself, and exits with 1

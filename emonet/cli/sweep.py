@@ -17,7 +17,7 @@ _FAILED = ".failed"  # jobs may run on other machines, so they report through th
 
 
 class Refusal(BaseException):
-    """Carries a user's mistake out of a callback, where Hydra would swallow any ``Exception``."""
+    """Carries a user's mistake past Hydra, which swallows a callback's ``Exception`` and prefaces a job's."""
 
 
 class SweepWatch(Callback):

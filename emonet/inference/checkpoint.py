@@ -84,7 +84,8 @@ def load(
 
 def _read(path: Path) -> dict[str, Any]:
     if not path.is_file():
-        raise InputError(f"{path}: no such file. Give a .ckpt file from a run's checkpoints folder.")
+        cause = "a folder" if path.is_dir() else "no such file"
+        raise InputError(f"{path}: {cause}. Give a .ckpt file from a run's checkpoints folder.")
     try:
         # torch does not verify its own checksums, so a flipped bit would load as a different weight.
         with zipfile.ZipFile(path) as archive:

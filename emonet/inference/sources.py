@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from emonet.data.recording import Recording, from_array, from_raw, read_recording
+from emonet.data.table import is_table
 from emonet.errors import InputError
 
 
@@ -23,7 +24,13 @@ def as_recordings(
     if isinstance(source, np.ndarray):
         return [(from_array(source, sfreq, ch_names, unit, "The array"), 0.0)]
     if isinstance(source, str | os.PathLike):
-        return [(read_recording(Path(source).expanduser(), sfreq=sfreq, unit=unit, channels=ch_names), 0.0)]
+        path = Path(source).expanduser()
+        try:
+            return [(read_recording(path, sfreq=sfreq, unit=unit, channels=ch_names), 0.0)]
+        except InputError as error:
+            if not is_table(path):
+                raise
+            raise InputError(f"{path} looks like a trial table. Give the recordings that it lists. {error}") from error
     if any(setting is not None for setting in (sfreq, ch_names, unit)):
         raise InputError(
             "sfreq, ch_names and unit are for arrays and files. Leave them out: this source states its own."

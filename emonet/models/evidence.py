@@ -21,6 +21,9 @@ _LEAST = 1e-6  # weight of any step, so that a trial with no event is weighed ev
 class Evidence(Solved):
     """Takes (windows, bands, channels, steps), and gives the weighted mean of each step's log-likelihoods.
 
+    Logits are in units of ``spread``: how much the difference of two varies among training trials of one class.
+    Steps of a narrow band are far from independent, so its logits would otherwise drown those of the other bands.
+
     Args:
         n_channels: Number of channels.
         n_classes: Number of classes.
@@ -34,6 +37,7 @@ class Evidence(Solved):
     """
 
     response: Tensor
+    spread: Tensor
 
     def __init__(
         self,
@@ -61,6 +65,7 @@ class Evidence(Solved):
         self.n_channels, self.n_classes, self.n_bands, self.rate = n_channels, n_classes, n_bands, rate
         self.covariate, self.weighting, self.width = covariate, weighting, width
         self.scaler = Standardize()
+        self.register_fitted("spread")
         if weighting == "learned":
             self.covariate_scaler = Standardize()
             self.register_fitted("response")
@@ -90,10 +95,7 @@ class Evidence(Solved):
         return self.scaler(by_step(rows)).reshape(len(x), -1, rows.shape[1]).mT
 
     def forward(self, x: Tensor) -> Tensor:
-        with full_precision(x):
-            evidence = self.evidence(self.standardized(x))
-            evidence = evidence - evidence.amax(dim=-1, keepdim=True)
-            return (evidence * self.time_weights(x)[..., None]).sum(dim=1)
+        return self._mean_evidence(x) / self.spread
 
     def time_weights(self, x: Tensor) -> Tensor:
         """Give each step's weight, shape (windows, steps). Each row sums to one."""
@@ -115,6 +117,13 @@ class Evidence(Solved):
         if self.weighting == "learned":
             yield from self._learn_response(z, data)
         yield from self.learn(z, data.y)
+        self.spread = _spread_within_classes(self._mean_evidence(data.x), data.y)
+
+    def _mean_evidence(self, x: Tensor) -> Tensor:
+        with full_precision(x):
+            evidence = self.evidence(self.standardized(x))
+            evidence = evidence - evidence.amax(dim=-1, keepdim=True)
+            return (evidence * self.time_weights(x)[..., None]).sum(dim=1)
 
     def _near(self, seconds: Tensor) -> Tensor:
         return (-0.5 * (seconds / self.width).square()).exp()
@@ -165,6 +174,17 @@ class QDA(Evidence):
 
     def learn(self, z: Tensor, y: Tensor) -> Iterator[Figures]:
         return fit_steps(self.classifier, z, y)
+
+
+def _spread_within_classes(logits: Tensor, y: Tensor) -> Tensor:
+    """Give the pooled SD of a difference of logits, shape (1,). It is 1 where the trials cannot tell."""
+    own = (y[:, None] == torch.arange(logits.shape[1], device=y.device)).to(logits.dtype)
+    present = own.amax(dim=0)
+    contrasts = (logits - (logits @ present)[:, None] / present.sum()) * present
+    errors = contrasts - own @ (own.T @ contrasts / own.sum(dim=0).clamp_min(1)[:, None])
+    freedom = (len(y) - present.sum()) * (present.sum() - 1)
+    spread = (2 * errors.square().sum() / freedom.clamp_min(1)).sqrt()[None]
+    return torch.where(spread > 1e-6, spread, torch.ones_like(spread))
 
 
 def by_step(trials: Tensor) -> Tensor:

@@ -69,3 +69,16 @@ def test_fine_tuning_starts_from_the_checkpoint_and_keeps_its_pipeline(pretraine
 )
 def test_an_unsuitable_start_is_refused(pretrained, override, message, tmp_path, capsys):
     assert message in refusal(capsys, "train", *TINY, f"init={pretrained}", override, f"out={tmp_path}")
+
+
+def test_a_run_or_a_table_in_the_wrong_place_is_named(pretrained, tmp_path, capsys):
+    table, run = tmp_path / "trials.csv", pretrained.parents[1]
+    table.write_text("file,subject,onset\na.edf,1,0\nb.edf,2,0\n")
+    assert "looks like a trial table" in refusal(capsys, "predict", pretrained, table)
+    assert "a folder. Give a .ckpt" in refusal(capsys, "predict", run, table)
+    assert "is a run's folder" in refusal(capsys, "inspect", run)
+
+
+def test_a_mistake_in_training_prints_its_message_alone(tmp_path, capsys):
+    assert main(["train", "seed=-1", f"out={tmp_path}"]) == 2
+    assert capsys.readouterr().err.startswith("error: seed")

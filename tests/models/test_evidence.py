@@ -28,14 +28,22 @@ def test_qda_is_scikit_learns_averaged_over_time():
     model = fitted(x, y, shrinkage=0.3)
     steps = model.standardized(x).mT.flatten(0, 1).double().numpy()
     peer = QuadraticDiscriminantAnalysis(solver="eigen", shrinkage=0.3).fit(steps, y.repeat_interleave(STEPS))
-    np.testing.assert_allclose(model(x).diff()[:, 0], peer.decision_function(steps).reshape(20, -1).mean(1), atol=1e-5)
+    expected = peer.decision_function(steps).reshape(20, -1).mean(1)
+    np.testing.assert_allclose(model.spread * model(x).diff()[:, 0], expected, atol=1e-5)
 
 
 def test_class_specific_gpfa_compares_trial_likelihoods():
     x, y = trials(20)
     model = fitted(x, y, GPFADecoder, n_latents=1)
     first, second = (gpfa.log_likelihood(model.standardized(x).double()) for gpfa in model.gpfas)
-    np.testing.assert_allclose(model(x).diff()[:, 0], (second - first) / STEPS, atol=1e-5)
+    np.testing.assert_allclose(model.spread * model(x).diff()[:, 0], (second - first) / STEPS, atol=1e-5)
+
+
+def test_logits_vary_by_one_within_a_class_unless_it_has_one_trial():
+    x, y = trials(20)
+    margins = fitted(x, y)(x).diff()[:, 0]
+    assert float(margins[y == 0].var() + margins[y == 1].var()) / 2 == pytest.approx(1, abs=1e-3)
+    assert fitted(x[:2], y[:2]).spread == 1
 
 
 @pytest.mark.parametrize("weighting", ["events", "learned"])
