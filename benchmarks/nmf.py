@@ -33,7 +33,7 @@ def with_scikit_learn(V: np.ndarray) -> float:
 def run(device: torch.device) -> Iterator[Result]:
     trials = simulate_eeg(n_subjects=23, n_sessions=1, n_trials=20, duration=25, sfreq=128).trials
     signals = np.stack([trial.recording.read([CAP_CHANNELS.index("Cz")], 0, 25 * 128) for trial in trials])
-    x = Spectrum().for_signal(["Cz"], 128)(torch.from_numpy(signals), 128).to(device)
+    x = Spectrum(segment=4).for_signal(["Cz"], 128)(torch.from_numpy(signals), 128).to(device)
     peer, goal = timed(lambda: with_scikit_learn((x[:, 0].T / x.mean()).cpu().numpy()))
 
     torch.manual_seed(0)

@@ -1,4 +1,4 @@
 _target_: emonet.features.Spectrum
 bands: [[4, 45]]
-segment: 4.0  # seconds
-electrodes: [Cz]  # null takes all
+segment: 1.0  # seconds
+electrodes: null  # all, or a list such as [Cz]

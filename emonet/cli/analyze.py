@@ -19,7 +19,7 @@ def _analyze(config: dict[str, Any], out: Path, n_jobs: int) -> None:
     from emonet.errors import InputError, check_count
     from emonet.evaluation.fingerprint import digest, fingerprint
     from emonet.evaluation.folder import RunFolder
-    from emonet.evaluation.notes import collect_notes, provenance
+    from emonet.evaluation.provenance import provenance
     from emonet.features.preprocess import Preprocess
     from emonet.inference.devices import usable_device
     from emonet.report.console import printed_warnings, progress_bars
@@ -28,7 +28,7 @@ def _analyze(config: dict[str, Any], out: Path, n_jobs: int) -> None:
 
     folder, device = RunFolder(out, repeatable(config)), usable_device(config["device"])
     check_count("seed", config["seed"], least=0)
-    with printed_warnings(), collect_notes() as notes:
+    with printed_warnings() as notes:
         with progress_bars(live=n_jobs == 1) as progress:
             analysis, preprocess = (
                 instantiate("analysis", config["analysis"]),

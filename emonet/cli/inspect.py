@@ -2,11 +2,7 @@
 
 import argparse
 import inspect
-import logging
-import sys
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from logging.handlers import BufferingHandler
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +16,7 @@ from emonet.data.survey import report_channels, report_overlaps, survey_signals
 from emonet.data.table import TableError
 from emonet.data.trial import Trial
 from emonet.errors import InputError, listing
+from emonet.notes import collect_notes
 from emonet.report import inspection as report
 
 
@@ -51,7 +48,7 @@ def main(argv: Sequence[str]) -> None:
 
 
 def _recording(path: Path, hints: Mapping[str, Any]) -> None:
-    with _problems() as problems:
+    with collect_notes() as problems:
         recording = read_recording(path, path.name, **hints)
         events = {name: channel_events(recording, name) for name in marker_channels(recording)}
         report_channels([recording])
@@ -68,7 +65,7 @@ def _dataset(path: Path, layout: str, hints: Mapping[str, Any]) -> None:
     if needless := [f"--{key}" for key in hints if key not in inspect.signature(READERS[layout]).parameters]:
         raise InputError(f"{path} is read as data={layout}, which needs no {listing(needless)}. Leave that out.")
     faults: list[str] = []
-    with _problems() as problems:
+    with collect_notes() as problems:
         try:
             trials = READERS[layout](path, **hints).trials
         except TableError as error:
@@ -90,17 +87,3 @@ def _trials(trials: Sequence[Trial]) -> report.Facts:
         *report.describe_recordings(recordings),
         *report.describe_amplitude(survey),
     ]
-
-
-@contextmanager
-def _problems() -> Iterator[list[str]]:
-    """Yield a list that holds emonet's distinct warnings once the block has ended."""
-    logger, buffer = logging.getLogger("emonet"), BufferingHandler(sys.maxsize)
-    buffer.setLevel(logging.WARNING)
-    problems: list[str] = []
-    logger.addHandler(buffer)
-    try:
-        yield problems
-    finally:
-        logger.removeHandler(buffer)
-        problems += dict.fromkeys(record.getMessage() for record in buffer.buffer)

@@ -20,7 +20,6 @@ def _train(config: dict[str, Any], out: Path, n_jobs: int) -> float | None:
     from emonet.cli.resources import job_resources
     from emonet.cli.settings import build_study
     from emonet.evaluation.folder import RunFolder
-    from emonet.evaluation.notes import collect_notes
     from emonet.evaluation.runner import Run
     from emonet.report.console import printed_warnings, progress_bars
     from emonet.report.reports import report_run
@@ -29,7 +28,7 @@ def _train(config: dict[str, Any], out: Path, n_jobs: int) -> float | None:
     if config["data"]["target"] is None:
         raise InputError("Training needs data.target: the column to decode, such as label or valence.")
     folder = RunFolder(out, repeatable(config))
-    with job_resources(config["trainer"], n_jobs) as (trainer, sharers), printed_warnings(), collect_notes() as notes:
+    with job_resources(config["trainer"], n_jobs) as (trainer, sharers), printed_warnings() as notes:
         with progress_bars(live=n_jobs == 1) as progress:
             experiment = build_experiment(config | {"trainer": trainer}, sharers)
             run = Run(build_study(config["data"]), experiment, folder, progress)

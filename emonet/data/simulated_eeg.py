@@ -17,9 +17,9 @@ from emonet.errors import check_count, check_number
 
 # The sign of each class's effect on the sources under these electrodes.
 _EFFECTS = {
-    "negative": {"F8": 1, "F4": 1, "T8": 1, "F3": -1, "T7": -1},
+    "negative": {"F8": 1, "F4": 1, "T8": 1, "F3": -1, "T7": -1, "Cz": -1},
     "neutral": {"T7": -1, "T8": -1, "F7": -1, "F8": -1},
-    "positive": {"F7": 1, "F3": 1, "T7": 1, "T8": 1, "F4": -1},
+    "positive": {"F7": 1, "F3": 1, "T7": 1, "T8": 1, "F4": -1, "Cz": 1},
 }
 _VALENCE = {"negative": 2.5, "neutral": 5.0, "positive": 7.5}
 _RATING_NOISE = 0.8
@@ -54,8 +54,8 @@ def simulate_eeg(
     Thirty sources with a 1/f spectrum and an alpha peak reach the scalp through a spherical head. Each
     subject, session, stimulus and trial (``fingerprint``) scales every source in every band by its own
     log-normal gain with the given spread; ``drift`` does so slowly within a trial. The class scales beta and
-    gamma at frontal and temporal sources, by nothing at ``effect=0``. The k-th trial of every session shows
-    stimulus k, and the column ``split`` marks the last third of a session as ``test``.
+    gamma at frontal, temporal and central sources, by nothing at ``effect=0``. The k-th trial of every session
+    shows stimulus k, and the column ``split`` marks the last third of a session as ``test``.
 
     Each stimulus has a ``valence`` that follows its class and an ``arousal`` that does not; subjects rate both
     from 1 to 9, with noise. At three sources, the share ``response`` of the signal is the same for all who see a

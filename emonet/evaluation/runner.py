@@ -19,10 +19,10 @@ from emonet.evaluation.finetuning import Start
 from emonet.evaluation.fingerprint import fingerprint
 from emonet.evaluation.fitting import Fitting, Order, fit_missing
 from emonet.evaluation.folder import RunFolder
-from emonet.evaluation.notes import provenance
 from emonet.evaluation.planning import plan_tasks
 from emonet.evaluation.preparation import make_frontend
 from emonet.evaluation.protocols import Fold
+from emonet.evaluation.provenance import provenance
 from emonet.evaluation.scoring import Tested, score_fold
 from emonet.evaluation.summary import summarise
 from emonet.evaluation.windows import extract_windows

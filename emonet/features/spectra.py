@@ -50,8 +50,8 @@ class Spectrum(Features):
     """Power spectra of shape (windows, electrodes, frequencies), over ``bands``. No ``electrodes`` means all."""
 
     bands: Any = ((4.0, 45.0),)
-    segment: float = 4.0
-    electrodes: Any = ("Cz",)
+    segment: float = 1.0
+    electrodes: Any = None
     rows: list[int] = field(default_factory=list)
     band_axis = -1
     separable = False

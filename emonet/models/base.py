@@ -185,7 +185,7 @@ class Network(Model):
 
     def errors(self, logits: Tensor, y: Tensor) -> Tensor:
         """Give the loss of each window, for logits (..., classes) and class indices (...)."""
-        target = (y[..., None] == torch.arange(logits.shape[-1], device=y.device)).to(logits.dtype)
+        target = one_hot(y, logits.shape[-1]).to(logits.dtype)
         if self.loss == "squared":
             return 0.5 * (logits.sigmoid() - target).square().sum(dim=-1)
         return -(logits.log_softmax(dim=-1) * target).sum(dim=-1)
@@ -202,9 +202,14 @@ class Wrapped(Network):
         return self.module(x)
 
 
+def one_hot(indices: Tensor, size: int) -> Tensor:
+    """Give booleans (..., size). torch's own reads the values to check them, which stalls a GPU."""
+    return indices[..., None] == torch.arange(size, device=indices.device)
+
+
 def balancing_weights(y: Tensor, n_classes: int) -> Tensor:
     """Weigh windows (n,) so that every class present counts alike. The weights have a mean of one."""
-    counts = (y[:, None] == torch.arange(n_classes, device=y.device)).sum(dim=0)
+    counts = one_hot(y, n_classes).sum(dim=0)
     return len(y) / ((counts > 0).sum() * counts.double()[y])
 
 

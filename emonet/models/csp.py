@@ -9,7 +9,7 @@ from torch import Tensor
 from emonet.errors import check_choice, check_count
 from emonet.features.base import full_precision
 from emonet.features.spd import matrix_power, transform
-from emonet.models.base import Figures, Solved, TrainingSet
+from emonet.models.base import Figures, Solved, TrainingSet, one_hot
 from emonet.models.classifiers import LDA, ElasticNet, QuadraticDiscriminant
 from emonet.models.spatial import Components, Spatial, ordered
 from emonet.models.svm import SVM
@@ -77,7 +77,7 @@ class CSP(Spatial):
 
     def solve(self, data: TrainingSet) -> Iterator[Figures]:
         x = data.x
-        inside = (torch.arange(self.contrasts.start, self.n_classes, device=x.device)[:, None] == data.y).to(x.dtype)
+        inside = one_hot(data.y, self.n_classes).T[self.contrasts.start :].to(x.dtype)
         sides = torch.stack([inside, 1 - inside]) * data.weight
         sides = sides / sides.sum(dim=-1, keepdim=True).clamp_min(1e-12)
         means = (sides @ x.flatten(1)).view(2, -1, *x.shape[1:]).double()

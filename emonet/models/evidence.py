@@ -9,7 +9,7 @@ from torch import Tensor
 
 from emonet.errors import InputError, as_list, check_choice, check_number
 from emonet.features.base import full_precision
-from emonet.models.base import Figures, Solved, Standardize, TrainingSet
+from emonet.models.base import Figures, Solved, Standardize, TrainingSet, one_hot
 from emonet.models.classifiers import QuadraticDiscriminant
 
 WEIGHTINGS = ("uniform", "rising", "events", "learned")
@@ -138,7 +138,7 @@ class Evidence(Solved):
     def _learn_response(self, z: Tensor, data: TrainingSet) -> Iterator[Figures]:
         """Regress each step's evidence for the true class on the covariate. Evidence comes from held-out halves."""
         self.covariate_scaler.fit(data.x[:, 0, -1].reshape(-1, 1))
-        own = (data.y[:, None] == torch.arange(self.n_classes, device=z.device)).to(z.dtype)
+        own = one_hot(data.y, self.n_classes).to(z.dtype)
         present = own.amax(dim=0)
         if (own.sum(dim=0) + 4 * (1 - present)).min() < 4:
             raise InputError("model.weighting=learned needs four training windows of each class. Add trials.")
@@ -178,7 +178,7 @@ class QDA(Evidence):
 
 def _spread_within_classes(logits: Tensor, y: Tensor) -> Tensor:
     """Give the pooled SD of a difference of logits, shape (1,). It is 1 where the trials cannot tell."""
-    own = (y[:, None] == torch.arange(logits.shape[1], device=y.device)).to(logits.dtype)
+    own = one_hot(y, logits.shape[1]).to(logits.dtype)
     present = own.amax(dim=0)
     contrasts = (logits - (logits @ present)[:, None] / present.sum()) * present
     errors = contrasts - own @ (own.T @ contrasts / own.sum(dim=0).clamp_min(1)[:, None])

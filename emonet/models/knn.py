@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator
 
-import torch
 from torch import Tensor
 
 from emonet.errors import InputError, check_count
-from emonet.models.base import Figures, Solved, Standardize, TrainingSet
+from emonet.models.base import Figures, Solved, Standardize, TrainingSet, one_hot
 from emonet.models.distances import by_rows, squared_distances
 
 _NO_VOTE = 1e-6  # keeps logits finite
@@ -34,7 +33,7 @@ class KNN(Solved):
             raise InputError(f"model.k is {self.k}, but there are only {len(x)} training windows. Lower it.")
         self.scaler.fit(x)
         self.examples = self.scaler(x).flatten(1)
-        self.votes = (y[:, None] == torch.arange(self.n_classes, device=y.device)) * data.weight[:, None]
+        self.votes = one_hot(y, self.n_classes) * data.weight[:, None]
         yield {"examples": len(x)}
 
     def forward(self, x: Tensor) -> Tensor:

@@ -21,16 +21,17 @@ def draw_atoms(decoder: Decoder, gallery: Gallery) -> None:
     roles = model.roles.cpu().numpy() if isinstance(model, GNMF) else np.zeros(len(level), int)
     names = [*(f"tied by {name}" for name in model.groups), "free"] if isinstance(model, GNMF) else ["atoms"]
     kinds, sizes = np.unique(roles, return_counts=True)
-    shown = features.electrodes[:_MOST_ELECTRODES]
-    with gallery.figure("atoms", 3.5 + 3 * len(shown), 5.5, "Learned atoms, relative to their mean") as drawn:
+    shown = np.sort(level.std(axis=0).mean(axis=-1).argsort()[-_MOST_ELECTRODES:])
+    where = ", where they differ most" if len(shown) < len(features.electrodes) else ""
+    with gallery.figure("atoms", 3.5 + 3 * len(shown), 5.5, f"Learned atoms, relative to their mean{where}") as drawn:
         grid = drawn.subplots(len(kinds), len(shown), sharex=True, squeeze=False, height_ratios=list(sizes))
         for row, kind in zip(grid, kinds, strict=True):
-            for electrode, axes in enumerate(row):
+            for electrode, axes in zip(shown, row, strict=True):
                 image = (level - mean)[roles == kind, electrode]
                 drawing = axes.pcolormesh(freqs, np.arange(len(image)) + 1, image, cmap="RdBu_r", vmin=-10, vmax=10)
                 axes.set(ylim=(len(image) + 0.5, 0.5), yticks=[1, len(image)])
             row[0].set_ylabel(names[kind])
-        for top, bottom, name in zip(grid[0], grid[-1], shown, strict=True):
-            top.set_title(name)
+        for top, bottom, electrode in zip(grid[0], grid[-1], shown, strict=True):
+            top.set_title(features.electrodes[electrode])
             bottom.set_xlabel("Hz")
         drawn.colorbar(drawing, ax=grid, label="dB")

@@ -1,35 +1,21 @@
 """Warnings and progress bars, on standard error."""
 
-import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.text import Text
 
 from emonet import progress
+from emonet.notes import collect_notes
 
 _console = Console(stderr=True, highlight=False)
 
 
-@contextmanager
-def printed_warnings() -> Iterator[None]:
-    """Print each of emonet's warnings once."""
-    seen: set[str] = set()
-
-    class Printer(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            if record.getMessage() not in seen:
-                seen.add(record.getMessage())
-                _console.print(Text.assemble(("note: ", "yellow"), record.getMessage()), soft_wrap=True)
-
-    logger, printer = logging.getLogger("emonet"), Printer(logging.WARNING)
-    logger.addHandler(printer)
-    try:
-        yield
-    finally:
-        logger.removeHandler(printer)
+def printed_warnings() -> AbstractContextManager[list[str]]:
+    """Print each of emonet's warnings once, and gather them in the list that is yielded."""
+    return collect_notes(lambda note: _console.print(Text.assemble(("note: ", "yellow"), note), soft_wrap=True))
 
 
 @contextmanager

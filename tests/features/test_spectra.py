@@ -24,7 +24,7 @@ def test_matches_scipys_welch(n_times, size):
 
 @given(st.integers(2, 20))
 def test_trials_of_any_length_have_the_thesis_165_frequencies_and_their_peak(seconds):
-    features = Spectrum().for_signal(["Fz", "Cz"], 128)
+    features = Spectrum(segment=4, electrodes="Cz").for_signal(["Fz", "Cz"], 128)
     x = features(torch.stack([sine(30, seconds), sine(10, seconds)])[None], 128)
     assert x.shape == (1, 1, 165)
     assert features.frequencies(128)[x.argmax()] == 10
@@ -32,7 +32,7 @@ def test_trials_of_any_length_have_the_thesis_165_frequencies_and_their_peak(sec
 
 def test_a_missing_electrode_is_named():
     with pytest.raises(InputError, match=r"features\.electrodes.*AF3, AF4"):
-        Spectrum().for_signal(["AF3", "AF4"], 128)
+        Spectrum(electrodes="Cz").for_signal(["AF3", "AF4"], 128)
 
 
 @pytest.mark.parametrize(("asymmetry", "expected"), [(None, [2, 0.5, 4.5]), ("difference", [4]), ("ratio", [9])])

@@ -3,3 +3,6 @@
 model:
   cell_atoms: [15, 5, 5]
   penalties: [1.0e-4, 1.0e-5]
+features:
+  electrodes: [Cz]
+  segment: 4.0

@@ -4,3 +4,6 @@ model:
   cell_atoms: [15, 5, 5]
   penalties: [1.0e-4, 1.0e-5]
   threshold: ${data.threshold}
+features:
+  electrodes: [Cz]
+  segment: 4.0

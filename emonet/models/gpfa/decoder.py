@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from emonet.errors import check_choice
-from emonet.models.base import Figures, TrainingSet
+from emonet.models.base import Figures, TrainingSet, one_hot
 from emonet.models.classifiers import QuadraticDiscriminant
 from emonet.models.distances import ABSENT
 from emonet.models.evidence import Evidence, fit_steps, step_evidence
@@ -65,7 +65,7 @@ class GPFADecoder(Evidence):
 
     def learn(self, z: Tensor, y: Tensor) -> Iterator[Figures]:
         labels = y.tolist()
-        self.present = (y[:, None] == torch.arange(self.n_classes, device=y.device)).to(z.dtype).amax(dim=0)
+        self.present = one_hot(y, self.n_classes).to(z.dtype).amax(dim=0)
         for index, gpfa in enumerate(self.gpfas):
             if rows := [row for row, label in enumerate(labels) if label == index or self.classifier is not None]:
                 trials = torch.stack([z[row] for row in rows])

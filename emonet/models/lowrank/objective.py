@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from emonet.models.base import one_hot
+
 _HISTORY = 10
 _POWER_ITERATIONS = 8
 
@@ -43,7 +45,7 @@ class Loss:
         self.mean = matrices.mean(dim=0)
         self._data = (matrices - self.mean).flatten(2).index_select(2, self._upper).flatten(1)
         self._share = weight.double() / len(y)
-        self._target = (torch.arange(n_classes, device=y.device)[:, None] == y).double()
+        self._target = one_hot(y, n_classes).T.double().contiguous()
         contrasts = 1 if n_classes == 2 else n_classes
         self.origin = self._share.new_zeros(contrasts, bands, size, size), self._share.new_zeros(contrasts)
         self.strongest = torch.linalg.eigvalsh(self.gradient(*self.origin)[0]).abs().max().clamp_min(1e-12)
@@ -114,7 +116,7 @@ def shrink(theta: Tensor, amount: Tensor | float, rank: int) -> Spectrum:
     return Spectrum(
         values.gather(1, index).sign() * (sizes - amount).clamp_min(0),
         vectors.gather(1, index[..., None].expand(-1, -1, size)),
-        (index[..., None] // size == torch.arange(n_bands, device=theta.device)).to(theta.dtype),
+        one_hot(index // size, n_bands).to(theta.dtype),
     )
 
 

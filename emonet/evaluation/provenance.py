@@ -1,9 +1,6 @@
 """What every results.json says of how it came about: warnings, data and versions."""
 
-import logging
 import platform
-from collections.abc import Iterator
-from contextlib import contextmanager
 from importlib.metadata import version
 from typing import Any
 
@@ -12,24 +9,6 @@ from emonet.data.study import Study
 
 RESULTS_VERSION = 1
 _LIBRARIES = ("torch", "lightning", "mne", "numpy", "scipy", "scikit-learn")
-
-
-@contextmanager
-def collect_notes() -> Iterator[list[str]]:
-    """Gather emonet's distinct warnings in the list that is yielded."""
-    notes: list[str] = []
-
-    class Collector(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            if record.getMessage() not in notes:
-                notes.append(record.getMessage())
-
-    logger, collector = logging.getLogger("emonet"), Collector(logging.WARNING)
-    logger.addHandler(collector)
-    try:
-        yield notes
-    finally:
-        logger.removeHandler(collector)
 
 
 def provenance(study: Study, notes: list[str], seed: int, **facts: Any) -> dict[str, Any]:
