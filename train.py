@@ -2,7 +2,7 @@
 
 import sys
 
-from emonet.cli.main import main
+from emonet.cli.main import program
 
 if __name__ == "__main__":
-    sys.exit(main(["train", *sys.argv[1:]]))
+    program(["train", *sys.argv[1:]])

@@ -17,7 +17,9 @@ from emonet.data.montage import CAP_CHANNELS
 
 EMONET = (sys.executable, "-m", "emonet")
 SMALL_RUN = ("data.n_subjects=2", "data.n_sessions=1", "trainer.max_epochs=2", "figures=false", "cache=false")
-BARE = "import sys, torch, mne; mne.io.read_raw_edf(sys.argv[1], preload=True)"
+# With the same settings of the garbage collector as our command has.
+BARE = "import gc; gc.set_threshold(50_000); import sys, torch, mne; "
+BARE += "mne.io.read_raw_edf(sys.argv[1], preload=True); gc.freeze()"
 SFREQ, SECONDS = 200, 60
 
 

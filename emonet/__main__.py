@@ -1,6 +1,4 @@
-import sys
-
-from emonet.cli.main import main
+from emonet.cli.main import program
 
 if __name__ == "__main__":
-    sys.exit(main())
+    program()

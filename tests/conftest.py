@@ -1,13 +1,17 @@
+import gc
 from pathlib import Path
 
 import pytest
 import torch
+from hydra._internal.hydra import Hydra
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
 torch.set_num_threads(1)  # the tensors are tiny, and threads that wait on a busy core are slow
+gc.set_threshold(50_000)  # as the command does
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 
@@ -24,6 +28,21 @@ def shared():
 def _private_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("EMONET_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _one_thread():
+    """A fixture, since only the libraries that the tests have loaded can be limited."""
+    with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _one_composition():
+    """Hydra composes each config an extra time to read hydra.mode, which none sets. That would take minutes here."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Hydra, "get_mode", lambda *args, **kwargs: None)
         yield
 
 

@@ -25,6 +25,8 @@ _SUITED = {
 }
 _ALSO = {
     "gnmf_isc": ["validation.use=0"],  # ISC needs both training subjects
+    "csp_qda": ["model.n_filters=2"],  # a class has too few windows for a larger covariance
+    "valence_tracker": ["model.max_iter=5"],
     "gpfa_private": ["model.n_latents=1"],  # more would take the whole effect
 }
 

@@ -1,9 +1,11 @@
 """The ``emonet`` command. Each subcommand is imported only when it runs, so that help is instant."""
 
 import argparse
+import gc
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from typing import NoReturn
 
 from emonet import __version__
 from emonet.errors import InputError, SweepFailed
@@ -16,6 +18,15 @@ _COMMANDS = {
     "compare": "rank runs or a sweep, with intervals and paired tests",
     "export": "write a checkpoint as ONNX",
 }
+
+
+def program(argv: Sequence[str] | None = None) -> NoReturn:
+    """Run a command as the whole of a process."""
+    # torch and Lightning make a million lasting objects. Scanning them costs seconds, at the start and at the exit.
+    gc.set_threshold(50_000)
+    code = main(argv)
+    gc.freeze()
+    sys.exit(code)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -52,10 +52,14 @@ def test_a_bug_in_one_job_is_kept_with_its_traceback(tmp_path):
     assert (tmp_path / "1" / "results.json").exists()
 
 
-def test_joblib_jobs_share_the_cores_and_compute_their_features_once(tmp_path, capfd):
+def test_joblib_jobs_share_cores_and_features_and_two_devices_give_the_result_of_one(tmp_path, capfd):
     assert sweep(tmp_path / "out", "launcher=joblib", "trainer.devices=2,1", f"cache={tmp_path / 'cache'}") == 0
     assert capfd.readouterr().err.count("Features (18)") == 1
-    assert [Finished(tmp_path / "out" / job).results["resources"]["threads"] for job in "01"] == [core_share(2)] * 2
+    spread, alone = (Finished(tmp_path / "out" / job) for job in "01")
+    assert [run.results["resources"]["threads"] for run in (spread, alone)] == [core_share(2)] * 2
+    np.testing.assert_allclose(spread.probabilities, alone.probabilities, atol=1e-4)
+    logs = (pd.read_csv(path).filter(regex="train_loss/[^/]*$") for path in spread.out.glob("logs/device-*/*/*.csv"))
+    assert [len(log.columns) for log in logs] == [2, 2]
 
 
 def test_submitits_local_executor(tmp_path):
@@ -92,15 +96,6 @@ def test_ddp_in_a_sweep_scores_every_window_once_and_as_one_process_does(tmp_pat
     ddp = Finished(tmp_path / "ddp" / "0")
     assert len(ddp.predictions) == len(ddp.predictions.drop_duplicates(["trial", "onset"])) == 72
     np.testing.assert_allclose(ddp.probabilities, alone.probabilities, atol=1e-4)
-
-
-def test_folds_spread_over_two_devices_give_the_result_of_one(tmp_path):
-    alone, spread = (train(tmp_path / str(n), *SMALL, f"trainer.devices={n}") for n in (1, 2))
-    np.testing.assert_allclose(spread.probabilities, alone.probabilities, atol=1e-4)
-    logs = [
-        pd.read_csv(path).filter(regex="train_loss/[^/]*$") for path in sorted(spread.out.glob("logs/device-*/*/*.csv"))
-    ]
-    assert [len(log.columns) for log in logs] == [2, 2]
 
 
 def test_compare_ranks_tests_and_lists_failures(basic, tmp_path, capsys):

@@ -82,7 +82,7 @@ def test_baseline_correction_removes_the_gain_of_each_trial(tmp_path):
 def test_yano2016_runs_on_a_table_and_draws_its_figures(tmp_path):
     data = write_study(tmp_path / "data", n_subjects=2, n_sessions=2, duration=8.0)
     overrides = ("experiment=yano2016", "data.classes=[negative,positive]", "model.rank=[1,2]", "model.penalty=0.3")
-    run = train(tmp_path / "run", *data, *overrides, "validation.use=1", "figures=true")
+    run = train(tmp_path / "run", *data, *overrides, "model.max_iter=15", "validation.use=1", "figures=true")
     assert run.score > 0.7
     assert list(run.predictions["onset"][:3]) == [0, 3, 0]
     drawn = {path.stem for path in (tmp_path / "run" / "figures").iterdir()}

@@ -42,7 +42,7 @@ def assert_differ(first, second):
         ["model=hcnn", "model.min_steps=0", "model.lr=[0.02,0.005]"],
         ["model=sae"],
         ["model=svm"],
-        ["model=lowrank"],
+        ["model=lowrank", "model.penalty=[0.3,0.1]", "validation.use=1"],
         ["model=gnmf_isc", "features.electrodes=T7", "model.max_iter=10", "validation.use=0"],
     ],
 )

@@ -21,7 +21,7 @@ def test_equals_the_covariance_of_the_band_passed_signal():
     x = mixed(4, 128 * 400)
     expected = np.cov(sosfiltfilt(butter(12, (8, 30), "band", fs=128, output="sos"), x.numpy()))
     found = covariance(x.unfold(-1, 1024, 1024).transpose(0, 1), 128, [8, 30], shrinkage=0).mean(dim=0)[0]
-    assert np.linalg.norm(found - expected) < 0.05 * np.linalg.norm(expected)
+    assert np.linalg.norm(found.numpy() - expected) < 0.05 * np.linalg.norm(expected)
 
 
 def test_a_planted_source_appears_in_its_band_only():

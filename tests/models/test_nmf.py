@@ -50,7 +50,7 @@ def test_the_objective_is_equation_3_9():
     unit = (W[0] / W[0].norm(dim=0)).T.reshape(2, 3, 4, -1)  # label, session, atom
     by_label = sum(0.5 * (unit[:, a, :2] - unit[:, b, :2]).square().sum() for a in range(3) for b in range(3))
     by_session = sum(0.5 * (unit[a, :, 2] - unit[b, :, 2]).square().sum() for a in range(2) for b in range(2))
-    expected = kl_div(V, W[0] @ H[0]).sum() + 3.0 / 2 * by_label + 5.0 / 2 * by_session
+    expected = kl_div(V.numpy(), (W[0] @ H[0]).numpy()).sum() + 3.0 / 2 * by_label + 5.0 / 2 * by_session
     assert float(objective(V, W, H, 1, ties)) == pytest.approx(float(expected))
 
 
