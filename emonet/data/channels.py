@@ -1,6 +1,7 @@
 """Choose a study's channels, and find them by name in each recording."""
 
 import logging
+from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from emonet.data.montage import EARS, standard_name
@@ -126,13 +127,14 @@ def find_channels(
 ) -> list[int]:
     """Give the index in ``recording`` of each of ``channels``."""
     names = channel_names(recording, rename)
-    if missing := [name for name in channels if name not in names]:
+    counts = Counter(names)
+    if missing := [name for name in channels if name not in counts]:
         raise InputError(
             f"{recording.name} lacks {len(missing)} of the {len(channels)} channels needed: "
             f"{listing(missing, 80)}. {remedy}"
         )
     for name in channels:
-        if names.count(name) > 1:
+        if counts[name] > 1:
             twins = [source for source, other in zip(recording.channels, names, strict=True) if other == name]
             raise InputError(
                 f"{recording.name}: the channels {listing(twins)} all stand for {name}. "
@@ -140,7 +142,8 @@ def find_channels(
             )
     if bad := [name for name in _marked_bad(recording, rename) if name in channels]:
         log.warning(f"{recording.name} marks {listing(bad)} as bad, and it is used all the same.")
-    return [names.index(name) for name in channels]
+    places = {name: index for index, name in enumerate(names)}
+    return [places[name] for name in channels]
 
 
 def channel_positions(recording: Recording, rename: Mapping[str, str]) -> dict[str, list[float]]:

@@ -2,14 +2,16 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from emonet.errors import InputError, check_count, check_number
 from emonet.features.bands import EEG_BANDS, band_bins, parse_bands
-from emonet.features.base import Features, as_signal, exporting, fourier, full_precision, in_chunks
+from emonet.features.base import Features, as_signal, exporting, fourier, full_precision, in_chunks, like
 
 POWER_FLOOR = 1e-12  # µV²; keeps a flat channel finite
 
@@ -38,16 +40,9 @@ def differential_entropy(x: Any, sfreq: float, bands: Any = tuple(EEG_BANDS), *,
             f"A window of {n_times} samples does not suit an FFT of {size} points. "
             "Use a longer window.length, or set features.n_fft to null."
         )
-    bins = band_bins(parse_bands(bands), sfreq, size)
-    taper = torch.hann_window(n_times, dtype=x.dtype, device=x.device)
-
-    # One product sums the squared real and imaginary parts of every band.
-    used = max(band.stop for band in bins)
-    index = torch.arange(2 * used, device=x.device) // 2
-    sides = 2 - ((index == 0) | (2 * index == size)).to(x.dtype)
-    weights = torch.stack([(index >= band.start) & (index < band.stop) for band in bins]) * sides
-    weights = weights / (size * taper.square().sum())
-
+    edges = tuple(parse_bands(bands).items())
+    taper, weights = (like(x, each) for each in _taper_and_weights(edges, sfreq, n_times, size))
+    used = weights.shape[1] // 2
     buffer = x.new_zeros(0, size)
 
     def power(rows: Tensor) -> Tensor:
@@ -61,7 +56,17 @@ def differential_entropy(x: Any, sfreq: float, bands: Any = tuple(EEG_BANDS), *,
 
     with full_precision(x):
         variance = in_chunks(power, x.reshape(-1, n_times)).clamp_min(POWER_FLOOR)
-    return (0.5 * torch.log(2 * math.pi * math.e * variance)).reshape(*x.shape[:-1], len(bins))
+    return (0.5 * torch.log(2 * math.pi * math.e * variance)).reshape(*x.shape[:-1], len(edges))
+
+
+@lru_cache(maxsize=32)
+def _taper_and_weights(edges: tuple[Any, ...], sfreq: float, n_times: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The weights (bands, 2 × bins) sum the squared real and imaginary parts of every band in one product."""
+    bins, taper = band_bins(dict(edges), sfreq, size), np.hanning(n_times + 1)[:-1].copy()
+    index = np.arange(2 * max(band.stop for band in bins)) // 2
+    sides = 2 - ((index == 0) | (2 * index == size))
+    inside = np.stack([(index >= band.start) & (index < band.stop) for band in bins])
+    return taper, inside * sides / (size * np.square(taper).sum())
 
 
 @dataclass

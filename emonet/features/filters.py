@@ -92,15 +92,22 @@ class Resampler:
         """Turn (channels, frames × down + 2 × margin) into (channels, frames × up)."""
         if self.up == self.down:
             return x
-        kernel = like(x, _polyphase_kernel(self.up, self.down, self.margin))
-        return in_chunks(lambda rows: (rows.unfold(-1, len(kernel), self.down) @ kernel).flatten(-2), x)
+        # Frames go in groups about as long as the filter. One by one, each sample would be copied twenty times.
+        frames, group = (x.shape[-1] - 2 * self.margin) // self.down, max(1, 2 * self.margin // self.down)
+        kernel = like(x, _polyphase_kernel(self.up, self.down, self.margin, group))
+
+        def resample(rows: Tensor) -> Tensor:
+            padded = torch.nn.functional.pad(rows, (0, -frames % group * self.down))
+            return (padded.unfold(-1, len(kernel), group * self.down).contiguous() @ kernel).flatten(-2)
+
+        return in_chunks(resample, x)[..., : frames * self.up]
 
 
 @lru_cache(maxsize=32)
-def _polyphase_kernel(up: int, down: int, margin: int) -> np.ndarray:
-    """The filter of ``scipy.signal.resample_poly``, as a matrix (down + 2 × margin, up)."""
+def _polyphase_kernel(up: int, down: int, margin: int, frames: int) -> np.ndarray:
+    """The filter of ``scipy.signal.resample_poly``, as a matrix (frames × down + 2 × margin, frames × up)."""
     half = _RESAMPLING_LOBES * max(up, down)
     taps = _windowed_sinc(1 / max(up, down), np.kaiser(2 * half + 1, 5.0))
-    lag = np.arange(up) * down - np.arange(-margin, down + margin)[:, None] * up
+    lag = np.arange(frames * up) * down - np.arange(-margin, frames * down + margin)[:, None] * up
     kernel = np.where(np.abs(lag) <= half, taps[np.clip(lag + half, 0, 2 * half)], 0.0)
     return kernel / kernel.sum(axis=0)  # unequal gains would turn an offset into a tone

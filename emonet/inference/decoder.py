@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -208,10 +209,12 @@ def _complaints(windows: Windows) -> dict[str, str]:
 def logits_of(model: Any, x: Tensor, device: torch.device) -> Tensor:
     """Run a model that is on ``device`` over any number of windows, and give the result on the CPU."""
     # cuDNN rounds convolutions to ten bits by default, and a GPU would then predict unlike the CPU.
-    with torch.backends.cudnn.flags(enabled=torch.backends.cudnn.enabled, allow_tf32=False):
+    cudnn = torch.backends.cudnn
+    with cudnn.flags(enabled=cudnn.enabled, allow_tf32=False) if device.type == "cuda" else nullcontext():
         return torch.cat([model(batch.to(device)).cpu() for batch in pieces(x, _BATCH)])
 
 
 def prediction_table(probabilities: np.ndarray, onsets: np.ndarray, classes: Sequence[str]) -> pd.DataFrame:
     columns = {f"p_{name}": column for name, column in zip(classes, probabilities.T, strict=True)}
-    return pd.DataFrame({"onset": onsets, "prediction": np.array(classes)[probabilities.argmax(axis=1)], **columns})
+    named = {"onset": np.array(onsets), "prediction": np.array(classes)[probabilities.argmax(axis=1)]}
+    return pd.DataFrame(named | columns, copy=False)

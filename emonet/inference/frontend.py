@@ -116,14 +116,15 @@ class Frontend:
         self, readers: list[Reader], starts: range, length: int, device: torch.device | str
     ) -> Iterator[Tensor]:
         recording, lead, step = readers[0].recording, self.features.lead(self.sfreq), starts.step
-        steps = self.preprocessor(recording), Preprocessor(Preprocess(), (), recording.sfreq, self.sfreq)
+        steps = [self.preprocessor(recording)]
+        steps += [Preprocessor(Preprocess(), (), recording.sfreq, self.sfreq) for _ in readers[1:]]
         per_block = max(1, _BLOCK // (len(self.channels) * max(lead + length, step)))
         for first in range(0, len(starts), per_block):
             block = starts[first : first + per_block]
             start, stop = block[0] - lead, block[-1] + length
             rows = [
                 preprocess(reader.read(*preprocess.needs(start, stop)).to(device), start, stop)
-                for reader, preprocess in zip(readers, steps, strict=False)
+                for reader, preprocess in zip(readers, steps, strict=True)
             ]
             signal = torch.cat(rows) if len(rows) > 1 else rows[0]
             yield signal.unfold(-1, lead + length, step).transpose(0, 1)

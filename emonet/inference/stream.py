@@ -49,7 +49,7 @@ class Stream:
         self._needs, self._lead = frontend.preprocessor(self._recording).needs, frontend.features.lead(frontend.sfreq)
         starts, self._length = frontend.window.cut(0.0, frontend.window.length, frontend.sfreq)
         self._step, self._next, self._closed = starts.step, 0, False
-        self._buffer, self._first = np.zeros((len(blank), 0)), 0
+        self._buffer, self._first = np.zeros((len(blank), 0), np.float32), 0
         self._nothing = pd.DataFrame(
             {name: pd.Series(dtype=str if name == "prediction" else float) for name in columns}
         )
@@ -69,7 +69,7 @@ class Stream:
                 f"A chunk must be numbers of shape ({len(self._buffer)} channels, times); "
                 f"got {samples.dtype} of shape {samples.shape}."
             )
-        self._buffer = np.concatenate([self._buffer, samples * self._scales], axis=1)
+        self._buffer = np.concatenate([self._buffer, samples * self._scales], axis=1, dtype=np.float32)
         count = 0
         while self._last_needed(self._next + count * self._step) <= self._received:
             count += 1
@@ -99,6 +99,7 @@ class Stream:
             return pd.concat(tables, ignore_index=True)
         return tables[0] if tables else self._nothing.copy()
 
+    @torch.inference_mode()
     def _decode(self, start: int, count: int) -> list[pd.DataFrame]:
         sfreq = self._frontend.sfreq
         span = start / sfreq, ((count - 1) * self._step + self._length) / sfreq
