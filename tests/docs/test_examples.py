@@ -15,13 +15,14 @@ ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 EXAMPLE = re.compile(r"^```python\n(?P<code>.*?)^```|^    emonet (?P<command>(?![^\n]* \[--)[^\n]*)", re.M | re.S)
 
+TWO = "data.picks=[F7,F8]"
 # A command gets the overrides of the first pattern that it holds, and then those of every pattern in ALSO.
 SMALLER = {
     r"data\.path=": (),
     "simulated_ieeg|huang2021": (*SMALL_IEEG[1:], "data.n_trials=24", "data.duration=1.5"),
     "simulated_emg|yadav2019": ("data.n_subjects=2", "data.n_trials=8", "data.duration=5"),
-    "yano2016": ("data.n_subjects=1", "data.n_trials=6", "data.duration=8", FEW_CHANNELS, "validation.use=1"),
-    "li2016": (*TINY, FEW_CHANNELS, "data.n_subjects=2", "data.n_trials=12", "protocol.folds=2", "validation.use=1"),
+    "yano2016": ("data.n_subjects=1", "data.n_trials=6", "data.duration=20", "data.effect=0", TWO, "validation.use=1"),
+    "li2016": (*TINY, TWO, "data.n_subjects=2", "data.n_trials=12", "protocol.folds=2", "validation.use=1"),
     "hajlaoui2018": (*TINY, "data.n_subjects=4", "data.picks=[Cz,F7,F8]"),
     "": (*TINY, FEW_CHANNELS),
 }
