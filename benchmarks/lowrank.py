@@ -21,16 +21,16 @@ from emonet.cli.launch import CONF
 from emonet.data import simulate_eeg
 from emonet.data.formats import from_array
 from emonet.data.study import Study, make_study
-from emonet.evaluation.experiment import Experiment, Validation
 from emonet.evaluation.protocols import CrossSubject
 from emonet.features import Covariance
 from emonet.features.preprocess import Preprocess
 from emonet.features.windows import Windowing
 from emonet.models import LowRank
-from emonet.models.blueprint import Blueprint
+from emonet.models.spec import Blueprint
 from emonet.progress import silent
-from emonet.runs.folder import RunFolder
-from emonet.runs.run import run_study
+from emonet.study.experiment import Experiment, Validation
+from emonet.study.folder import RunFolder
+from emonet.study.run import run_study
 
 SFREQ, LENGTH = 128, 2
 

@@ -11,10 +11,10 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from benchmarks.timing import Result, in_turns
 from emonet.models.base import Network
-from emonet.training.job import Job
+from emonet.training.fit import Job
 from emonet.training.setup import Setup
+from emonet.training.strategies import train
 from emonet.training.trainer import make_trainer, on_device, quiet
-from emonet.training.ways import train
 
 BATCH, CLASSES = 50, 3
 

@@ -1,10 +1,12 @@
 """Decode emotion from EEG. Names load on first use, so that importing the package costs nothing."""
 
 import os
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from emonet.errors import InputError
+from emonet.moved import MovedModules
 
 if TYPE_CHECKING:
     from emonet import features, models
@@ -16,6 +18,8 @@ if TYPE_CHECKING:
 # OpenMP's threads spin while they wait, and beside any busy process they then starve each other. It reads this once,
 # as torch loads. Workers and the jobs of a sweep inherit it.
 os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+
+sys.meta_path.insert(0, MovedModules())
 
 __version__ = "0.1.0"
 __all__ = ["Classifier", "InputError", "evaluate", "features", "fit", "load", "models"]

@@ -11,10 +11,10 @@ from typing import Any
 
 import pandas as pd
 
-from emonet.cli.composing import compose
-from emonet.cli.experiment import carry_out
 from emonet.cli.launch import implied_data
 from emonet.cli.task import Request, resolve
+from emonet.config.composing import compose
+from emonet.config.experiment import carry_out
 from emonet.errors import InputError, as_list, listing
 from emonet.inference.decoder import Decoder
 from emonet.own_code import is_plain, name_of

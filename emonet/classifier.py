@@ -14,13 +14,13 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from emonet.api import make_request
-from emonet.cli.experiment import build_experiment, with_study
+from emonet.config.experiment import build_experiment, with_study
 from emonet.data.formats import from_array, from_raw
 from emonet.data.recording import Recording
 from emonet.data.trial import Dataset, Trial
 from emonet.errors import InputError, as_list
 from emonet.evaluation.protocols import Fold
-from emonet.runs.run import fit_everything
+from emonet.study.run import fit_everything
 
 
 class Classifier(ClassifierMixin, BaseEstimator):

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from emonet.analysis.base import Analysis
-from emonet.data.study import Study
+from emonet.data.study import Study, presentation_order
 from emonet.display import Summary, Table
 from emonet.errors import InputError, check_count, listing
 from emonet.evaluation.caveats import is_blocked
@@ -22,9 +22,8 @@ from emonet.features.frontend.preparation import make_frontend
 from emonet.features.hilbert import HilbertPower
 from emonet.features.preprocess import Preprocess
 from emonet.features.windows import Windowing
-from emonet.models.columns import presentation_order
-from emonet.models.evidence import by_step
 from emonet.models.gpfa import GPFA
+from emonet.models.gpfa.evidence import by_step
 from emonet.progress import Progress
 from emonet.training.tensors import fit
 

@@ -13,14 +13,14 @@ def main(argv: Sequence[str]) -> None:
 
 def _analyze(request: Request) -> None:
     # Imported here, so that --help and a mistyped override need not wait for torch.
-    from emonet.cli.settings import build_study, instantiate, noting, run_folder
+    from emonet.config.settings import build_study, instantiate, noting, run_folder
     from emonet.data.fingerprint import digest, fingerprint
     from emonet.errors import InputError, check_count
     from emonet.features.preprocess import Preprocess
-    from emonet.inference.devices import usable_device
     from emonet.report.reports import report_analysis
     from emonet.report.summary import print_summary
-    from emonet.runs.provenance import provenance
+    from emonet.runtime.devices import usable_device
+    from emonet.study.provenance import provenance
 
     config, folder, device = request.config, run_folder(request), usable_device(request.config["device"])
     check_count("seed", config["seed"], least=0)

@@ -18,7 +18,7 @@ def main(argv: Sequence[str]) -> None:
     args = parser.parse_args(argv)
 
     from emonet.report.comparison import print_comparison, write_comparison
-    from emonet.runs.comparison import compare
+    from emonet.study.comparison import compare
 
     comparison = compare(args.folders, args.metric, args.level, args.target)
     print_comparison(comparison)

@@ -14,9 +14,9 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import emonet
-from emonet.cli.composing import compose
 from emonet.cli.launch import CONF
 from emonet.cli.task import resolve
+from emonet.config.composing import compose
 from emonet.errors import SweepFailed, check_choice, listing
 
 _LIBRARIES = ("torch", "lightning", "hydra-core", "mne", "numpy", "scipy", "pandas", "scikit-learn")
@@ -60,9 +60,8 @@ def _system() -> Iterator[str]:
     # Imported here and below, so that --help need not wait for torch.
     import torch
 
-    from emonet.inference.devices import free_memory, gpu_fault
-    from emonet.training.leases import core_share
-    from emonet.training.trainer import NO_MPS
+    from emonet.runtime.devices import NO_MPS, free_memory, gpu_fault
+    from emonet.runtime.leases import core_share
 
     yield f"emonet {emonet.__version__}, Python {platform.python_version()}, {platform.platform()}"
     yield ", ".join(f"{name} {_version(name)}" for name in _LIBRARIES)
@@ -88,8 +87,7 @@ def _version(name: str) -> str:
 
 def _devices(name: str) -> list[str]:
     """Give the CPU, and then the chosen device if it is another."""
-    from emonet.inference.devices import describe
-    from emonet.training.trainer import requested_devices
+    from emonet.runtime.devices import describe, requested_devices
 
     kind, _, index = name.partition(":")
     check_choice("--device", kind if index.isdecimal() else name, ("auto", "cpu", "cuda", "mps"))
@@ -124,7 +122,7 @@ def _examine(name: str, devices: Sequence[str]) -> bool:
 
 def _train(name: str, device: str) -> tuple[float, Any]:
     """Give the seconds of a whole run, and its held-out probabilities (windows, classes)."""
-    from emonet.cli.experiment import carry_out
+    from emonet.config.experiment import carry_out
 
     kind, _, index = device.partition(":")
     usual = compose([f"model={name}"])

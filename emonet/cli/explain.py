@@ -34,10 +34,10 @@ def main(argv: Sequence[str]) -> None:
     check_count("--windows", args.windows, least=8)
     check_new(args.force, args.out / "importance.csv", args.out / "importance.png")
 
-    from emonet.evaluation.importance import importance  # --help need not wait for torch
+    from emonet.analysis.importance import importance  # --help need not wait for torch
     from emonet.report.canvas import Gallery
     from emonet.report.charts import draw_charts
-    from emonet.runs.transfer import decoder_windows, seen_before, whole
+    from emonet.study.transfer import decoder_windows, seen_before, whole
 
     with printed_warnings(), progress_bars() as progress:
         decoder = load_decoder(args.checkpoint, args.model_class, args.device, args.allow)
@@ -66,7 +66,7 @@ def _study(decoder: "Decoder", args: argparse.Namespace) -> "Study":
     from emonet.data.study import make_study
     from emonet.data.trial import Dataset, Trial
     from emonet.inference.sources import as_recordings, read_signal
-    from emonet.runs.transfer import channel_settings, in_terms_of
+    from emonet.study.transfer import channel_settings, in_terms_of
 
     path = existing(args.recording)
     if (layout := detect(path)) and (layout != "recordings" or path.is_dir()):

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import emonet
-from emonet.cli.classes import import_named
+from emonet.config.imports import import_named
 from emonet.errors import InputError, listing
 
 if TYPE_CHECKING:

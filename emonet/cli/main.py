@@ -10,7 +10,7 @@ from importlib import import_module
 from typing import NoReturn
 
 from emonet import __version__
-from emonet.cli.classes import own_traceback
+from emonet.config.imports import own_traceback
 from emonet.errors import InputError, SweepFailed
 
 _COMMANDS = {

@@ -30,10 +30,10 @@ def main(argv: Sequence[str]) -> None:
 
 def _score(request: Request, flags: argparse.Namespace) -> None:
     # Imported here, so that --help and a mistyped override need not wait for torch.
-    from emonet.cli.settings import build_study, cache_of, noting, read_dataset, run_folder
+    from emonet.config.settings import build_study, cache_of, noting, read_dataset, run_folder
     from emonet.report.scores import summarise_run
     from emonet.report.summary import print_summary
-    from emonet.runs.transfer import channel_settings, decoder_windows, in_terms_of, score_checkpoint
+    from emonet.study.transfer import channel_settings, decoder_windows, in_terms_of, score_checkpoint
 
     config, folder, path = request.config, run_folder(request), Path(request.config["checkpoint"]).expanduser()
     data = config["data"]

@@ -12,8 +12,8 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
-from emonet.cli.classes import own_traceback
 from emonet.cli.cluster import watching_jobs
+from emonet.config.imports import own_traceback
 from emonet.errors import InputError, SweepFailed
 from emonet.files import FAILURE, write_text
 

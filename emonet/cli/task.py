@@ -9,10 +9,10 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from emonet.cli.cluster import stopping_before_requeue
-from emonet.cli.keys import unused_keys
 from emonet.cli.sweep import guarded
+from emonet.config.keys import unused_keys
 from emonet.errors import InputError, listing
-from emonet.training.leases import core_share
+from emonet.runtime.leases import core_share
 
 
 class Request(NamedTuple):

@@ -13,7 +13,7 @@ def main(argv: Sequence[str]) -> None:
 def _train(request: Request) -> float | None:
     """Carry out one run. Sweepers get its validation score, never its test score."""
     # Imported here, so that --help and a mistyped override need not wait for torch.
-    from emonet.cli.experiment import carry_out
+    from emonet.config.experiment import carry_out
     from emonet.report.scores import summarise_run
     from emonet.report.summary import print_summary
 

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from emonet.data.channels.matching import IMPLANTED, channel_positions, choose_channels, find_channels
@@ -255,3 +256,9 @@ def _check_spelling(source: str, column: str, values: Iterable[str]) -> None:
             log.warning(
                 f"{source}: the {column}s {first!r} and {text!r} count as two. If they are one, spell them alike."
             )
+
+
+def presentation_order(study: Study) -> np.ndarray:
+    """Rank trials by onset within a file. Files and sessions keep the order in which they are first listed."""
+    listed = [pd.factorize(study.table[column])[0] for column in ("file", "session")]
+    return np.lexsort([[trial.onset for trial in study.trials], *listed]).argsort()

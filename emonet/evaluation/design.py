@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from emonet.data.study import Study
+from emonet.data.study import Study, presentation_order
 from emonet.evaluation.outcomes import Outcomes, Ties, crossed, linked, means
 from emonet.evaluation.protocols import Fold
-from emonet.models.columns import presentation_order
 
 
 class Sides(NamedTuple):

@@ -18,7 +18,7 @@ from emonet.data.study import match_values
 from emonet.errors import InputError, check_choice, check_count, check_number, listing
 from emonet.evaluation.splits import evened, has_repeats, partition, random_shares
 from emonet.files import file_name
-from emonet.training.job import derive_seed
+from emonet.seeds import derive_seed
 
 log = logging.getLogger(__name__)
 

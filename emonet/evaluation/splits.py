@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from emonet.training.job import derive_seed
+from emonet.seeds import derive_seed
 
 Split = tuple[np.ndarray, np.ndarray]  # rows to fit on, and rows held out
 

@@ -12,7 +12,8 @@ from emonet.errors import check_number
 from emonet.features.bands import band_bins, parse_bands
 from emonet.features.base import Features
 from emonet.features.spd import matrix_power, midpoint_mean, transform
-from emonet.features.tensors import as_signal, fourier, full_precision, in_chunks
+from emonet.features.tensors import as_signal, fourier, in_chunks
+from emonet.runtime.precision import full_precision
 
 _BROAD = ((4.0, 47.0),)
 _TAPERED = 0.25  # share of the window that fades in or out

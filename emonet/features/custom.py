@@ -12,8 +12,8 @@ from torch import Tensor
 
 from emonet.errors import InputError
 from emonet.features.base import Features
-from emonet.features.tensors import exporting
 from emonet.own_code import name_of
+from emonet.runtime.precision import exporting
 
 log = logging.getLogger(__name__)
 

@@ -17,7 +17,8 @@ from emonet.errors import InputError, check_count, check_number
 from emonet.features.bands import EEG_BANDS, band_bins, parse_bands
 from emonet.features.base import Features
 from emonet.features.class_maps import entropy_charts
-from emonet.features.tensors import as_signal, exporting, fourier, full_precision, in_chunks, like
+from emonet.features.tensors import as_signal, fourier, in_chunks, like
+from emonet.runtime.precision import exporting, full_precision
 
 POWER_FLOOR = 1e-12  # µV²; keeps a flat channel finite
 # Numba takes half a second to load. The front end's blocks are no larger than this, so no prediction waits for it.

@@ -3,8 +3,8 @@
 import numpy as np
 from torch import Tensor
 
-from emonet.features.lanes import entry, gather, kernel, load, store, zeros
-from emonet.features.threads import in_threads
+from emonet.models.networks.lanes import entry, gather, kernel, load, store, zeros
+from emonet.runtime.threads import in_threads
 
 LANES = 8
 

@@ -14,7 +14,8 @@ from emonet.errors import InputError, as_list, check_choice, check_number
 from emonet.features.bands import Bands, check_nyquist, parse_bands
 from emonet.features.base import Features
 from emonet.features.entropy import POWER_FLOOR
-from emonet.features.tensors import as_signal, full_precision, in_chunks
+from emonet.features.tensors import as_signal, in_chunks
+from emonet.runtime.precision import full_precision
 
 _logger = logging.getLogger(__name__)
 

@@ -11,7 +11,8 @@ from torch.nn import functional as F
 from emonet.data.channels.montage import standard_name
 from emonet.errors import InputError, as_list, check_number, listing
 from emonet.features.filters import Resampler, convolve, design_causal_filter, design_filter
-from emonet.features.tensors import full_precision, like
+from emonet.features.tensors import like
+from emonet.runtime.precision import full_precision
 
 
 @dataclass

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from emonet.features.base import Features
 from emonet.features.spd import matrix_power
-from emonet.features.tensors import full_precision, in_chunks
+from emonet.features.tensors import in_chunks
+from emonet.runtime.precision import full_precision
 
 
 @dataclass

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from emonet.features.tensors import exporting, like, pieces
-from emonet.features.threads import lapack_map
+from emonet.features.tensors import like, pieces
+from emonet.runtime.precision import exporting
+from emonet.runtime.threads import lapack_map
 
 _SINGULAR = 1e-6  # of the largest eigenvalue: float32 covariances resolve nothing below this
 _SQUARINGS = 44  # eigenvalues may reach two to this power times the floor

@@ -13,7 +13,8 @@ from emonet.errors import InputError, as_list, check_choice, check_number, listi
 from emonet.features.bands import band_bins
 from emonet.features.base import Features
 from emonet.features.entropy import POWER_FLOOR
-from emonet.features.tensors import as_signal, full_precision, in_chunks
+from emonet.features.tensors import as_signal, in_chunks
+from emonet.runtime.precision import full_precision
 
 _THESIS_BANDS = {"theta": (4, 8), "slow_alpha": (8, 10), "alpha": (8, 12), "beta": (12, 30), "gamma": (30, 45)}
 

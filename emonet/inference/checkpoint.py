@@ -23,12 +23,12 @@ from emonet.features.stored import SuppliedFeatures
 from emonet.features.windows import Windowing
 from emonet.files import atomic
 from emonet.inference.decoder import Decoder
-from emonet.inference.devices import usable_device
 from emonet.models.base import Model
-from emonet.models.blueprint import Blueprint
 from emonet.models.ensemble import Ensemble
 from emonet.models.per_band import PerBand, joined
+from emonet.models.spec import Blueprint
 from emonet.own_code import name_of
+from emonet.runtime.devices import usable_device
 
 FORMAT_VERSION = 2
 # What version 2 added, with what version 1 meant by leaving it out.

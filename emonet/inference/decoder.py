@@ -13,14 +13,14 @@ from torch import Tensor, nn
 
 from emonet.errors import InputError, listing
 from emonet.features.frontend.pipeline import Frontend, Windows
-from emonet.inference.devices import logits_of
+from emonet.inference.batched import logits_of
 from emonet.inference.smoothing import Smoother
 from emonet.inference.sources import as_recordings
 from emonet.inference.stream import Stream
 from emonet.models.base import Model
-from emonet.models.blueprint import Blueprint
 from emonet.models.ensemble import Ensemble
 from emonet.models.per_band import PerBand
+from emonet.models.spec import Blueprint
 
 log = logging.getLogger(__name__)
 

@@ -15,10 +15,10 @@ from torch.overrides import TorchFunctionMode
 
 import emonet
 from emonet.errors import InputError
-from emonet.features.tensors import exporting
 from emonet.files import atomic
 from emonet.inference.decoder import Decoder
 from emonet.own_code import is_ours
+from emonet.runtime.precision import exporting
 
 log = logging.getLogger(__name__)
 

@@ -16,7 +16,7 @@ from emonet.features.frontend.extraction import StudyWindows
 from emonet.features.frontend.pipeline import Frontend
 from emonet.features.tensors import in_chunks
 from emonet.models.columns import Computed
-from emonet.models.dice import Dice
+from emonet.models.networks.keyed_random import Dice
 from emonet.models.scaling import FittedBuffers, Standardize
 from emonet.models.weighing import fit_weights
 from emonet.progress import Progress

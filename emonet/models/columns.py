@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from emonet.data.study import Study
+from emonet.data.study import Study, presentation_order
 from emonet.errors import InputError, listing
 
 Computed = Callable[[np.ndarray], np.ndarray]  # from the indices of the training trials to a value for every trial
@@ -32,9 +32,3 @@ class TrialColumns:
     def __call__(self, names: Iterable[str], rows: Tensor) -> Mapping[str, np.ndarray]:
         own = self._trial[rows.numpy()]
         return {n: (self._computed[n](own) if n in self._computed else self._table[n].to_numpy())[own] for n in names}
-
-
-def presentation_order(study: Study) -> np.ndarray:
-    """Rank trials by onset within a file. Files and sessions keep the order in which they are first listed."""
-    listed = [pd.factorize(study.table[column])[0] for column in ("file", "session")]
-    return np.lexsort([[trial.onset for trial in study.trials], *listed]).argsort()

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from emonet.errors import check_number
-from emonet.models.dice import Dice
+from emonet.models.networks.keyed_random import Dice
 
 
 @dataclass(frozen=True)

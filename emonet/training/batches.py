@@ -10,8 +10,9 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from emonet.models.base import Network, Weights, balancing_weights, one_hot
-from emonet.models.dice import Dice, draw_keys
-from emonet.training.job import Job, derive_seed
+from emonet.models.networks.keyed_random import Dice, draw_keys
+from emonet.seeds import derive_seed
+from emonet.training.fit import Job
 from emonet.training.setup import Setup
 
 _VALIDATION_BATCHES = 2  # training batches in one validation batch, which stores nothing for a backward pass

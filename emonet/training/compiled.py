@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from emonet.models import dice
 from emonet.models.base import Weights
+from emonet.models.networks import keyed_random
 from emonet.training.losses import Run
 from emonet.training.setup import Setup
 
@@ -26,7 +26,7 @@ def compiled(function: Callable[..., Any], setup: Setup) -> Callable[..., Any]:
     from torch._dynamo import config as tracing  # slow to import
     from torch._functorch import config as autograd
 
-    torch.compiler.assume_constant_result(dice.table)
+    torch.compiler.assume_constant_result(keyed_random.table)
     graphs = {"mode": "reduce-overhead"} if setup.device.type == "cuda" else {}
     fast: Any = None
 

@@ -12,13 +12,13 @@ from torch import Tensor
 
 from emonet.errors import InputError, as_list, check_count
 from emonet.features.frontend.rows import Rows, in_pieces
-from emonet.inference.devices import free_memory
 from emonet.progress import Advance
+from emonet.runtime.devices import free_memory, requested_devices
 from emonet.training.augment import Layout
 from emonet.training.logs import Logs
-from emonet.training.recipe import Recipe
+from emonet.training.optimization import Recipe
 from emonet.training.snapshots import Snapshots
-from emonet.training.trainer import make_trainer, on_device, package_of, quiet, requested_devices
+from emonet.training.trainer import make_trainer, on_device, package_of, quiet
 
 _DEFAULT_EPOCHS = 100
 _MEMORY_SHARE = 0.4  # of what is free: once for the features, and once for a stack

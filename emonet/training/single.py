@@ -11,11 +11,11 @@ import torch
 from torch import Tensor, nn
 
 from emonet.models.base import Network, Weights
-from emonet.models.dice import Dice
+from emonet.models.networks.keyed_random import Dice
 from emonet.training.batches import Batch, Batches
+from emonet.training.best_epoch import make_keeper
 from emonet.training.compiled import compiled
-from emonet.training.job import Job
-from emonet.training.keeper import make_keeper
+from emonet.training.fit import Job
 from emonet.training.losses import evaluating, training_losses
 from emonet.training.setup import Setup
 from emonet.training.stacked import fit_stacks

@@ -10,11 +10,12 @@ import lightning
 import torch
 
 from emonet.errors import listing
-from emonet.features.tensors import full_precision
 from emonet.models.base import Solved, TrainingSet, balancing_weights
-from emonet.training.job import Job
+from emonet.runtime.devices import is_automatic
+from emonet.runtime.precision import full_precision
+from emonet.training.fit import Job
 from emonet.training.setup import Setup
-from emonet.training.trainer import is_automatic, make_trainer, on_device
+from emonet.training.trainer import make_trainer, on_device
 
 log = logging.getLogger(__name__)
 

@@ -14,12 +14,12 @@ from torch import Tensor
 from emonet.models.base import Network
 from emonet.training.batches import Batch, Batches
 from emonet.training.compiled import compiled_stack
-from emonet.training.job import Job
+from emonet.training.fit import Job
 from emonet.training.logs import flush
 from emonet.training.losses import Run, evaluating, run_stacked, training_losses
-from emonet.training.members import Members, RowOptimizer, assign
 from emonet.training.setup import Setup
 from emonet.training.snapshots import random_state, restore_random
+from emonet.training.stacked_weights import Members, RowOptimizer, assign
 from emonet.training.stopping import Stopping
 
 

@@ -14,12 +14,12 @@ from torch import Tensor
 
 from emonet.errors import InputError
 from emonet.models.base import Network
-from emonet.models.dice import Dice, draw_keys
-from emonet.training.job import Job
+from emonet.models.networks.keyed_random import Dice, draw_keys
+from emonet.training.fit import Job
 from emonet.training.losses import evaluating, run_stacked
-from emonet.training.members import Members
 from emonet.training.setup import Setup
 from emonet.training.stack import Stack
+from emonet.training.stacked_weights import Members
 
 log = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from emonet.errors import InputError
 from emonet.models.base import Network
-from emonet.training.job import Job
+from emonet.training.fit import Job
 
 
 @dataclass

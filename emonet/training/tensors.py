@@ -11,10 +11,10 @@ from torch import Tensor, nn
 from emonet.errors import InputError
 from emonet.features.tensors import in_chunks
 from emonet.models.base import Model, Network, Wrapped
-from emonet.training.job import Job
+from emonet.runtime.devices import requested_devices
+from emonet.training.fit import Job
 from emonet.training.setup import Setup
-from emonet.training.trainer import requested_devices
-from emonet.training.ways import train
+from emonet.training.strategies import train
 
 
 def fit(

@@ -13,12 +13,10 @@ import lightning
 import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 
-from emonet.errors import InputError, as_list, check_choice, check_count
-from emonet.inference.devices import gpu_fault
+from emonet.errors import InputError, as_list
 
 log = logging.getLogger(__name__)
 
-NO_MPS = "Apple's MPS is not used: it lacks float64, which features and solvers need"
 _FIXED = {"min_epochs": None, "min_steps": None, "num_nodes": 1}
 _NOISE = (
     "`LightningModule.configure_optimizers` returned `None`",
@@ -27,48 +25,6 @@ _NOISE = (
     "Checkpoint directory",
     "Found ",  # modules in eval mode, which are the user's to freeze
 )
-
-
-def requested_devices(options: Mapping[str, Any]) -> list[torch.device]:
-    """Resolve ``accelerator`` and ``devices``. On the CPU, each device is a process."""
-    devices = _listed_devices(options)
-    for device in devices:
-        if device.type == "cuda" and (cause := gpu_fault(device.index)):
-            fault = f"torch {torch.__version__} cannot use the GPU {device}: {cause}."
-            if not is_automatic(options):
-                raise InputError(f"{fault} Use trainer=cpu, or check the driver and the build of torch.")
-            log.warning(f"{fault} This runs on the CPU instead.")
-            return [torch.device("cpu")] * len(devices)
-    return devices
-
-
-def is_automatic(options: Mapping[str, Any]) -> bool:
-    return options.get("accelerator", "auto") == "auto"
-
-
-def _listed_devices(options: Mapping[str, Any]) -> list[torch.device]:
-    accelerator, devices = options.get("accelerator", "auto"), options.get("devices", 1)
-    if accelerator == "mps":
-        raise InputError(f"trainer.accelerator is mps, but {NO_MPS}. Use trainer=cpu.")
-    check_choice("trainer.accelerator", accelerator, ("auto", "cpu", "gpu", "cuda"))
-    n_gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0
-    on_cpu = accelerator == "cpu" or (accelerator == "auto" and not n_gpus and not isinstance(devices, list))
-    if devices in ("auto", -1):
-        devices = 1 if on_cpu else max(n_gpus, 1)
-    if on_cpu or not isinstance(devices, list):
-        check_count("trainer.devices", devices)
-        devices = list(range(devices))
-    if on_cpu:
-        return [torch.device("cpu")] * len(devices)
-    if not n_gpus:
-        cause = "sees no GPU" if torch.version.cuda else "was built without CUDA"
-        raise InputError(
-            f"The trainer asks for a GPU, but torch {torch.__version__} {cause}. "
-            "Use trainer=cpu, or check the driver, CUDA_VISIBLE_DEVICES and the build of torch."
-        )
-    if not devices or any(index not in range(n_gpus) for index in devices):
-        raise InputError(f"trainer.devices asks for the GPUs {devices}, but there are only {list(range(n_gpus))}.")
-    return [torch.device("cuda", index) for index in devices]
 
 
 def on_device(options: Mapping[str, Any], *devices: torch.device) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import yaml
 from scipy import stats
 
 from emonet.cli.main import main
-from emonet.training.leases import core_share
+from emonet.runtime.leases import core_share
 from tests.support import FEW_CHANNELS, QUICK, TINY, Finished, refusal, train
 
 SMALL = (*TINY, FEW_CHANNELS)

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import torch
 
-from emonet.features import covariance, spd, threads
+from emonet.features import covariance, spd
+from emonet.runtime import threads
 
 
 def test_no_more_than_2048_matrices_are_decomposed_at_once(monkeypatch):

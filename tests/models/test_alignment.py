@@ -5,10 +5,10 @@ import torch
 from torch import nn
 
 from emonet.models.base import Wrapped
-from emonet.training.job import Job
-from emonet.training.recipe import Recipe
+from emonet.training.fit import Job
+from emonet.training.optimization import Recipe
 from emonet.training.setup import Setup
-from emonet.training.ways import train
+from emonet.training.strategies import train
 
 SEEDS = 4
 

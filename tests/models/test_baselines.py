@@ -9,7 +9,7 @@ from sklearn.svm import SVC
 
 import emonet
 from emonet.models import KNN, SAE, SVM
-from emonet.models.classifiers import LDA, ElasticNet, QuadraticDiscriminant
+from emonet.models.classical.classifiers import LDA, ElasticNet, QuadraticDiscriminant
 from emonet.models.scaling import Standardize
 
 

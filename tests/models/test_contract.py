@@ -12,8 +12,8 @@ import emonet
 from emonet.data import simulate_eeg
 from emonet.inference.checkpoint import save
 from emonet.models.base import Network, TrainingSet
-from emonet.models.dice import draw_keys
-from emonet.training.members import Members
+from emonet.models.networks.keyed_random import draw_keys
+from emonet.training.stacked_weights import Members
 from tests.support import EIGHT, FEW_CHANNELS, MODELS, TINY, signal_of, suited, to_raw, train
 
 SETTINGS = (*TINY, FEW_CHANNELS, "data.effect=3", "protocol=fixed", "protocol.column=subject", "protocol.test=1")

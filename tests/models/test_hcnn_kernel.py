@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 
 import emonet
 from emonet.data.channels.montage import CAP_CHANNELS
-from emonet.models import HCNN, hcnn, hcnn_kernel
-from emonet.training.members import Members
+from emonet.models import HCNN
+from emonet.models.networks import hcnn, hcnn_kernel
+from emonet.training.stacked_weights import Members
 from tests.support import EIGHT
 
 
@@ -72,7 +73,7 @@ def test_without_numba_training_ends_the_same_and_says_so(monkeypatch, caplog):
     x, y, start = torch.randn(60, 8, 1), torch.arange(60) % 3, HCNN(EIGHT, 3, optimizer="sgd", lr=1.0)
     fused = emonet.fit(deepcopy(start), x, y, max_epochs=3, accelerator="cpu")
     monkeypatch.setattr(hcnn, "_kernel", hcnn._kernel.__wrapped__)
-    monkeypatch.setitem(sys.modules, "emonet.models.hcnn_kernel", None)
+    monkeypatch.setitem(sys.modules, "emonet.models.networks.hcnn_kernel", None)
     plain = emonet.fit(start, x, y, max_epochs=3, accelerator="cpu")
     assert "Numba cannot be loaded" in caplog.text
     torch.testing.assert_close(fused.state_dict(), plain.state_dict())

@@ -8,7 +8,7 @@ import emonet
 from emonet.data.channels.montage import CAP_CHANNELS
 from emonet.features import scalp_maps
 from emonet.models import HCNN, SAE
-from emonet.training.members import Members
+from emonet.training.stacked_weights import Members
 from tests.support import EIGHT
 
 

@@ -15,9 +15,9 @@ import emonet
 from benchmarks.eegnet import paired, twins
 from emonet.inference.export import export_onnx
 from emonet.models import DGCNN, EEGNet, TSception
-from emonet.training.job import Job
+from emonet.training.fit import Job
 from emonet.training.setup import Setup
-from emonet.training.ways import SINGLE, STACKED, train
+from emonet.training.strategies import SINGLE, STACKED, train
 from tests.golden.make import FOLDER
 from tests.support import EIGHT
 

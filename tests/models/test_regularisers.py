@@ -11,7 +11,7 @@ import emonet
 from emonet.models import HCNN
 from emonet.models.base import Wrapped
 from emonet.training.batches import Batches
-from emonet.training.job import Job
+from emonet.training.fit import Job
 from emonet.training.setup import Setup
 from tests.golden.make import CHANNELS, FOLDER
 from tests.support import EIGHT, FEW_CHANNELS, TINY, train

@@ -11,7 +11,7 @@ import emonet
 from emonet.features import covariance
 from emonet.models import CSP, LowRank
 from emonet.models.base import TrainingSet, balancing_weights
-from emonet.models.filter_charts import cluster_filters
+from emonet.models.covariance.filter_charts import cluster_filters
 
 SOLVERS = ["autograd", "admm"]
 

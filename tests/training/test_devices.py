@@ -9,12 +9,12 @@ import pytest
 import torch
 
 from emonet import InputError
-from emonet.features.tensors import full_precision, without_tf32
-from emonet.inference import cgroups, devices
-from emonet.runs.resources import job_resources
-from emonet.training.leases import core_share
+from emonet.runtime import cgroups, devices
+from emonet.runtime.devices import requested_devices
+from emonet.runtime.leases import core_share
+from emonet.runtime.precision import full_precision, without_tf32
+from emonet.runtime.resources import job_resources
 from emonet.training.solver import solver_device
-from emonet.training.trainer import requested_devices
 
 OLD_DRIVER = "The NVIDIA driver on your system is too old (found version 11040)"
 GPU = torch.device("cuda", 0)

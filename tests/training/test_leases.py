@@ -6,13 +6,13 @@ import pytest
 import torch
 
 from emonet import InputError
-from emonet.runs import resources
-from emonet.training.leases import core_share
-from emonet.training.trainer import requested_devices
+from emonet.runtime import resources
+from emonet.runtime.devices import requested_devices
+from emonet.runtime.leases import core_share
 
 HOLDER = """
 import sys, pathlib
-from emonet.training.leases import lease
+from emonet.runtime.leases import lease
 with lease(["0", "1"], pathlib.Path(sys.argv[1])) as index:
     print(index, flush=True)
     sys.stdin.read()
@@ -65,7 +65,7 @@ def test_parallel_jobs_get_their_own_gpu_and_a_share_of_the_threads(monkeypatch)
 def test_which_devices_a_trainer_gets(gpus, options, expected, monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: gpus > 0)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: gpus)
-    monkeypatch.setattr("emonet.training.trainer.gpu_fault", lambda index: "")
+    monkeypatch.setattr("emonet.runtime.devices.gpu_fault", lambda index: "")
     if isinstance(expected, str):
         with pytest.raises(InputError, match=expected):
             requested_devices(options)

@@ -8,11 +8,11 @@ from emonet.models import HCNN, SAE
 from emonet.models.base import Wrapped, balancing_weights
 from emonet.training import setup as shared
 from emonet.training.batches import batch_order
-from emonet.training.job import Job
+from emonet.training.fit import Job
 from emonet.training.setup import Setup
 from emonet.training.stack import Stack
 from emonet.training.stacked import member_bytes
-from emonet.training.ways import train
+from emonet.training.strategies import train
 from tests.own_models import Plain
 from tests.support import EIGHT
 

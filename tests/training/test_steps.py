@@ -16,12 +16,12 @@ from emonet.models.base import Wrapped
 from emonet.training import compiled, snapshots
 from emonet.training.augment import Augment
 from emonet.training.batches import Batches
-from emonet.training.job import Job
-from emonet.training.recipe import Recipe
+from emonet.training.fit import Job
+from emonet.training.optimization import Recipe
 from emonet.training.setup import Setup
 from emonet.training.snapshots import Snapshots
 from emonet.training.stack import Stack
-from emonet.training.ways import prepare, train
+from emonet.training.strategies import prepare, train
 from tests.own_models import Lit
 from tests.training.test_stack import CPU, assert_same, problem, ragged_jobs
 from tests.training.test_ways import MODELS, RAW, Noisy

@@ -13,12 +13,12 @@ from torch import nn, optim
 
 import emonet
 from emonet.models.base import Wrapped
-from emonet.models.dice import Dice, draw_keys
+from emonet.models.networks.keyed_random import Dice, draw_keys
 from emonet.training.augment import Augment, Layout
-from emonet.training.job import Job
-from emonet.training.recipe import Recipe
+from emonet.training.fit import Job
+from emonet.training.optimization import Recipe
 from emonet.training.setup import Setup
-from emonet.training.ways import SINGLE, STACKED, prepare, train
+from emonet.training.strategies import SINGLE, STACKED, prepare, train
 from tests.own_models import Convolutional, MaxNorm, Plain
 from tests.training.test_stack import BUILDERS, CPU, assert_same, problem, ragged_jobs
 

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from emonet.features.spd import cholesky, eigh
-from emonet.features.tensors import full_precision, pieces
+from emonet.features.tensors import pieces
+from emonet.runtime.precision import full_precision
 
 # Whether a scheme fits its components to each stimulus, and to each pair of subjects.
 SCHEMES = {"all": (False, False), "stimulus": (True, False), "pair": (False, True), "stimulus_pair": (True, True)}

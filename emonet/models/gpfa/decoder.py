@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from emonet.display import Chart, Line, Panel
 from emonet.errors import check_choice
 from emonet.models.base import Figures, TrainingSet, TrainingView, one_hot
-from emonet.models.classifiers import QuadraticDiscriminant
-from emonet.models.distances import ABSENT
-from emonet.models.evidence import Evidence, fit_steps, step_evidence
+from emonet.models.classical.classifiers import QuadraticDiscriminant
+from emonet.models.classical.distances import ABSENT
+from emonet.models.gpfa.evidence import Evidence, fit_steps, step_evidence
 from emonet.models.gpfa.likelihood import MOST_TIMES
 from emonet.models.gpfa.model import GPFA
 

@@ -13,12 +13,13 @@ import torch
 from torch import Tensor, nn
 
 from emonet.errors import InputError, check_count, check_number
-from emonet.features.tensors import as_signal, full_precision
+from emonet.features.tensors import as_signal
 from emonet.models.base import Figures, Solved, TrainingSet
 from emonet.models.gpfa import likelihood
 from emonet.models.gpfa.dimension import fewest_within_one_error, step_likelihoods
 from emonet.models.gpfa.fitting import Estimate, fit_models
 from emonet.models.gpfa.likelihood import Parameters
+from emonet.runtime.precision import full_precision
 
 log = logging.getLogger(__name__)
 

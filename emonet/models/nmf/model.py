@@ -9,10 +9,11 @@ from torch import Tensor
 from emonet.display import Chart, Heat, Panel
 from emonet.errors import InputError, check_choice, check_count, check_number
 from emonet.features.spectra import Spectrum
-from emonet.features.tensors import full_precision, in_chunks
+from emonet.features.tensors import in_chunks
 from emonet.models.base import Figures, Solved, TrainingSet, TrainingView
+from emonet.models.classical.svm import SVM
 from emonet.models.nmf.factorise import DIVERGENCES, factorise, project
-from emonet.models.svm import SVM
+from emonet.runtime.precision import full_precision
 
 _FLOOR = 1e-8  # of the training mean; the Itakura-Saito divergence of a zero is infinite
 _PROJECTION = 100  # iterations

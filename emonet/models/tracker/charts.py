@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from emonet.data.study import presentation_order
 from emonet.display import Chart, Line, Panel, Rule, Spans
 from emonet.models.base import TrainingView
-from emonet.models.columns import presentation_order
 from emonet.models.tracker.filtering import interval
 from emonet.models.tracker.scaling import median
 

@@ -13,9 +13,9 @@ from emonet.display import Chart
 from emonet.errors import InputError, check_choice, check_count, check_number, listing
 from emonet.features.frontend.pipeline import Frontend
 from emonet.models.base import Figures, Solved, TrainingSet, TrainingView
-from emonet.models.classifiers import LDA
-from emonet.models.knn import KNN
-from emonet.models.svm import SVM
+from emonet.models.classical.classifiers import LDA
+from emonet.models.classical.knn import KNN
+from emonet.models.classical.svm import SVM
 from emonet.models.tracker.charts import state_chart
 from emonet.models.tracker.em import Estimate, fit_sequences
 from emonet.models.tracker.filtering import (

@@ -1,0 +1,1 @@
+"""Linear models of spatial covariances: the tangent space, low-rank regression and CSP."""

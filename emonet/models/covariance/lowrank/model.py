@@ -1,0 +1,92 @@
+"""The classifier."""
+
+import logging
+from collections.abc import Iterator
+from itertools import islice
+
+import torch
+from torch import Tensor
+
+from emonet.errors import check_choice, check_count, check_number
+from emonet.models.base import Figures, TrainingSet
+from emonet.models.covariance.lowrank.admm import solve_admm
+from emonet.models.covariance.lowrank.factored import solve_factored
+from emonet.models.covariance.matrix_linear import MatrixLinear
+
+logger = logging.getLogger(__name__)
+
+_SOLVERS = {"autograd": solve_factored, "admm": solve_admm}
+
+
+class LowRank(MatrixLinear):
+    """Logistic regression on covariances, ``bias + ⟨Θ, Σ⟩``, with a low-rank symmetric Θ.
+
+    Σ is first whitened by the training mean, which frees the result from the signal's unit. The fit minimises
+    the class-balanced mean loss plus ``strength`` times the nuclear norm of Θ. That norm alone stakes all on the
+    one or two strongest filters; ``ridge`` spreads the weight over as many as ``rank`` allows.
+
+    Args:
+        n_channels: Number of channels.
+        n_classes: Number of classes.
+        n_bands: Number of bands.
+        rank: Most filters for each Θ, over all its bands.
+        penalty: ``strength``, as a share of the least at which Θ would be zero.
+        log: Regress on the matrix logarithm of the whitened Σ.
+        solver: "autograd" or "admm".
+        max_iter: Most steps of the solver.
+        tol: Relative residual at which it stops.
+        ridge: Weight of half the squared norm of Θ against the summed loss, as scikit-learn's ``1 / C``.
+        regression: Fit ratings, standardised, by their squared error.
+
+    Attributes:
+        strength: The weight of the nuclear norm.
+    """
+
+    strength: Tensor
+
+    def __init__(
+        self,
+        n_channels: int,
+        n_classes: int,
+        n_bands: int = 1,
+        rank: int = 6,
+        penalty: float = 0.1,
+        log: bool = True,
+        solver: str = "autograd",
+        max_iter: int = 300,
+        tol: float = 1e-3,
+        ridge: float = 0.0,
+        regression: bool = False,
+    ) -> None:
+        super().__init__(n_channels, n_classes, n_bands, log, regression)
+        check_count("model.rank", rank)
+        check_number("model.penalty", penalty)
+        check_choice("model.log", log, (False, True))
+        check_choice("model.solver", solver, _SOLVERS)
+        check_count("model.max_iter", max_iter)
+        check_number("model.tol", tol)
+        check_number("model.ridge", ridge, least=0)
+        if penalty >= 1:
+            logger.warning(f"model.penalty is {penalty:g}. From 1 up, no filter survives and every class is as likely.")
+        if rank > n_channels * n_bands:
+            logger.warning(f"model.rank is {rank}, above the full rank of {n_channels * n_bands}. It sets no limit.")
+        self.rank, self.penalty, self.ridge = rank, penalty, ridge
+        self.solver, self.max_iter, self.tol = solver, max_iter, tol
+        self.register_fitted("strength")
+
+    def solve(self, data: TrainingSet) -> Iterator[Figures]:
+        loss, memo = self.prepare(data).with_ridge(self.ridge), self.shared(data.memo)
+        strength = self.penalty * loss.strongest
+        steps = _SOLVERS[self.solver](loss, strength, self.rank, *memo.get("start", loss.origin))
+        for point in islice(steps, self.max_iter):
+            memo["start"] = point.theta, point.bias
+            self.adopt(loss, point.theta, point.bias)
+            self.strength = strength.to(data.x.dtype)[None]
+            yield {"objective": point.objective, **point.residuals}
+            if torch.stack(list(point.residuals.values())).max() <= self.tol:
+                return
+        residuals = ", ".join(f"{name} {float(value):.2g}" for name, value in point.residuals.items())
+        logger.warning(
+            f"The {self.solver} solver did not converge in {self.max_iter} steps at rank {self.rank} and penalty "
+            f"{self.penalty:g}. Residuals: {residuals}, against {self.tol:g}. Raise model.max_iter or model.penalty."
+        )

@@ -1,0 +1,78 @@
+"""Logistic or ridge regression in the tangent space of covariances (Barachant et al. 2012), over a bank of bands."""
+
+import logging
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from emonet.errors import check_count, check_number
+from emonet.features.spd import midpoint_mean
+from emonet.models.base import Figures, TrainingSet
+from emonet.models.covariance.matrix_linear import MatrixLinear
+from emonet.models.covariance.matrix_loss import minimise, symmetric
+
+log = logging.getLogger(__name__)
+
+_ITERATIONS = 15  # of L-BFGS in a step
+
+
+class Tangent(MatrixLinear):
+    """A linear model of the logarithms of covariances, each band whitened by its geometric mean in training.
+
+    The fit minimises ``C`` times the summed, class-balanced loss, plus half the squared norm of Θ. That is
+    scikit-learn's ``LogisticRegression(C=C)`` on pyRiemann's tangent vectors, or up to a slope its ``Ridge(1 / C)``.
+
+    Args:
+        n_channels: Number of channels.
+        n_classes: Number of classes.
+        n_bands: Number of bands.
+        C: Inverse strength of the penalty.
+        max_iter: Most steps of the solver.
+        tol: Gradient, relative to that at zero, at which it stops.
+        regression: Fit ratings, standardised, by their squared error.
+    """
+
+    def __init__(
+        self,
+        n_channels: int,
+        n_classes: int,
+        n_bands: int = 1,
+        C: float = 0.001,
+        max_iter: int = 100,
+        tol: float = 1e-3,
+        regression: bool = False,
+    ) -> None:
+        super().__init__(n_channels, n_classes, n_bands, True, regression)
+        check_number("model.C", C)
+        check_count("model.max_iter", max_iter)
+        check_number("model.tol", tol)
+        self.C, self.max_iter, self.tol = C, max_iter, tol
+
+    def reference(self, x: Tensor) -> Tensor:
+        return midpoint_mean(x)
+
+    def solve(self, data: TrainingSet) -> Iterator[Figures]:
+        loss, shared = self.prepare(data).with_ridge(1 / self.C), self.shared(data.memo)
+        # L-BFGS works on Θ in units that make it curve about as much as the unpenalised bias.
+        unit = (1 + 4 * loss.ridge) ** -0.5
+
+        def objective(scaled: Tensor, bias: Tensor) -> Tensor:
+            return loss(unit * symmetric(scaled), bias)
+
+        first = loss.gradient(*loss.origin)[0].norm().clamp_min(1e-4)
+        theta, bias = shared.get("start", loss.origin)
+        for _ in range(self.max_iter):
+            scaled, bias = minimise(objective, [theta / unit, bias], _ITERATIONS)
+            theta = unit * scaled
+            shared["start"] = theta, bias
+            self.adopt(loss, theta, bias)
+            to_theta, to_bias = loss.gradient(theta, bias)
+            residual = torch.hypot(to_theta.norm(), to_bias.norm()) / first
+            yield {"objective": objective(scaled, bias), "stationarity": residual}
+            if residual <= self.tol:
+                return
+        log.warning(
+            f"The tangent-space solver did not converge in {self.max_iter} steps at C={self.C:g}. Its residual is "
+            f"{float(residual):.2g}, against {self.tol:g}. Raise model.max_iter, or lower model.C."
+        )

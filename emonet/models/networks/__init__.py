@@ -1,0 +1,1 @@
+"""Networks, which learn from minibatches and train together in stacks."""

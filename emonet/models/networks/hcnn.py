@@ -1,0 +1,156 @@
+"""The hierarchical convolutional network of Li, Zhang and He (2016)."""
+
+import logging
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from emonet.features.maps import GRID, Positions, placement, spread
+from emonet.models.base import Network, Weights, check_shape
+
+log = logging.getLogger(__name__)
+
+
+class HCNN(Network):
+    """Two stages of convolution, max-pooling and sigmoid on a 20×20 scalp map, then a linear layer.
+
+    Takes features of shape (windows, channels, bands). Each band is one input plane. The sigmoids are shifted
+    to rest at zero: biases could do the same, so the network is the paper's, but it learns in far fewer steps.
+
+    Args:
+        channels: Electrode names.
+        n_classes: Number of classes.
+        n_bands: Number of bands.
+        positions: Head coordinates in metres, for electrodes that have no 10-05 name.
+        lr: Learning rate.
+        training: The other settings of ``Network``.
+    """
+
+    placement: Tensor
+    #: Whether ``stacked_logits`` may use the CPU's kernel. A stack says so once it trains, since Numba loads slowly.
+    use_kernel = False
+
+    def __init__(
+        self,
+        channels: Sequence[str],
+        n_classes: int,
+        n_bands: int = 1,
+        positions: Positions | None = None,
+        lr: float = 0.02,
+        **training: Any,
+    ) -> None:
+        super().__init__(lr=lr, **training)
+        self.register_buffer("placement", placement(channels, positions))
+        self.conv1 = nn.Conv2d(n_bands, 6, 5)
+        self.conv2 = nn.Conv2d(6, 16, 3)
+        self.head = nn.Linear(144, n_classes)
+        for conv in (self.conv1, self.conv2):
+            nn.init.xavier_uniform_(conv.weight)
+
+    def check(self, x: Tensor) -> None:
+        check_shape(self, x, "de", channels=self.placement.shape[1], bands=self.conv1.in_channels)
+
+    def logits(self, x: Tensor) -> Tensor:
+        maps = spread(x, self.placement)
+        for conv in (self.conv1, self.conv2):
+            maps = F.max_pool2d(conv(maps), 2).sigmoid() - 0.5
+        return self.head(maps.flatten(1))
+
+    def stacked_logits(self, weights: Weights, x: Tensor) -> Tensor:
+        """The same function as ``logits``, as three batched matrix products with the windows on the last axis."""
+        if self.use_kernel and _suits_kernel(weights, x) and (fused := _kernel()):
+            return fused(weights, x)
+        members, batch, _, bands = x.shape
+        grid = weights["placement"] @ x.permute(0, 2, 3, 1).flatten(2)
+        grid = grid.view(members, GRID, GRID, bands, batch).permute(0, 3, 1, 2, 4)
+        first = _corner_kernels(weights["conv1.weight"]) @ _patches(F.pad(grid, (0, 0, 0, 1, 0, 1)))
+        hidden = _Max.apply(first.view(members, 4, 6, -1), (1,)) + weights["conv1.bias"][:, None, :, None]
+
+        kernels = weights["conv2.weight"].flatten(2)
+        second = _Convolve.apply(hidden.view(members, 6, 8, 8, batch), kernels)
+        pooled = _Max.apply(second.view(-1, 2, 3, 2, batch), (1, 3)).view(members, 16, -1)
+        bias = weights["conv2.bias"] - 0.5 * kernels.sum(dim=2)  # cheaper than centring every activation
+
+        features = (pooled + bias[..., None]).view(members, 144, batch).sigmoid() - 0.5
+        return torch.baddbmm(weights["head.bias"][..., None], weights["head.weight"], features).mT
+
+
+def _suits_kernel(weights: Weights, x: Tensor) -> bool:
+    plain = x.is_cpu and x.dtype == weights["conv1.weight"].dtype == torch.float32 and not x.requires_grad
+    return plain and not torch.is_autocast_enabled("cpu") and not torch.compiler.is_compiling()
+
+
+@cache
+def _kernel() -> Callable[[Weights, Tensor], Tensor] | None:
+    try:
+        from emonet.models.networks.hcnn_kernel import stacked_logits
+    except (ImportError, OSError) as error:
+        log.warning(f"HCNN trains more slowly, since Numba cannot be loaded ({error}).")
+        return None
+    return stacked_logits
+
+
+def _corner_kernels(kernel: Tensor) -> Tensor:
+    """Split 5×5 kernels (members, 6, bands, 5, 5) into (members, 4 × 6, bands × 9).
+
+    Three of four pixels of a map are always zero. At each corner of a pooling square, only every other tap
+    meets an electrode, and those taps form a 3×3 kernel on the compact grid.
+    """
+    taps = F.pad(kernel, (0, 1, 0, 1)).reshape(*kernel.shape[:3], 3, 2, 3, 2)
+    return taps.permute(0, 4, 6, 1, 2, 3, 5).reshape(len(kernel), 24, -1)
+
+
+def _patches(maps: Tensor) -> Tensor:
+    """Unfold (members, planes, n, n, batch) to (members, planes × 9, (n - 2)² × batch)."""
+    squares = maps.unfold(2, 3, 1).unfold(3, 3, 1).permute(0, 1, 5, 6, 2, 3, 4)
+    copy = squares.clone(memory_format=torch.contiguous_format)  # never a view: the backward pass overwrites it
+    return copy.view(len(maps), maps.shape[1] * 9, -1)
+
+
+class _Convolve(torch.autograd.Function):
+    """``kernels @ _patches(maps.sigmoid())``. The patches are a step's largest tensor, so their gradient reuses it."""
+
+    @staticmethod
+    def forward(ctx: Any, maps: Tensor, kernels: Tensor) -> Tensor:
+        active = maps.sigmoid()
+        patches = _patches(active)
+        ctx.save_for_backward(active, patches, kernels)
+        return kernels @ patches
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
+        active, patches, kernels = ctx.saved_tensors
+        members, planes, n, _, batch = active.shape
+        grad = grad.to(patches.dtype)
+        to_kernels = grad @ patches.mT
+        shifts = torch.bmm(kernels.mT.to(grad.dtype), grad, out=patches).view(members * planes, 9, n - 2, -1)
+        to_maps = grad.new_zeros(members * planes, n, n * batch)
+        for shift in range(9):
+            row, column = divmod(shift, 3)
+            to_maps[:, row : row + n - 2, column * batch : (column + n - 2) * batch].add_(shifts[:, shift])
+        return torch.ops.aten.sigmoid_backward(to_maps.view(active.shape), active), to_kernels
+
+
+class _Max(torch.autograd.Function):
+    """``amax`` that keeps its axes. The gradient's mask is in floats, which vectorise where booleans do not."""
+
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, axes: tuple[int, ...]) -> Tensor:
+        top = values
+        for axis in axes:
+            top = top.amax(dim=axis, keepdim=True)
+        ctx.axes = axes
+        ctx.save_for_backward(values, top)
+        return top
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        values, top = ctx.saved_tensors
+        ties = winners = torch.eq(values, top, out=torch.empty_like(values))
+        for axis in ctx.axes:
+            ties = ties.sum(dim=axis, keepdim=True)
+        return winners.mul_(grad / ties), None

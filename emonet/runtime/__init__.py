@@ -1,0 +1,1 @@
+"""Fit the work to the machine: devices, precision, threads, limits, leases and worker processes."""

@@ -1,0 +1,110 @@
+"""Where a computation can run, and how much room it has there."""
+
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import psutil
+import torch
+
+from emonet.errors import InputError, check_choice, check_count
+from emonet.runtime.cgroups import memory_left
+
+log = logging.getLogger(__name__)
+
+
+def usable_device(name: str | torch.device) -> torch.device:
+    try:
+        device = torch.device(name)
+        torch.empty(0, device=device)
+    except (AssertionError, ImportError, RuntimeError) as error:
+        raise InputError(
+            f"The device {str(name)!r} cannot be used: {str(error).splitlines()[0][:120]}. "
+            "Use cpu, or install a build of torch that sees your GPU."
+        ) from error
+    return device
+
+
+def describe(devices: Sequence[torch.device]) -> str:
+    if devices[0].type == "cuda":
+        return ", ".join(f"{device} ({torch.cuda.get_device_name(device)})" for device in devices)
+    return "the CPU" + f" in {len(devices)} processes" * (len(devices) > 1)
+
+
+@cache
+def gpu_fault(index: int) -> str:
+    """Say why a GPU that torch lists cannot compute, if so.
+
+    Lightning has torch list GPUs without starting CUDA, so an old driver or an unsupported card shows only on use.
+    """
+    try:
+        torch.ones(2, device=f"cuda:{index}").sum().item()
+    except (AssertionError, RuntimeError, torch.cuda.DeferredCudaCallError) as error:
+        return str(error).strip().partition("\n")[0].partition(". ")[0].rstrip(".") or type(error).__name__
+    return ""
+
+
+@contextmanager
+def memory_advice() -> Iterator[None]:
+    """Word a GPU's lack of memory as something that the user can mend."""
+    try:
+        yield
+    except torch.OutOfMemoryError as error:
+        raise InputError(
+            "The GPU ran out of memory. Run fewer jobs on it at once, use fewer windows or channels, or use "
+            "trainer=cpu. Finished folds are kept."
+        ) from error
+
+
+def free_memory(device: torch.device) -> int:
+    """Give the bytes that are free on a device, within the limit of a job or a container."""
+    if device.type == "cuda":
+        return torch.cuda.mem_get_info(device)[0]
+    return int(min(psutil.virtual_memory().available, memory_left()))
+
+
+NO_MPS = "Apple's MPS is not used: it lacks float64, which features and solvers need"
+
+
+def requested_devices(options: Mapping[str, Any]) -> list[torch.device]:
+    """Resolve ``accelerator`` and ``devices``. On the CPU, each device is a process."""
+    devices = _listed_devices(options)
+    for device in devices:
+        if device.type == "cuda" and (cause := gpu_fault(device.index)):
+            fault = f"torch {torch.__version__} cannot use the GPU {device}: {cause}."
+            if not is_automatic(options):
+                raise InputError(f"{fault} Use trainer=cpu, or check the driver and the build of torch.")
+            log.warning(f"{fault} This runs on the CPU instead.")
+            return [torch.device("cpu")] * len(devices)
+    return devices
+
+
+def is_automatic(options: Mapping[str, Any]) -> bool:
+    return options.get("accelerator", "auto") == "auto"
+
+
+def _listed_devices(options: Mapping[str, Any]) -> list[torch.device]:
+    accelerator, devices = options.get("accelerator", "auto"), options.get("devices", 1)
+    if accelerator == "mps":
+        raise InputError(f"trainer.accelerator is mps, but {NO_MPS}. Use trainer=cpu.")
+    check_choice("trainer.accelerator", accelerator, ("auto", "cpu", "gpu", "cuda"))
+    n_gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    on_cpu = accelerator == "cpu" or (accelerator == "auto" and not n_gpus and not isinstance(devices, list))
+    if devices in ("auto", -1):
+        devices = 1 if on_cpu else max(n_gpus, 1)
+    if on_cpu or not isinstance(devices, list):
+        check_count("trainer.devices", devices)
+        devices = list(range(devices))
+    if on_cpu:
+        return [torch.device("cpu")] * len(devices)
+    if not n_gpus:
+        cause = "sees no GPU" if torch.version.cuda else "was built without CUDA"
+        raise InputError(
+            f"The trainer asks for a GPU, but torch {torch.__version__} {cause}. "
+            "Use trainer=cpu, or check the driver, CUDA_VISIBLE_DEVICES and the build of torch."
+        )
+    if not devices or any(index not in range(n_gpus) for index in devices):
+        raise InputError(f"trainer.devices asks for the GPUs {devices}, but there are only {list(range(n_gpus))}.")
+    return [torch.device("cuda", index) for index in devices]
