@@ -26,7 +26,7 @@ from emonet.features import Covariance
 from emonet.features.preprocess import Preprocess
 from emonet.features.windows import Windowing
 from emonet.models import LowRank
-from emonet.models.spec import Blueprint
+from emonet.models.spec import ModelSpec
 from emonet.progress import silent
 from emonet.study.experiment import Experiment, Validation
 from emonet.study.folder import RunFolder
@@ -67,7 +67,7 @@ def with_emonet(study: Study, protocol: CrossSubject, device: torch.device) -> f
     """The whole of a default run: it also validates, fits the final model, writes checkpoints, and tests the score."""
     with initialize_config_dir(str(CONF), version_base=None):
         config = compose("train", ["model=lowrank"])
-    model = Blueprint(LowRank, {name: value for name, value in config.model.items() if name != "_target_"})
+    model = ModelSpec(LowRank, {name: value for name, value in config.model.items() if name != "_target_"})
     steps = Preprocess(l_freq=4, h_freq=47), Windowing(LENGTH), Covariance(), model
     experiment = Experiment(*steps, protocol, Validation(**config.validation), trainer={"accelerator": device.type})
     with tempfile.TemporaryDirectory() as folder:

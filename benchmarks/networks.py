@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from benchmarks.timing import Result, in_turns
 from emonet.models.base import Network
-from emonet.training.fit import Job
+from emonet.training.fit import Fit
 from emonet.training.setup import Setup
 from emonet.training.strategies import train
 from emonet.training.trainer import make_trainer, on_device, quiet
@@ -61,7 +61,7 @@ class Study:
 
     def _ours(self, build: Callable[[], Network]) -> Callable[[], object]:
         def work() -> object:
-            jobs = [Job(build(), own, seed) for seed, own in enumerate(self.rows)]
+            jobs = [Fit(build(), own, seed) for seed, own in enumerate(self.rows)]
             return list(train(jobs, Setup(self.x, self.y, self.options)))
 
         return work

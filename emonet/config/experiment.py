@@ -29,13 +29,13 @@ from emonet.features.stored import SuppliedFeatures
 from emonet.features.windows import Windowing
 from emonet.models.base import Network
 from emonet.models.ensemble import Ensemble
-from emonet.models.spec import Blueprint, arguments
+from emonet.models.spec import ModelSpec, arguments
 from emonet.own_code import is_ours
 from emonet.runtime.resources import job_resources
 from emonet.study.experiment import Experiment, Validation
 from emonet.study.folder import ADDED_KEYS
 from emonet.study.run import Run, run_study
-from emonet.training.optimization import Recipe
+from emonet.training.optimization import Optimization
 from emonet.training.single import overrides
 
 log = logging.getLogger(__name__)
@@ -113,7 +113,9 @@ def build_experiment(config: Mapping[str, Any], sharers: int = 1, **given: Any) 
         make_logger=partial(_make_logger, prepare("logger", config["logger"])) if config["logger"] else None,
         sharers=sharers,
         init=Path(str(config["init"])).expanduser() if config["init"] else None,
-        recipe=Recipe(optimizer, scheduler, augment, config["align"], config["align_weight"], config["compile"]),
+        optimization=Optimization(
+            optimizer, scheduler, augment, config["align"], config["align_weight"], config["compile"]
+        ),
         smooth=config["smooth"],
         code=[
             model.cls,
@@ -134,7 +136,7 @@ def _ensemble(config: Mapping[str, Any], sharers: int, given: Mapping[str, Any])
         for each in config["model"]["members"]
     }
     code = [each for member in members.values() for each in member.code]
-    whole = {"model": Blueprint(Ensemble, {}), "smooth": config["smooth"], "code": code, "members": members}
+    whole = {"model": ModelSpec(Ensemble, {}), "smooth": config["smooth"], "code": code, "members": members}
     return replace(next(iter(members.values())), per_band=False, keep_held_out=False, **whole)
 
 
@@ -142,7 +144,7 @@ def _without_nulls(node: Any) -> Any:
     return {key: value for key, value in node.items() if value is not None} if isinstance(node, Mapping) else node
 
 
-def _model(node: Any, given: Any) -> Blueprint:
+def _model(node: Any, given: Any) -> ModelSpec:
     if given is not None and not isinstance(given, type):  # a scikit-learn estimator, which has its settings
         own = given.get_params(deep=False)
         made = prepare("model", {key: value for key, value in node.items() if key not in own}, type(given))
@@ -163,7 +165,7 @@ def _model(node: Any, given: Any) -> Blueprint:
         idle = [name for hook, names in hooks.items() if overrides(made.func, hook) for name in names]
         if idle := [f"model.{name}" for name in idle if name in settings and name not in arguments(made.func)]:
             log.warning(f"{made.func.__name__} has its own steps, and takes no {listing(idle)}. They do nothing.")
-    return Blueprint(made.func, settings)
+    return ModelSpec(made.func, settings)
 
 
 def _trainer(options: Mapping[str, Any]) -> dict[str, Any]:

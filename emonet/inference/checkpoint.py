@@ -26,7 +26,7 @@ from emonet.inference.decoder import Decoder
 from emonet.models.base import Model
 from emonet.models.ensemble import Ensemble
 from emonet.models.per_band import PerBand, joined
-from emonet.models.spec import Blueprint
+from emonet.models.spec import ModelSpec
 from emonet.own_code import name_of
 from emonet.runtime.devices import usable_device
 
@@ -143,7 +143,7 @@ def _assemble(content: dict[str, Any], allow: list[Any], model_class: Any, featu
         _features(content["features"], known, features_class),
         content["rename"],
     )
-    blueprints = [Blueprint(model_class or _find(m["class"], known), m["settings"]) for m in content["models"]]
+    blueprints = [ModelSpec(model_class or _find(m["class"], known), m["settings"]) for m in content["models"]]
     classes, targets = content["classes"], content["targets"]
     if any(each.settings.get("n_classes") not in (None, len(targets or classes)) for each in blueprints):
         raise ValueError("the class names do not match the model")

@@ -20,7 +20,7 @@ from emonet.inference.stream import Stream
 from emonet.models.base import Model
 from emonet.models.ensemble import Ensemble
 from emonet.models.per_band import PerBand
-from emonet.models.spec import Blueprint
+from emonet.models.spec import ModelSpec
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +39,7 @@ class Decoder(nn.Module):
         self,
         frontend: Frontend,
         model: Model,
-        blueprints: Sequence[Blueprint],
+        blueprints: Sequence[ModelSpec],
         classes: Sequence[str],
         centre: Tensor | None = None,
         centred_on: str | None = None,

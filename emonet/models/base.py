@@ -16,7 +16,7 @@ from emonet.features.frontend.extraction import StudyWindows
 from emonet.features.frontend.pipeline import Frontend
 from emonet.features.tensors import in_chunks
 from emonet.models.columns import Computed
-from emonet.models.networks.keyed_random import Dice
+from emonet.models.networks.keyed_random import KeyedRandom
 from emonet.models.scaling import FittedBuffers, Standardize
 from emonet.models.weighing import fit_weights
 from emonet.progress import Progress
@@ -203,7 +203,7 @@ class Network(Model):
     def member_logits(self, weights: Weights, x: Tensor) -> Tensor:
         """Run ``logits`` with the weights of one member of a stack."""
         own = {name: value for name, value in weights.items() if name != "keys"}
-        with Dice(weights["keys"]) if "keys" in weights else nullcontext():
+        with KeyedRandom(weights["keys"]) if "keys" in weights else nullcontext():
             outputs = torch.func.functional_call(self, own, x, {"standardized": True})
         for name, value in own.items():
             if value is not weights[name]:  # a buffer that was assigned to
@@ -215,7 +215,7 @@ class Network(Model):
 
         Args:
             weights: Every parameter and buffer by name, with the members along a new first axis. In training, it
-                also holds the ``keys`` of their ``Dice``.
+                also holds the ``keys`` of their ``KeyedRandom``.
             x: Standardised features, shape (members, windows, ...).
 
         Returns:

@@ -19,7 +19,7 @@ SHARED = ("lr", "batch_size", "weight_decay", "patience", "min_steps", "regressi
 
 
 @dataclass(frozen=True)
-class Blueprint:
+class ModelSpec:
     """``cls`` is a ``Model``, or a module or scikit-learn estimator that is then wrapped in one."""
 
     cls: Any
@@ -57,13 +57,13 @@ class Blueprint:
                     names.append(name)
         return names
 
-    def candidates(self) -> list["Blueprint"]:
+    def candidates(self) -> list["ModelSpec"]:
         """Give every combination of the searched settings. The last setting varies fastest."""
         names = self.searched
         grid = product(*(self.settings[name] for name in names))
-        return [Blueprint(self.cls, self.settings | dict(zip(names, values, strict=True))) for values in grid]
+        return [ModelSpec(self.cls, self.settings | dict(zip(names, values, strict=True))) for values in grid]
 
-    def bind(self, **facts: Any) -> "Blueprint":
+    def bind(self, **facts: Any) -> "ModelSpec":
         """Add the facts about the data that the constructor asks for, and pin its defaults for checkpoints."""
         defaults = self._defaults
         if facts.get("regression") and "regression" not in defaults:
@@ -79,7 +79,7 @@ class Blueprint:
                 f"{self.cls.__name__} needs {listing(missing)}. Set it with +model.{missing[0]}=VALUE; "
                 f"only {listing(facts)} come from the data."
             )
-        return Blueprint(self.cls, settings)
+        return ModelSpec(self.cls, settings)
 
     def build(self, seed: int = 0) -> Model:
         """Make the model on the CPU, with initial weights that depend on ``seed`` alone."""

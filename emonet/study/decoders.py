@@ -12,10 +12,10 @@ from emonet.inference.checkpoint import load
 from emonet.inference.decoder import Decoder
 from emonet.models.base import Model
 from emonet.models.per_band import joined
-from emonet.models.spec import Blueprint
+from emonet.models.spec import ModelSpec
 from emonet.runtime.devices import requested_devices
 from emonet.study.experiment import Experiment
-from emonet.training.selection import Task
+from emonet.training.selection import Selection
 
 _CURVE_POINTS = 100
 
@@ -43,14 +43,14 @@ class Decoders:
             return self._kept[fold.stem].to(device)
         return load(self._path(fold), device, allow=self._experiment.code)
 
-    def add(self, fold: Fold, tasks: list[Task]) -> None:
+    def add(self, fold: Fold, tasks: list[Selection]) -> None:
         experiment = self._experiment
         model = joined(
             [task.model for task in tasks], self._frontend.features, experiment.per_band, bool(self._targets)
         )
-        self.keep(fold, model, [task.blueprint for task in tasks], [self._record(task) for task in tasks])
+        self.keep(fold, model, [task.spec for task in tasks], [self._record(task) for task in tasks])
 
-    def keep(self, fold: Fold, model: Model, blueprints: list[Blueprint], fits: list[dict[str, Any]]) -> None:
+    def keep(self, fold: Fold, model: Model, blueprints: list[ModelSpec], fits: list[dict[str, Any]]) -> None:
         centre, smooth = self._centres.for_checkpoint(fold.train, fold.test), self._experiment.smooth
         decoder = Decoder(
             self._frontend, model, blueprints, self._classes, *centre, targets=self._targets, smooth=smooth
@@ -70,11 +70,11 @@ class Decoders:
     def _path(self, fold: Fold) -> Path:
         return Path(self._folder or "", f"{fold.stem}.ckpt")
 
-    def _record(self, task: Task) -> dict[str, Any]:
+    def _record(self, task: Selection) -> dict[str, Any]:
         tried = [{name: option.settings[name] for name in self._experiment.model.searched} for option in task.options()]
         return {
             "n_train": len(task.rows),
-            "chosen": {name: task.blueprint.settings[name] for name in self._experiment.model.searched},
+            "chosen": {name: task.spec.settings[name] for name in self._experiment.model.searched},
             "epochs": task.epochs,
             "validation_score": max(task.scores, default=None),
             "candidates": [{"settings": each, "score": score} for each, score in zip(tried, task.scores, strict=False)],

@@ -12,9 +12,9 @@ from emonet.features.frontend.adaptation import ADAPTATIONS
 from emonet.features.preprocess import Preprocess
 from emonet.features.stored import SuppliedFeatures
 from emonet.features.windows import Windowing
-from emonet.models.spec import Blueprint
+from emonet.models.spec import ModelSpec
 from emonet.runtime.devices import requested_devices
-from emonet.training.optimization import Recipe
+from emonet.training.optimization import Optimization
 from emonet.training.trainer import make_trainer, on_device
 
 
@@ -42,7 +42,7 @@ class Experiment:
     preprocess: Preprocess
     window: Windowing
     features: Features
-    model: Blueprint
+    model: ModelSpec
     protocol: Protocol
     validation: Validation = field(default_factory=Validation)
     adapt: str = "none"
@@ -54,7 +54,7 @@ class Experiment:
     make_logger: Callable[[Path], Any] | None = None
     sharers: int = 1
     init: Path | None = None
-    recipe: Recipe = field(default_factory=Recipe)
+    optimization: Optimization = field(default_factory=Optimization)
     smooth: float = 0.0
     code: Sequence[Any] = ()
     members: Mapping[str, "Experiment"] = field(default_factory=dict)

@@ -13,10 +13,10 @@ from emonet.errors import InputError, listing
 from emonet.features.frontend.pipeline import Frontend
 from emonet.inference.checkpoint import load
 from emonet.models.base import Network
-from emonet.models.spec import Blueprint
+from emonet.models.spec import ModelSpec
 from emonet.own_code import is_ours
 from emonet.study.experiment import Experiment
-from emonet.training.selection import Task
+from emonet.training.selection import Selection
 
 log = logging.getLogger(__name__)
 
@@ -67,7 +67,7 @@ class Pretrained:
         self.experiment = replace(
             experiment,
             features=self.frontend.features,
-            model=Blueprint(cls, saved.settings | training),
+            model=ModelSpec(cls, saved.settings | training),
             per_band=decoder.per_band,
         )
         # How far to trust the network is learned anew.
@@ -79,7 +79,7 @@ class Pretrained:
             "If it was trained on any of these trials, the scores are inflated."
         )
 
-    def seed(self, folds: Iterable[list[Task]]) -> None:
+    def seed(self, folds: Iterable[list[Selection]]) -> None:
         """Give the saved weights to each fold's tasks, which come one for each band."""
         for tasks in folds:
             for task, weights in zip(tasks, self._weights, strict=True):

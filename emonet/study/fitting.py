@@ -21,14 +21,14 @@ from emonet.study.decoders import Decoders
 from emonet.study.experiment import Experiment
 from emonet.study.planning import Plan, plan_fits
 from emonet.training.logs import flush, opened
-from emonet.training.selection import Task, count_fits, fit_tasks
+from emonet.training.selection import Selection, count_fits, fit_tasks
 from emonet.training.setup import Setup
 from emonet.training.snapshots import Snapshots
 from emonet.training.trainer import on_device, uses_ddp
 
 log = logging.getLogger(__name__)
 
-Tasks = Mapping[Fold, list[Task]]
+Tasks = Mapping[Fold, list[Selection]]
 
 
 class Fits:
@@ -75,7 +75,7 @@ def _fit_folds(
             file.write(setup.x.contiguous().numpy().data)
         setup = replace(setup, x=DiskRows(shared, setup.x.shape))
     if uses_ddp(setup.trainer):
-        # Every rank does all the work, on its part of each batch. The first alone writes. Members that sit out a
+        # Every rank does all the work, on its part of each batch. The first alone writes. StackedWeights that sit out a
         # step are unused parameters to DDP.
         ddp = {"strategy": "ddp_find_unused_parameters_true", "use_distributed_sampler": False}
         leader = replace(setup, trainer=on_device(setup.trainer, *devices) | ddp)

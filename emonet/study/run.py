@@ -142,7 +142,7 @@ def _describe(experiment: Experiment, folds: Sequence[Fold], decoders: Decoders)
         "model": experiment.model.cls.__name__,
         "protocol": experiment.protocol.name,
         "adapt": experiment.adapt,
-        "align": experiment.recipe.align,
+        "align": experiment.optimization.align,
         "smooth": experiment.smooth,
         "leaky": experiment.protocol.leaky,
         "validation_score": fmean(validated) if validated else None,

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from emonet.errors import check_number
-from emonet.models.networks.keyed_random import Dice
+from emonet.models.networks.keyed_random import KeyedRandom
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,9 @@ class Augment:
         lacking = ["channel_dropout"] * (not layout.channel_axes) + ["time_mask", "time_shift"] * (not layout.timed)
         return [f"augment.{each.name}" for each in fields(self) if each.name in lacking and getattr(self, each.name)]
 
-    def __call__(self, x: Tensor, target: Tensor, weight: Tensor, dice: Dice, layout: Layout) -> tuple[Tensor, ...]:
+    def __call__(
+        self, x: Tensor, target: Tensor, weight: Tensor, dice: KeyedRandom, layout: Layout
+    ) -> tuple[Tensor, ...]:
         """Change features, targets (..., outputs) and weights, whose first axes are (members, windows)."""
         n, length = x.shape[1], x.shape[-1]
 

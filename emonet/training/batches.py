@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from emonet.models.base import Network, Weights, balancing_weights, one_hot
-from emonet.models.networks.keyed_random import Dice, draw_keys
+from emonet.models.networks.keyed_random import KeyedRandom, draw_keys
 from emonet.seeds import derive_seed
-from emonet.training.fit import Job
+from emonet.training.fit import Fit
 from emonet.training.setup import Setup
 
 _VALIDATION_BATCHES = 2  # training batches in one validation batch, which stores nothing for a backward pass
@@ -45,7 +45,7 @@ def batch_order(n_rows: int, batch_size: int, seed: int, epoch: int) -> Tensor:
 class Batches:
     """Cuts and reads the batches of ``jobs``, for weights with the dtype and the device of ``like``."""
 
-    def __init__(self, jobs: list[Job], size: int, setup: Setup, like: Tensor) -> None:
+    def __init__(self, jobs: list[Fit], size: int, setup: Setup, like: Tensor) -> None:
         self.jobs, self.size, self.setup, self.like = jobs, size, setup, like
         self.noise = cast(Network, jobs[0].model).training_noise
         self.x, y = setup.features, setup.y
@@ -91,11 +91,11 @@ class Batches:
         x, y = _scaled(x.view(*rows.shape, *x.shape[1:]), weights, "scaler"), self.y[rows].to(self.like.device)
         y = _scaled(y, weights, "ratings") if y.is_floating_point() else y
         if augment and batch.noise_keys is not None:
-            x = x.add_(Dice(batch.noise_keys).normal(self.size, *x.shape[2:])[:, batch.part], alpha=self.noise)
-        if not (augment and batch.keys is not None and (change := self.setup.recipe.augment)):
+            x = x.add_(KeyedRandom(batch.noise_keys).normal(self.size, *x.shape[2:])[:, batch.part], alpha=self.noise)
+        if not (augment and batch.keys is not None and (change := self.setup.optimization.augment)):
             return x, y, batch.weight
         target = y if y.is_floating_point() else one_hot(y, self.setup.n_outputs).to(x.dtype)
-        x, target, weight = change(x, target, batch.weight, Dice(~batch.keys), self.setup.layout)
+        x, target, weight = change(x, target, batch.weight, KeyedRandom(~batch.keys), self.setup.layout)
         return x, target if change.mixup else y, weight
 
     def subjects_of(self, batch: Batch) -> Tensor:

@@ -13,8 +13,8 @@ from emonet.training.stopping import Stopping
 
 
 def make_keeper(fit: Any, package: Any) -> tuple[Any, list[Any]]:
-    """Give a ``Keeper`` for a ``single.Fit``, and any callback that must run last, as those of ``package``."""
-    keeper = type("Keeper", (Keeper, package.Callback), {})(fit, package.callbacks.EarlyStopping)
+    """Give a ``BestEpoch`` for a ``single.Steps``, and any callback that must run last, as those of ``package``."""
+    keeper = type("BestEpoch", (BestEpoch, package.Callback), {})(fit, package.callbacks.EarlyStopping)
     saver = type(
         "Saver",
         (package.callbacks.Checkpoint,),
@@ -23,7 +23,7 @@ def make_keeper(fit: Any, package: Any) -> tuple[Any, list[Any]]:
     return keeper, [saver()] if fit.setup.snapshots else []
 
 
-class Keeper:
+class BestEpoch:
     """Offers ``train_loss`` and ``val_loss`` to other callbacks, unless the module logs its own under those names."""
 
     def __init__(self, fit: Any, early_stopping: type) -> None:

@@ -9,7 +9,7 @@ from emonet.models.base import Model
 
 
 @dataclass(eq=False)
-class Job:
+class Fit:
     """Fit ``model`` in place, on the ``rows`` of a shared tensor of features.
 
     Attributes:

@@ -27,7 +27,7 @@ _FUSED = (_optim.Adam, _optim.AdamW, _optim.SGD)
 
 
 @dataclass(frozen=True)
-class Recipe:
+class Optimization:
     """``optimizer`` and ``scheduler`` are torch's classes with their settings. A schedule steps once an epoch."""
 
     optimizer: partial[Any] | None = None

@@ -13,8 +13,8 @@ from torch import Tensor
 from emonet.features.frontend.rows import in_pieces
 from emonet.inference.batched import logits_of
 from emonet.models.base import Model, one_hot
-from emonet.models.spec import Blueprint
-from emonet.training.fit import Job
+from emonet.models.spec import ModelSpec
+from emonet.training.fit import Fit
 from emonet.training.setup import Setup
 from emonet.training.strategies import train
 
@@ -22,7 +22,7 @@ _OWN_TO_A_MEMBER = ("lr", "weight_decay", "patience", "min_steps")
 
 
 @dataclass(eq=False)
-class Task:
+class Selection:
     """One model to deliver: ``rows`` to fit it on, and (training, validation) ``splits`` of those rows.
 
     It starts from the model of ``start``, or from ``weights``, if either is given. The other fields are filled in
@@ -34,34 +34,34 @@ class Task:
     rows: Tensor
     splits: list[tuple[Tensor, Tensor]]
     seed: int
-    candidates: list[Blueprint]
+    candidates: list[ModelSpec]
     n_validated: int = 1  # trials among the validation rows
-    start: "Task | None" = None
+    start: "Selection | None" = None
     weights: dict[str, Tensor] | None = None
-    blueprint: Blueprint = field(init=False)
+    spec: ModelSpec = field(init=False)
     model: Model = field(init=False)
     epochs: int | None = None
     scores: list[float] = field(default_factory=list)
     curves: dict[str, list[tuple[int, float]]] = field(default_factory=dict)
     held_out: list[tuple[Tensor, Tensor]] = field(default_factory=list)
 
-    def options(self) -> list[Blueprint]:
-        return [self.start.blueprint] if self.start else self.candidates
+    def options(self) -> list[ModelSpec]:
+        return [self.start.spec] if self.start else self.candidates
 
 
-def count_fits(tasks: Sequence[Task]) -> int:
+def count_fits(tasks: Sequence[Selection]) -> int:
     everything = dict.fromkeys([*tasks, *(task.start for task in tasks if task.start)])
     return sum(1 + len(task.splits) * (1 if task.start else len(task.candidates)) for task in everything)
 
 
-def fit_tasks(tasks: Sequence[Task], setup: Setup, together: bool) -> Iterator[Task]:
+def fit_tasks(tasks: Sequence[Selection], setup: Setup, together: bool) -> Iterator[Selection]:
     """Yield each task as soon as it has its model. Unless they train ``together``, a crash loses one at most."""
     if starts := list(dict.fromkeys(task.start for task in tasks if task.start)):
         list(fit_tasks(starts, setup, together))
     for group in [tasks] if together else [[task] for task in tasks]:
         _choose(group, setup)
         for job in train(
-            (_job(task, task.blueprint, task.rows, name=task.name, key=task, kept=True) for task in group), setup
+            (_job(task, task.spec, task.rows, name=task.name, key=task, kept=True) for task in group), setup
         ):
             task = job.key
             task.model, task.curves = job.model, job.curves | task.curves
@@ -69,10 +69,10 @@ def fit_tasks(tasks: Sequence[Task], setup: Setup, together: bool) -> Iterator[T
             yield task
 
 
-def _choose(tasks: Sequence[Task], setup: Setup) -> None:
-    outputs: dict[tuple[Task, int], list[tuple[Tensor, Tensor]]] = defaultdict(list)
-    epochs: dict[tuple[Task, int], list[int]] = defaultdict(list)
-    curves: dict[tuple[Task, int], dict[str, Any]] = {}
+def _choose(tasks: Sequence[Selection], setup: Setup) -> None:
+    outputs: dict[tuple[Selection, int], list[tuple[Tensor, Tensor]]] = defaultdict(list)
+    epochs: dict[tuple[Selection, int], list[int]] = defaultdict(list)
+    curves: dict[tuple[Selection, int], dict[str, Any]] = {}
     for job in train(_validation_jobs(tasks), setup):
         curves.setdefault(job.key, {name: points for name, points in job.curves.items() if name == "val_loss"})
         outputs[job.key].append((rows := torch.as_tensor(job.validation), _validation_outputs(job, rows, setup)))
@@ -87,24 +87,24 @@ def _choose(tasks: Sequence[Task], setup: Setup) -> None:
             best = task.scores.index(max(task.scores))
             task.curves, task.held_out = curves[task, best], outputs[task, best]
             task.epochs = round(fmean(epochs[task, best])) if epochs[task, best] else None
-        task.blueprint = task.options()[best]
+        task.spec = task.options()[best]
 
 
-def _validation_jobs(tasks: Sequence[Task]) -> Iterator[Job]:
+def _validation_jobs(tasks: Sequence[Selection]) -> Iterator[Fit]:
     for task in tasks:
         for number, (rows, held) in enumerate(task.splits, 1):
             memo: dict[Any, Any] = {}
-            for index, blueprint in enumerate(task.options()):
+            for index, spec in enumerate(task.options()):
                 name = f"{task.name}/split-{number}/candidate-{index + 1}"
-                yield _job(task, blueprint, rows, validation=held, memo=memo, name=name, key=(task, index))
+                yield _job(task, spec, rows, validation=held, memo=memo, name=name, key=(task, index))
 
 
-def _job(task: Task, blueprint: Blueprint, rows: Tensor, **details: Any) -> Job:
-    model = deepcopy(task.start.model) if task.start else blueprint.build(task.seed)
+def _job(task: Selection, spec: ModelSpec, rows: Tensor, **details: Any) -> Fit:
+    model = deepcopy(task.start.model) if task.start else spec.build(task.seed)
     if task.weights and not task.start:
         model.load_state_dict(task.weights, strict=False)  # they come without a temperature
-    shared = {name: value for name, value in blueprint.settings.items() if name not in _OWN_TO_A_MEMBER}
-    return Job(
+    shared = {name: value for name, value in spec.settings.items() if name not in _OWN_TO_A_MEMBER}
+    return Fit(
         model,
         rows,
         task.seed,
@@ -116,7 +116,7 @@ def _job(task: Task, blueprint: Blueprint, rows: Tensor, **details: Any) -> Job:
 
 
 @torch.no_grad()
-def _validation_outputs(job: Job, rows: Tensor, setup: Setup) -> Tensor:
+def _validation_outputs(job: Fit, rows: Tensor, setup: Setup) -> Tensor:
     model = job.model.to(setup.device)
     if isinstance(setup.x, Tensor):
         return model.validation_logits(setup.take(rows).to(setup.device), job.memo).cpu()

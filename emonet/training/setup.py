@@ -16,7 +16,7 @@ from emonet.progress import Advance
 from emonet.runtime.devices import free_memory, requested_devices
 from emonet.training.augment import Layout
 from emonet.training.logs import Logs
-from emonet.training.optimization import Recipe
+from emonet.training.optimization import Optimization
 from emonet.training.snapshots import Snapshots
 from emonet.training.trainer import make_trainer, on_device, package_of, quiet
 
@@ -49,7 +49,7 @@ class Setup:
     memory: int | None = None
     advance: Advance | None = None
     snapshots: Snapshots | None = None
-    recipe: Recipe = field(default_factory=Recipe)
+    optimization: Optimization = field(default_factory=Optimization)
     layout: Layout = field(default_factory=Layout)
     n_outputs: int = 0
     subjects: Tensor | None = None

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor, nn
 
 from emonet.models.base import Network, Weights
-from emonet.models.networks.keyed_random import Dice
+from emonet.models.networks.keyed_random import KeyedRandom
 from emonet.training.batches import Batch, Batches
 from emonet.training.best_epoch import make_keeper
 from emonet.training.compiled import compiled
-from emonet.training.fit import Job
+from emonet.training.fit import Fit
 from emonet.training.losses import evaluating, training_losses
 from emonet.training.setup import Setup
 from emonet.training.stacked import fit_stacks
@@ -39,7 +39,7 @@ def overrides(module: Any, name: str) -> bool:
     return not getattr(cls, name).__module__.startswith(("lightning.", "pytorch_lightning."))
 
 
-def fit_singly(jobs: Iterable[Job], setup: Setup) -> Iterator[Job]:
+def fit_singly(jobs: Iterable[Fit], setup: Setup) -> Iterator[Fit]:
     for job in jobs:
         name, network = f"single {job.name}", cast(Network, job.model)
         if not (finished := setup.snapshots and setup.snapshots.load(name)):
@@ -54,11 +54,11 @@ def fit_singly(jobs: Iterable[Job], setup: Setup) -> Iterator[Job]:
         yield job
 
 
-def _fit(job: Job, setup: Setup) -> Stopping:
+def _fit(job: Fit, setup: Setup) -> Stopping:
     network = cast(Network, job.model)
     if sum(network.pretraining) and not job.fitted:  # it has no labels to validate on, so callbacks start after it
         list(fit_stacks([replace(job, epochs=0, name=f"{job.name}/pretraining")], replace(setup, advance=None)))
-    module, fit = lightning_module(network) or _Holder(network), Fit(job, setup)
+    module, fit = lightning_module(network) or _Holder(network), Steps(job, setup)
     keeper, saver = make_keeper(fit, package_of(module))
     trainer = setup.make_trainer(
         job.name,
@@ -76,18 +76,18 @@ def _fit(job: Job, setup: Setup) -> Stopping:
     return keeper.finish()
 
 
-class Fit:
+class Steps:
     """One network's batches ``(x, y)``, and the steps that its module does not bring. They are those of a stack."""
 
     trainer: lightning.Trainer
 
-    def __init__(self, job: Job, setup: Setup) -> None:
+    def __init__(self, job: Fit, setup: Setup) -> None:
         self.job, self.setup, self.network = job, setup, cast(Network, job.model).to(setup.device)
         self.batches = Batches([job], self.network.batch_size, setup, self.network.scaler.mean)
         self.first = 0 if job.fitted else sum(self.network.pretraining)
         self.watched = job.rows[:: -(-len(job.rows) // _STAND_INS)] if job.validation is None else job.validation
         self.loss: Tensor | None = None  # of the last step, without any penalty, if that step was ours
-        self._step = compiled(self._run, setup) if setup.recipe.compile else self._run
+        self._step = compiled(self._run, setup) if setup.optimization.compile else self._run
 
     def __len__(self) -> int:
         return self.batches.steps(0)
@@ -110,13 +110,16 @@ class Fit:
         return total
 
     def configure_optimizers(self) -> dict[str, Any]:
-        recipe, network = self.setup.recipe, self.network
-        group = {"params": [p for p in network.parameters() if p.requires_grad], **recipe.group(network)}
+        optimization, network = self.setup.optimization, self.network
+        group = {"params": [p for p in network.parameters() if p.requires_grad], **optimization.group(network)}
         # Lightning cannot clip for a fused optimiser under mixed precision.
         fused = self.setup.device.type in ("cpu", "cuda") and not self.trainer.gradient_clip_val
-        optimizer = recipe.make_optimizer(network, [group], fused)
-        schedule = {"scheduler": recipe.make_scheduler(optimizer), "monitor": "val_loss" if recipe.watches else None}
-        return {"optimizer": optimizer} | ({"lr_scheduler": schedule} if recipe.scheduler else {})
+        optimizer = optimization.make_optimizer(network, [group], fused)
+        schedule = {
+            "scheduler": optimization.make_scheduler(optimizer),
+            "monitor": "val_loss" if optimization.watches else None,
+        }
+        return {"optimizer": optimizer} | ({"lr_scheduler": schedule} if optimization.scheduler else {})
 
     def validation_loss(self) -> float:
         total, network = 0.0, self.network
@@ -132,7 +135,7 @@ class Fit:
 
     def _run(self, weights: Weights, x: Tensor) -> tuple[Tensor, Tensor | None]:
         network, alignment = self.network, getattr(self.network, "alignment", None)
-        with Dice(weights["keys"][0]) if network.training else nullcontext():
+        with KeyedRandom(weights["keys"][0]) if network.training else nullcontext():
             logits, z = (
                 alignment.features(network, lambda: network.logits(x[0])) if alignment else (network.logits(x[0]), None)
             )
@@ -147,7 +150,7 @@ class Fit:
 class _Held:
     """The batches of a module's own ``validation_step``."""
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: Steps) -> None:
         self._batches = list(fit.batches.validation({0: fit.watched}))
         self._fit = fit
 

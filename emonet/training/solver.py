@@ -13,7 +13,7 @@ from emonet.errors import listing
 from emonet.models.base import Solved, TrainingSet, balancing_weights
 from emonet.runtime.devices import is_automatic
 from emonet.runtime.precision import full_precision
-from emonet.training.fit import Job
+from emonet.training.fit import Fit
 from emonet.training.setup import Setup
 from emonet.training.trainer import make_trainer, on_device
 
@@ -26,7 +26,7 @@ _OPTIONS = ("accelerator", "devices", "logger", "deterministic", "profiler", "de
 _WORTH_A_GPU = 1 << 22
 
 
-def solver_device(job: Job, setup: Setup) -> torch.device:
+def solver_device(job: Fit, setup: Setup) -> torch.device:
     """Keep a small fit on the CPU, unless the user has named the accelerator."""
     small = len(job.rows) * math.prod(setup.x.shape[1:]) < _WORTH_A_GPU
     if setup.device.type == "cuda" and small and is_automatic(setup.trainer):
@@ -35,7 +35,7 @@ def solver_device(job: Job, setup: Setup) -> torch.device:
     return setup.device
 
 
-def fit_solvers(jobs: Iterable[Job], setup: Setup) -> Iterator[Job]:
+def fit_solvers(jobs: Iterable[Fit], setup: Setup) -> Iterator[Fit]:
     options = {name: value for name, value in setup.options.items() if name in _OPTIONS} | {"max_epochs": -1}
     for job in jobs:
         callbacks = setup.callbacks()
@@ -66,7 +66,7 @@ def fit_solvers(jobs: Iterable[Job], setup: Setup) -> Iterator[Job]:
 class Solver(lightning.LightningModule):
     """Each training step advances ``model.solve`` to its next yield, until the solver ends."""
 
-    def __init__(self, job: Job, setup: Setup) -> None:
+    def __init__(self, job: Fit, setup: Setup) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.job, self.model, self.shared = job, cast(Solved, job.model), setup

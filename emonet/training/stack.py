@@ -14,28 +14,28 @@ from torch import Tensor
 from emonet.models.base import Network
 from emonet.training.batches import Batch, Batches
 from emonet.training.compiled import compiled_stack
-from emonet.training.fit import Job
+from emonet.training.fit import Fit
 from emonet.training.logs import flush
 from emonet.training.losses import Run, evaluating, run_stacked, training_losses
 from emonet.training.setup import Setup
 from emonet.training.snapshots import random_state, restore_random
-from emonet.training.stacked_weights import Members, RowOptimizer, assign
+from emonet.training.stacked_weights import RowOptimizer, StackedWeights, assign
 from emonet.training.stopping import Stopping
 
 
 class Stack(lightning.LightningModule):
-    """Members share nothing: each has its own rows, scaling, batch order, dice, optimiser state and last epoch.
+    """StackedWeights share nothing: each has its own rows, scaling, batch order, dice, optimiser state and last epoch.
 
     An epoch lasts as long as its longest member's; the others sit out the remaining steps. The jobs' models
     stay untouched until ``deliver``, so a stack that fails can be tried again.
     """
 
-    def __init__(self, jobs: Sequence[Job], setup: Setup) -> None:
+    def __init__(self, jobs: Sequence[Fit], setup: Setup) -> None:
         super().__init__()
         # The longest first, as batches have them, so that most steps need not pick members out.
         self.jobs, self.shared = sorted(jobs, key=lambda job: -len(job.rows)), setup
         self.networks = [cast(Network, job.model) for job in self.jobs]
-        self.members = Members(self.networks)
+        self.members = StackedWeights(self.networks)
         self._templates = [deepcopy(self.networks[0])]  # in a list, so that its weights are not registered
         self.stage_ends = [0, *accumulate(() if jobs[0].fitted else self.template.pretraining)]
         self.stopping = [Stopping.of(job, setup.options["max_epochs"]) for job in self.jobs]
@@ -69,17 +69,17 @@ class Stack(lightning.LightningModule):
             each.deliver(job)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        recipe = self.shared.recipe
+        optimization = self.shared.optimization
 
         def make(rows: Sequence[Tensor]) -> torch.optim.Optimizer:
             alike = defaultdict(list)
             for row, network in zip(rows, self.networks, strict=True):
-                alike[tuple(recipe.group(network).items())].append(row)
+                alike[tuple(optimization.group(network).items())].append(row)
             groups = [{"params": own, **dict(settings)} for settings, own in alike.items()]
-            return recipe.make_optimizer(self.template, groups, fused=self.device.type in ("cpu", "cuda"))
+            return optimization.make_optimizer(self.template, groups, fused=self.device.type in ("cpu", "cuda"))
 
         self.optimizer = RowOptimizer(self.members.values, make)
-        self.schedule = recipe.make_scheduler(self.optimizer.inner)
+        self.schedule = optimization.make_scheduler(self.optimizer.inner)
         self._decays = [group.get("weight_decay", 0.0) for group in self.optimizer.inner.param_groups]
         return self.optimizer
 
@@ -111,7 +111,7 @@ class Stack(lightning.LightningModule):
                 part.load_state_dict(state)
             restore_random(self._resumed, self.device)
         self._run: Run = partial(run_stacked, self.template)
-        if self.shared.recipe.compile:
+        if self.shared.optimization.compile:
             self._run = compiled_stack(self._run, len(self.jobs), self.shared)
 
     @cached_property

@@ -14,12 +14,12 @@ from torch import Tensor
 
 from emonet.errors import InputError
 from emonet.models.base import Network
-from emonet.models.networks.keyed_random import Dice, draw_keys
-from emonet.training.fit import Job
+from emonet.models.networks.keyed_random import KeyedRandom, draw_keys
+from emonet.training.fit import Fit
 from emonet.training.losses import evaluating, run_stacked
 from emonet.training.setup import Setup
 from emonet.training.stack import Stack
-from emonet.training.stacked_weights import Members
+from emonet.training.stacked_weights import StackedWeights
 
 log = logging.getLogger(__name__)
 
@@ -29,8 +29,8 @@ _MOST_ON_CPU = 1 << 29  # bytes; a larger stack only misses the processor's cach
 _MOST_VMAPPED, _LARGEST_VMAPPED_MEMBER = 1 << 26, 1 << 23
 
 
-def fit_stacks(jobs: Iterable[Job], setup: Setup) -> Iterator[Job]:
-    waiting: dict[tuple[str, bool], list[Job]] = {}
+def fit_stacks(jobs: Iterable[Fit], setup: Setup) -> Iterator[Fit]:
+    waiting: dict[tuple[str, bool], list[Fit]] = {}
     room: dict[tuple[str, bool], int] = {}
     for job in jobs:
         if (group := (job.group, job.fitted)) not in room:
@@ -42,22 +42,22 @@ def fit_stacks(jobs: Iterable[Job], setup: Setup) -> Iterator[Job]:
         yield from _fit(rest, setup)
 
 
-def _room(job: Job, setup: Setup) -> int:
+def _room(job: Fit, setup: Setup) -> int:
     budget = setup.budget if setup.device.type != "cpu" else min(setup.budget, _MOST_ON_CPU)
     room = budget // member_bytes(job, setup)
     return max(1, min(room, _MOST_VMAPPED // _step_bytes(job, setup)) if _vmapped_on_cpu(job, setup) else room)
 
 
-def _vmapped_on_cpu(job: Job, setup: Setup) -> bool:
+def _vmapped_on_cpu(job: Fit, setup: Setup) -> bool:
     return setup.device.type == "cpu" and type(job.model).stacked_logits is Network.stacked_logits  # type: ignore[attr-defined]
 
 
-def too_large(job: Job, setup: Setup) -> bool:
+def too_large(job: Fit, setup: Setup) -> bool:
     """Whether a network that could train in a stack is faster alone. Its shapes decide, so that runs repeat."""
     return _vmapped_on_cpu(job, setup) and _step_bytes(job, setup) > _LARGEST_VMAPPED_MEMBER
 
 
-def _fit(jobs: list[Job], setup: Setup) -> list[Job]:
+def _fit(jobs: list[Fit], setup: Setup) -> list[Fit]:
     try:
         stack = Stack(jobs, setup)
         if stack.epochs_left:
@@ -79,16 +79,16 @@ def _fit(jobs: list[Job], setup: Setup) -> list[Job]:
     return _fit(jobs[: len(jobs) // 2], setup) + _fit(jobs[len(jobs) // 2 :], setup)
 
 
-def member_bytes(job: Job, setup: Setup) -> int:
+def member_bytes(job: Fit, setup: Setup) -> int:
     """Measure the bytes that a member like this one takes in a stack."""
     return _step_bytes(job, setup) + 32 * len(job.rows)
 
 
-def _step_bytes(job: Job, setup: Setup) -> int:
+def _step_bytes(job: Fit, setup: Setup) -> int:
     network = cast(Network, job.model)
     batch, members, saved = (
         network.scaler(setup.take(job.rows[:1]).cpu()).repeat_interleave(network.batch_size, dim=0),
-        Members([network]),
+        StackedWeights([network]),
         [],
     )
 
@@ -117,7 +117,7 @@ def why_alone(network: Network, example: Tensor) -> str:
     keys = torch.from_numpy(draw_keys(0, 2))
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
         before = _traces(alone)
-        with Dice(keys[0]):
+        with KeyedRandom(keys[0]):
             alone.logits(example.clone())
         if changed := [name for name, trace in _traces(alone).items() if trace != before.get(name, trace)]:
             return f"its forward pass changes {changed[0].removeprefix('module.')}"
@@ -126,7 +126,7 @@ def why_alone(network: Network, example: Tensor) -> str:
             alone.logits(example.clone())
             if not all(map(torch.equal, large, alone.parameters())):
                 return "its forward pass changes its weights"
-        members = Members([stacked, stacked])
+        members = StackedWeights([stacked, stacked])
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("error", "There is a performance drop")  # torch's word for a loop over members

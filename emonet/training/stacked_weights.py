@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from emonet.models.base import Network
 
 
-class Members(nn.Module):
+class StackedWeights(nn.Module):
     """All trainable parameters as ``values`` (members, parameters), and each other tensor stacked over the members."""
 
     def __init__(self, networks: Sequence[Network]) -> None:
@@ -87,6 +87,6 @@ class _Cut(torch.autograd.Function):
 
 @torch.no_grad()
 def assign(network: Network, tensors: dict[str, Tensor]) -> None:
-    """Put the result of ``Members.copy_of`` into a network."""
+    """Put the result of ``StackedWeights.copy_of`` into a network."""
     for name, tensor in (*network.named_parameters(), *network.named_buffers()):
         tensor.copy_(tensors[name].view_as(tensor))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from emonet.errors import InputError
 from emonet.models.base import Network
-from emonet.training.fit import Job
+from emonet.training.fit import Fit
 
 
 @dataclass
@@ -26,7 +26,7 @@ class Stopping:
     curves: dict[str, list[tuple[int, float]]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, job: Job, epochs: int) -> "Stopping":
+    def of(cls, job: Fit, epochs: int) -> "Stopping":
         network = cast(Network, job.model)
         first = 0 if job.fitted else network.min_steps / math.ceil(len(job.rows) / network.batch_size)
         return cls(first, epochs if job.epochs is None else job.epochs, network.patience)
@@ -35,7 +35,7 @@ class Stopping:
         for name, value in figures.items():
             self.curves.setdefault(name, []).append((epoch, value))
 
-    def deliver(self, job: Job) -> None:
+    def deliver(self, job: Fit) -> None:
         if not all(tensor.isfinite().all() for tensor in job.model.parameters()):
             raise InputError(f"Training diverged: the weights are not finite at model.lr={job.model.lr:g}. Lower it.")
         job.epochs, job.curves = self.kept_epoch, self.curves

@@ -1,4 +1,4 @@
-"""The one choice of a way to fit a model: in a stack, alone, or by its solver."""
+"""The one choice of a strategy to fit a model: in a stack, alone, or by its solver."""
 
 import logging
 from collections.abc import Callable, Iterable, Iterator
@@ -11,7 +11,7 @@ from torch import Tensor
 from emonet.errors import InputError, listing
 from emonet.models.base import Network
 from emonet.training.align import Alignment
-from emonet.training.fit import Job
+from emonet.training.fit import Fit
 from emonet.training.losses import evaluating
 from emonet.training.setup import Setup
 from emonet.training.single import fit_singly, lightning_module, overrides
@@ -24,37 +24,43 @@ _NEVER_CALLED = ("train_dataloader", "val_dataloader", "test_dataloader", "test_
 _UNEVEN = 1.5  # windows of the commonest class for each of the rarest
 
 
-class Way(NamedTuple):
+class Strategy(NamedTuple):
     """With ``epochs``, a model learns from minibatches: validation chooses where it stops, and a fitted model can go
     on learning. ``together`` says that fits gain by being handed over all at once."""
 
-    fit: Callable[[Iterable[Job], Setup], Iterator[Job]]
+    fit: Callable[[Iterable[Fit], Setup], Iterator[Fit]]
     epochs: bool
     together: bool
 
 
-STACKED, SINGLE, SOLVER = Way(fit_stacks, True, True), Way(fit_singly, True, False), Way(fit_solvers, False, False)
+STACKED, SINGLE, SOLVER = (
+    Strategy(fit_stacks, True, True),
+    Strategy(fit_singly, True, False),
+    Strategy(fit_solvers, False, False),
+)
 
 
-def train(jobs: Iterable[Job], setup: Setup) -> Iterator[Job]:
+def train(jobs: Iterable[Fit], setup: Setup) -> Iterator[Fit]:
     """Yield each job once its model is fitted.
 
     Jobs are drawn only as they are needed, so a search over many models holds few of them at once.
     """
-    for way, alike in groupby(jobs, lambda job: prepare(job, setup)):
-        for job in way.fit(alike, setup):
-            if setup.recipe.align != "none" and way.epochs:
+    for strategy, alike in groupby(jobs, lambda job: prepare(job, setup)):
+        for job in strategy.fit(alike, setup):
+            if setup.optimization.align != "none" and strategy.epochs:
                 del job.model.alignment
             job.model.eval()
             yield job
 
 
-def prepare(job: Job, setup: Setup) -> Way:
-    """Ready a job's model for training, and give the way to fit it. Whatever that way leaves unused is noted."""
-    network, recipe = job.model, setup.recipe
+def prepare(job: Fit, setup: Setup) -> Strategy:
+    """Ready a job's model for training, and give the strategy to fit it. Whatever that strategy leaves unused is noted."""
+    network, optimization = job.model, setup.optimization
     if not isinstance(network, Network):
-        if recipe.chosen:
-            log.warning(f"{type(network).__name__} has no minibatches, so these do nothing: {listing(recipe.chosen)}.")
+        if optimization.chosen:
+            log.warning(
+                f"{type(network).__name__} has no minibatches, so these do nothing: {listing(optimization.chosen)}."
+            )
         return SOLVER
     if not job.fitted:
         network.scaler.fit(setup.features, job.rows.to(setup.features.device), stationary=setup.layout.stationary)
@@ -67,24 +73,26 @@ def prepare(job: Job, setup: Setup) -> Way:
         if job.group not in setup.memo or any(map(torch.nn.parameter.is_lazy, network.parameters())):
             torch.default_generator.manual_seed(job.seed)  # lazy layers draw their weights now
             _check_outputs(network, example, setup)
-        if recipe.align != "none":
+        if optimization.align != "none":
             n_subjects = int(torch.as_tensor(setup.subjects).max()) + 1
-            network.alignment = Alignment(recipe.align, recipe.align_weight, network, example, n_subjects, job.seed)
+            network.alignment = Alignment(
+                optimization.align, optimization.align_weight, network, example, n_subjects, job.seed
+            )
     if job.group not in setup.memo:
         setup.memo[job.group] = _choose(job, network, example, setup)
     return setup.memo[job.group]
 
 
-def _choose(job: Job, network: Network, example: Tensor, setup: Setup) -> Way:
+def _choose(job: Fit, network: Network, example: Tensor, setup: Setup) -> Strategy:
     name = type(getattr(network, "module", network)).__name__
-    if setup.recipe.augment and (idle := setup.recipe.augment.idle(setup.layout)):
+    if setup.optimization.augment and (idle := setup.optimization.augment.idle(setup.layout)):
         log.warning(f"These features have no axis for {listing(idle)}. For changes in time, use features=raw.")
     if module := lightning_module(network):
         _check_module(module, setup)
     reason = (
         "it is a LightningModule, whose own steps and hooks run" * (module is not None)
         or "callbacks expect one model" * bool(setup.callbacks())
-        or setup.recipe.why_alone()
+        or setup.optimization.why_alone()
         or why_alone(network, example)
         or "it is too large to gain by one on a CPU" * too_large(job, setup)
     )
@@ -111,7 +119,7 @@ def _check_outputs(network: Network, example: Tensor, setup: Setup) -> None:
 
 
 def _check_module(module: torch.nn.Module, setup: Setup) -> None:
-    name, chosen = type(module).__name__, setup.recipe.chosen
+    name, chosen = type(module).__name__, setup.optimization.chosen
     if "align" in chosen:
         raise InputError(
             f"align adds to the training step, which {name} decides. Use a plain nn.Module, or align=none."

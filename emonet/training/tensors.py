@@ -12,7 +12,7 @@ from emonet.errors import InputError
 from emonet.features.tensors import in_chunks
 from emonet.models.base import Model, Network, Wrapped
 from emonet.runtime.devices import requested_devices
-from emonet.training.fit import Job
+from emonet.training.fit import Fit
 from emonet.training.setup import Setup
 from emonet.training.strategies import train
 
@@ -60,7 +60,7 @@ def fit(
     known = {name: np.asarray(values) for name, values in {"order": range(len(labels)), **(fields or {})}.items()}
     if lacking := [name for name in model.needs if name not in known or known[name].shape != labels.shape[:1]]:
         raise InputError(f"The model needs each window's {lacking[0]}. Pass fields={{{lacking[0]!r}: [...]}}.")
-    job = Job(model, torch.arange(len(labels), device="cpu"), seed, name="fit", kept=True)
+    job = Fit(model, torch.arange(len(labels), device="cpu"), seed, name="fit", kept=True)
     if validation is not None:
         held_features, held_labels = _checked(*validation, dtype)
         job.validation = len(labels) + torch.arange(len(held_labels), device="cpu")

@@ -5,8 +5,8 @@ import torch
 from torch import nn
 
 from emonet.models.base import Wrapped
-from emonet.training.fit import Job
-from emonet.training.optimization import Recipe
+from emonet.training.fit import Fit
+from emonet.training.optimization import Optimization
 from emonet.training.setup import Setup
 from emonet.training.strategies import train
 
@@ -27,10 +27,12 @@ def score(align, weight=1.0, draw=0):
     (x, y, subjects), (new, truth, _) = people(6, 3), people(20, 15)
     networks = [nn.Sequential(nn.Linear(2, 8), nn.Tanh(), nn.Linear(8, 2)) for _ in range(SEEDS)]
     jobs = [
-        Job(Wrapped(each, lr=0.02), torch.arange(len(y)), seed, name=str(seed)) for seed, each in enumerate(networks)
+        Fit(Wrapped(each, lr=0.02), torch.arange(len(y)), seed, name=str(seed)) for seed, each in enumerate(networks)
     ]
-    recipe = Recipe(align=align, align_weight=weight)
-    fitted = train(jobs, Setup(x, y, {"accelerator": "cpu", "max_epochs": 30}, recipe=recipe, subjects=subjects))
+    optimization = Optimization(align=align, align_weight=weight)
+    fitted = train(
+        jobs, Setup(x, y, {"accelerator": "cpu", "max_epochs": 30}, optimization=optimization, subjects=subjects)
+    )
     return sum(float((job.model(new).argmax(dim=1) == truth).float().mean()) for job in fitted) / SEEDS
 
 

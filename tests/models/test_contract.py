@@ -13,7 +13,7 @@ from emonet.data import simulate_eeg
 from emonet.inference.checkpoint import save
 from emonet.models.base import Network, TrainingSet
 from emonet.models.networks.keyed_random import draw_keys
-from emonet.training.stacked_weights import Members
+from emonet.training.stacked_weights import StackedWeights
 from tests.support import EIGHT, FEW_CHANNELS, MODELS, TINY, signal_of, suited, to_raw, train
 
 SETTINGS = (*TINY, FEW_CHANNELS, "data.effect=3", "protocol=fixed", "protocol.column=subject", "protocol.test=1")
@@ -142,7 +142,7 @@ def test_training_runs_on_another_device(decoder, data, lazy, monkeypatch):
         )
         if isinstance(model, Network):
             model.scaler.fit(x)
-            members = Members([model, deepcopy(model)])
+            members = StackedWeights([model, deepcopy(model)])
             weights, batch = (
                 members.weights([0, 1], torch.arange(2, device=device)),
                 model.scaler(x).expand(2, *x.shape),

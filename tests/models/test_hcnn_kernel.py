@@ -12,12 +12,12 @@ import emonet
 from emonet.data.channels.montage import CAP_CHANNELS
 from emonet.models import HCNN
 from emonet.models.networks import hcnn, hcnn_kernel
-from emonet.training.stacked_weights import Members
+from emonet.training.stacked_weights import StackedWeights
 from tests.support import EIGHT
 
 
 def run(networks, x, forward=hcnn_kernel.stacked_logits):
-    members, everyone = Members(networks), torch.arange(len(networks))
+    members, everyone = StackedWeights(networks), torch.arange(len(networks))
     logits = forward(members.weights(everyone.tolist(), everyone), x)
     logits.sin().sum().backward()
     return logits, members.values.grad

@@ -8,7 +8,7 @@ import emonet
 from emonet.data.channels.montage import CAP_CHANNELS
 from emonet.features import scalp_maps
 from emonet.models import HCNN, SAE
-from emonet.training.stacked_weights import Members
+from emonet.training.stacked_weights import StackedWeights
 from tests.support import EIGHT
 
 
@@ -48,7 +48,7 @@ def test_sae_is_the_papers_network_on_the_flattened_map():
 )
 def test_the_stacked_path_has_the_values_and_gradients_of_the_plain_one(build, shape):
     networks, x = [build().double() for _ in range(3)], torch.randn(3, 7, *shape, dtype=torch.float64)
-    members = Members(networks)
+    members = StackedWeights(networks)
     stacked = networks[0].stacked_logits(members.weights([0, 1, 2], torch.arange(3)), x)
     stacked.sin().sum().backward()
     for network, batch, logits, grad in zip(networks, x, stacked, members.values.grad, strict=True):
@@ -73,7 +73,7 @@ def test_pretraining_learns_to_reconstruct_data_of_low_rank():
     x = (torch.randn(200, 2) @ torch.randn(2, 8))[..., None]
     model = emonet.fit(SAE(8, 2, hidden=[6], pretrain_epochs=60, lr=0.03), x, torch.arange(200) % 2, max_steps=240)
     assert (
-        model.pretraining_loss(Members([model]).weights([0], torch.arange(1)), model.scaler(x)[None], 0) < 0.1
+        model.pretraining_loss(StackedWeights([model]).weights([0], torch.arange(1)), model.scaler(x)[None], 0) < 0.1
     )  # of a variance of 1
 
 

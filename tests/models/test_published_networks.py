@@ -15,7 +15,7 @@ import emonet
 from benchmarks.eegnet import paired, twins
 from emonet.inference.export import export_onnx
 from emonet.models import DGCNN, EEGNet, TSception
-from emonet.training.fit import Job
+from emonet.training.fit import Fit
 from emonet.training.setup import Setup
 from emonet.training.strategies import SINGLE, STACKED, train
 from tests.golden.make import FOLDER
@@ -96,7 +96,7 @@ def test_tsception_says_when_it_has_no_hemispheres(caplog):
 def test_each_learns_the_same_in_a_stack_and_alone(name):
     x, y = torch.randn(40, 8, 40).double(), torch.arange(40) % 2
     training = {"optimizer": "sgd", "batch_size": 8, "label_smoothing": 0.2, "input_noise": 0.5}
-    stacked = [Job(BUILDERS[name](**training).double(), torch.arange(n), n, name=str(n)) for n in (40, 21)]
+    stacked = [Fit(BUILDERS[name](**training).double(), torch.arange(n), n, name=str(n)) for n in (40, 21)]
     alone = deepcopy(stacked)
     for jobs, callbacks, way in ((stacked, [], STACKED), (alone, [lightning.Callback()], SINGLE)):
         list(train(jobs, setup := Setup(x, y, {"accelerator": "cpu", "max_epochs": 2, "callbacks": callbacks})))

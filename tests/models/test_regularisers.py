@@ -11,7 +11,7 @@ import emonet
 from emonet.models import HCNN
 from emonet.models.base import Wrapped
 from emonet.training.batches import Batches
-from emonet.training.fit import Job
+from emonet.training.fit import Fit
 from emonet.training.setup import Setup
 from tests.golden.make import CHANNELS, FOLDER
 from tests.support import EIGHT, FEW_CHANNELS, TINY, train
@@ -27,7 +27,7 @@ def test_labels_are_smoothed_as_torch_does_and_only_in_training():
 
 
 def test_noise_is_normal_and_differs_between_members_and_steps():
-    jobs = [Job(HCNN(EIGHT, 3, input_noise=0.5), torch.arange(1000), seed) for seed in range(3)]
+    jobs = [Fit(HCNN(EIGHT, 3, input_noise=0.5), torch.arange(1000), seed) for seed in range(3)]
     batches = Batches(jobs, 500, Setup(torch.zeros(1000, 8, 5), torch.arange(1000) % 3, {}), torch.zeros(1))
     unscaled = {"scaler.mean": torch.zeros(3, 8, 5), "scaler.gain": torch.ones(3, 8, 5)}
     steps = list(batches.training([0, 1, 2], 0))

@@ -8,7 +8,7 @@ from emonet.models import HCNN, SAE
 from emonet.models.base import Wrapped, balancing_weights
 from emonet.training import setup as shared
 from emonet.training.batches import batch_order
-from emonet.training.fit import Job
+from emonet.training.fit import Fit
 from emonet.training.setup import Setup
 from emonet.training.stack import Stack
 from emonet.training.stacked import member_bytes
@@ -30,13 +30,13 @@ def problem(dtype=torch.float64):
 
 
 def ragged_jobs(build, dtype=torch.float64):
-    """Members that differ in rows, steps an epoch, rate, decay, validation and last epoch."""
+    """StackedWeights that differ in rows, steps an epoch, rate, decay, validation and last epoch."""
     common = {"batch_size": 16, "min_steps": 0}
     return [
-        Job(build(lr=0.05, patience=1, **common).to(dtype), torch.arange(40), 1, torch.arange(150, 200)),
-        Job(build(lr=0.01, weight_decay=0.1, **common).to(dtype), torch.arange(20, 130), 2),
-        Job(build(lr=0.01, **common).to(dtype), torch.arange(60, 70), 3, epochs=3),
-        Job(build(lr=0.01, **common).to(dtype), torch.arange(100), 4, torch.arange(100, 107)),
+        Fit(build(lr=0.05, patience=1, **common).to(dtype), torch.arange(40), 1, torch.arange(150, 200)),
+        Fit(build(lr=0.01, weight_decay=0.1, **common).to(dtype), torch.arange(20, 130), 2),
+        Fit(build(lr=0.01, **common).to(dtype), torch.arange(60, 70), 3, epochs=3),
+        Fit(build(lr=0.01, **common).to(dtype), torch.arange(100), 4, torch.arange(100, 107)),
     ]
 
 
@@ -98,7 +98,7 @@ def test_early_stopping_keeps_the_epoch_with_the_lowest_validation_loss():
 
 def test_no_epoch_is_chosen_before_min_steps():
     x, y = problem()
-    job = Job(BUILDERS["hcnn"](min_steps=10, patience=1).double(), torch.arange(100), 0, torch.arange(100, 200))
+    job = Fit(BUILDERS["hcnn"](min_steps=10, patience=1).double(), torch.arange(100), 0, torch.arange(100, 200))
     list(train([job], Setup(x, torch.cat([y[:100], (y[100:] + 1) % 3]), CPU)))  # learning only hurts here
     assert job.epochs == 5
 

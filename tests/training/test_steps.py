@@ -16,8 +16,8 @@ from emonet.models.base import Wrapped
 from emonet.training import compiled, snapshots
 from emonet.training.augment import Augment
 from emonet.training.batches import Batches
-from emonet.training.fit import Job
-from emonet.training.optimization import Recipe
+from emonet.training.fit import Fit
+from emonet.training.optimization import Optimization
 from emonet.training.setup import Setup
 from emonet.training.snapshots import Snapshots
 from emonet.training.stack import Stack
@@ -41,7 +41,7 @@ class Counting(TorchDispatchMode):
         return func(*args, **kwargs or {})
 
 
-def second_epoch(monkeypatch, model, members, recipe):
+def second_epoch(monkeypatch, model, members, optimization):
     """Count the operators from the end of the second epoch's first step to the end of its last, and all reads."""
     mode, reads = Counting(), []
 
@@ -60,18 +60,22 @@ def second_epoch(monkeypatch, model, members, recipe):
 
     # Half of the members sit the last step out.
     jobs = [
-        Job(MODELS[model](batch_size=8).double(), torch.arange(24 - 8 * (seed % 2)), seed) for seed in range(members)
+        Fit(MODELS[model](batch_size=8).double(), torch.arange(24 - 8 * (seed % 2)), seed) for seed in range(members)
     ]
     with monkeypatch.context() as hooks, monkeypatch.context() as watch:
         hooks.setattr(Stack, "on_train_batch_end", after_step)
         hooks.setattr(Stack, "on_train_epoch_start", before_epoch)
         options = CPU | {"max_epochs": 2, "gradient_clip_val": 0.1}
-        list(train(jobs, Setup(*problem(), options, recipe=recipe, layout=RAW, subjects=torch.arange(200) % 4)))
+        list(
+            train(
+                jobs, Setup(*problem(), options, optimization=optimization, layout=RAW, subjects=torch.arange(200) % 4)
+            )
+        )
     return mode.counts, reads
 
 
 @pytest.mark.parametrize(
-    ("model", "recipe"),
+    ("model", "optimization"),
     [
         ("hcnn", {}),
         ("sae", {}),
@@ -79,9 +83,9 @@ def second_epoch(monkeypatch, model, members, recipe):
         ("dropout", {"optimizer": partial(torch.optim.RMSprop)}),
     ],
 )
-def test_a_step_dispatches_as_much_for_64_members_as_for_4_and_reads_nothing(model, recipe, monkeypatch):
-    recipe = Recipe(augment=Augment(0.2, 0.2, 0.5, 0.5, 0.4), **recipe)
-    (few, _), (many, reads) = (second_epoch(monkeypatch, model, members, recipe) for members in (4, 64))
+def test_a_step_dispatches_as_much_for_64_members_as_for_4_and_reads_nothing(model, optimization, monkeypatch):
+    optimization = Optimization(augment=Augment(0.2, 0.2, 0.5, 0.5, 0.4), **optimization)
+    (few, _), (many, reads) = (second_epoch(monkeypatch, model, members, optimization) for members in (4, 64))
     assert few == many
     assert few["bmm"] + few["baddbmm"] >= 4
     assert not reads
@@ -100,7 +104,7 @@ def test_a_compiled_step_trains_the_same_from_one_graph(way, model, monkeypatch,
     fast = deepcopy(plain)
     list(train(plain, Setup(x, y, options)))
     assert not graphs
-    list(train(fast, Setup(x, y, options, recipe=Recipe(compile=True))))
+    list(train(fast, Setup(x, y, options, optimization=Optimization(compile=True))))
     assert "compile" not in caplog.text
     assert len(graphs) == 1
     assert_same(plain, fast)
@@ -115,7 +119,7 @@ def test_where_compiling_fails_training_goes_on_with_one_note(way, monkeypatch, 
     (x, y), plain, options = problem(), two_jobs("own"), CPU | {"max_epochs": 2, "callbacks": WAYS[way]}
     failed = deepcopy(plain)
     list(train(plain, Setup(x, y, options)))
-    list(train(failed, Setup(x, y, options, recipe=Recipe(compile=True))))
+    list(train(failed, Setup(x, y, options, optimization=Optimization(compile=True))))
     assert caplog.text.count("compile=true failed") == caplog.text.count("No working C++ compiler") == 1
     assert_same(plain, failed)
 
@@ -124,7 +128,7 @@ def test_where_compiling_fails_training_goes_on_with_one_note(way, monkeypatch, 
     ("model", "note"), [(SVM(3), "do nothing: compile"), (Wrapped(Lit(16, 3)), "compile does nothing")]
 )
 def test_compile_is_noted_where_it_is_idle(model, note, caplog):
-    prepare(Job(model, torch.arange(200)), Setup(*problem(torch.float32), CPU, recipe=Recipe(compile=True)))
+    prepare(Fit(model, torch.arange(200)), Setup(*problem(torch.float32), CPU, optimization=Optimization(compile=True)))
     assert note in caplog.text
 
 
@@ -134,7 +138,7 @@ def test_compile_is_noted_where_it_is_idle(model, note, caplog):
 def test_after_sigterm_a_fit_goes_on_from_its_last_epoch(way, step, epochs_kept, tmp_path, monkeypatch):
     (x, y), steps, read = problem(), [], Batches.read
     model = MODELS["dropout"] if way == "stack" else lambda **training: Wrapped(Noisy(16, 3), **training)
-    start = [Job(model(batch_size=16).double(), torch.arange(48), 1, name="fit")]
+    start = [Fit(model(batch_size=16).double(), torch.arange(48), 1, name="fit")]
 
     def run(signal_at=None, **settings):
         def reading(self, batch, weights, **options):

@@ -16,7 +16,7 @@ _DROPOUTS: dict[Callable[..., Any], int] = {F.dropout: 0, F.dropout1d: 1, F.drop
 _SPAN = 1 << 32
 
 
-class Dice(TorchFunctionMode):
+class KeyedRandom(TorchFunctionMode):
     """Draws by hashing a fixed table with ``keys``, int32 of shape (..., 2). Every draw has their leading axes first.
 
     That takes a few operators for a whole stack, where a generator for each member would take a few for each. As a

@@ -13,10 +13,10 @@ from torch import nn, optim
 
 import emonet
 from emonet.models.base import Wrapped
-from emonet.models.networks.keyed_random import Dice, draw_keys
+from emonet.models.networks.keyed_random import KeyedRandom, draw_keys
 from emonet.training.augment import Augment, Layout
-from emonet.training.fit import Job
-from emonet.training.optimization import Recipe
+from emonet.training.fit import Fit
+from emonet.training.optimization import Optimization
 from emonet.training.setup import Setup
 from emonet.training.strategies import SINGLE, STACKED, prepare, train
 from tests.own_models import Convolutional, MaxNorm, Plain
@@ -24,11 +24,13 @@ from tests.training.test_stack import BUILDERS, CPU, assert_same, problem, ragge
 
 RAW = Layout((0,), timed=True, stationary=True)
 RECIPES = {
-    "usual": Recipe(),
-    "scheduled": Recipe(partial(optim.RMSprop, momentum=0.5), partial(optim.lr_scheduler.CosineAnnealingLR, T_max=8)),
-    "augmented": Recipe(augment=Augment(0.2, 0.2, 0.5, 0.5, 0.4)),
-    "dann": Recipe(align="dann"),
-    "coral": Recipe(align="coral"),
+    "usual": Optimization(),
+    "scheduled": Optimization(
+        partial(optim.RMSprop, momentum=0.5), partial(optim.lr_scheduler.CosineAnnealingLR, T_max=8)
+    ),
+    "augmented": Optimization(augment=Augment(0.2, 0.2, 0.5, 0.5, 0.4)),
+    "dann": Optimization(align="dann"),
+    "coral": Optimization(align="coral"),
 }
 MODELS = {
     **BUILDERS,
@@ -38,7 +40,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize(
-    ("model", "recipe"),
+    ("model", "optimization"),
     [
         *((m, "usual") for m in MODELS),
         ("sae", "scheduled"),
@@ -47,20 +49,20 @@ MODELS = {
         ("dropout", "coral"),
     ],
 )
-def test_the_two_ways_give_the_same_weights(model, recipe):
+def test_the_two_ways_give_the_same_weights(model, optimization):
     (x, y), stacked = problem(), ragged_jobs(MODELS[model])
     x = x.repeat(1, 1, 8) + torch.randn(200, 8, 16) if model == "convolutional" else x
     alone, usual = deepcopy(stacked), deepcopy(stacked)
     for jobs, callbacks, way in ((stacked, [], STACKED), (alone, [lightning.Callback()], SINGLE)):
         options = CPU | {"callbacks": callbacks, "gradient_clip_val": 1.0}
-        setup = Setup(x, y, options, recipe=RECIPES[recipe], layout=RAW, subjects=torch.arange(200) % 4)
+        setup = Setup(x, y, options, optimization=RECIPES[optimization], layout=RAW, subjects=torch.arange(200) % 4)
         list(train(jobs, setup))
         assert setup.memo[""] is way
     for job in (*stacked, *alone):  # no label reaches these, and a stack decays them all the same
         job.model.decoder_biases = None
     assert_same(stacked, alone, atol=1e-7, rtol=0)
     assert [list(job.curves) for job in stacked] == [list(job.curves) for job in alone]
-    if recipe != "usual":
+    if optimization != "usual":
         list(train(usual, Setup(x, y, CPU | {"gradient_clip_val": 1.0}, layout=RAW)))
         usual[1].model.decoder_biases = None
         assert (
@@ -104,7 +106,7 @@ class Noisy(Plain):
 @pytest.mark.parametrize(("kind", "reason"), [(Counting, "changes steps"), (Branching, "vmap"), (Noisy, "vmap")])
 def test_a_network_that_cannot_be_stacked_says_why(kind, reason, caplog):
     x, y = problem(torch.float32)
-    assert prepare(Job(Wrapped(kind(16, 3)), torch.arange(200)), Setup(x, y, CPU)) is SINGLE
+    assert prepare(Fit(Wrapped(kind(16, 3)), torch.arange(200)), Setup(x, y, CPU)) is SINGLE
     assert reason in caplog.text
 
 
@@ -136,7 +138,7 @@ def test_a_lightning_module_with_manual_optimisation_runs_as_under_its_own_train
 
 @given(st.integers(0, 2**31), st.floats(0.05, 0.9))
 def test_dropout_drops_its_share_and_draws_are_independent(seed, p):
-    dice = Dice(torch.from_numpy(draw_keys(seed, 2)))
+    dice = KeyedRandom(torch.from_numpy(draw_keys(seed, 2)))
     first, second = (dice.dropout(torch.ones(2, 20_000), p) for _ in range(2))
     assert ((first == 0).float().mean(dim=1) - p).abs().max() < 0.02
     assert (first.mean(dim=1) - 1).abs().max() < 0.1
@@ -145,7 +147,7 @@ def test_dropout_drops_its_share_and_draws_are_independent(seed, p):
 
 
 def augmented(x, **settings):
-    target, dice = torch.eye(x.shape[1])[None], Dice(torch.from_numpy(draw_keys(0, 1)))
+    target, dice = torch.eye(x.shape[1])[None], KeyedRandom(torch.from_numpy(draw_keys(0, 1)))
     return [each[0] for each in Augment(**settings)(x, target, torch.ones(x.shape[:2]), dice, RAW)]
 
 
