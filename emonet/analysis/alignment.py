@@ -1,6 +1,5 @@
 """``analysis=alignment``: whether the classes' latents lie in the same subspace of the channels."""
 
-import logging
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -20,9 +19,8 @@ from emonet.errors import check_count, check_number
 from emonet.features.preprocess import Preprocess
 from emonet.models.gpfa.fitting import fit_models
 from emonet.models.gpfa.likelihood import MOST_TIMES
+from emonet.notes import note
 from emonet.progress import Advance, Progress
-
-logger = logging.getLogger(__name__)
 
 _AT_ONCE = {"cpu": 1 << 21}  # numbers in a batch of fits, which then stays near the cache
 _AT_ONCE_ELSEWHERE = 1 << 26
@@ -123,7 +121,7 @@ class Alignment(LatentAnalysis):
             unfinished += int((~estimate.converged).sum())
             advance(start + len(found[-1]))
         if unfinished:
-            logger.warning(f"{unfinished} of {len(rows)} fits did not converge. Lower analysis.n_latents.")
+            note(f"{unfinished} of {len(rows)} fits did not converge. Lower analysis.n_latents.")
         return torch.cat(found).reshape(self.splits, len(classes), 2, -1, self.n_latents)
 
 

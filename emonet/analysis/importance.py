@@ -3,7 +3,6 @@
 The swap is made in the signal, so it serves any features and any model.
 """
 
-import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -18,8 +17,7 @@ from emonet.features.bands import EEG_BANDS, Bands
 from emonet.features.frontend.extraction import StudyWindows
 from emonet.features.frontend.pipeline import Frontend
 from emonet.inference.decoder import Decoder
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 ALL = "all"
 _WORK = 1.2e7  # numbers of features that a report may compute
@@ -66,7 +64,7 @@ def importance_charts(
 ) -> Iterator[Chart]:
     """The charts of a report. Nothing is computed until they are asked for."""
     if _FEWEST * len(windows.study.channels) * windows.x.shape[1:].numel() > 10 * _WORK:
-        log.warning("These features are too costly for the report to map what the model uses. emonet explain does it.")
+        note("These features are too costly for the report to map what the model uses. emonet explain does it.")
     elif not windows.study.trials[0].supplied:
         yield from importance(decoder_of, windows, folds, seed).charts()
 

@@ -1,6 +1,5 @@
 """``analysis=isc``: how alike subjects' EEG is under one stimulus, and how that varies with their ratings."""
 
-import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -20,9 +19,8 @@ from emonet.features.isc import correlation as isc
 from emonet.features.isc.showings import TrialsByStimulus, line_up, sum_products
 from emonet.features.isc.surrogates import Surrogates, against
 from emonet.features.preprocess import Preprocess
+from emonet.notes import note
 from emonet.progress import Progress
-
-log = logging.getLogger(__name__)
 
 _TESTS = {"stimuli": (stimulus_test, 9999), "shuffle": (shuffle_test, 1 << 20)}
 _LARGE = 1 << 22  # elements of the moments
@@ -110,9 +108,9 @@ class ISC(Analysis):
             schemes[scheme] = self.mean_score(own, null, scheme) | {"ratings": related}
             advance(len(schemes))
         if (real.present.sum(dim=1) - 1).clamp_min(0).sum() < _FEWEST_FLIPS:
-            log.warning("There are too few viewings for any p below 0.05. Add subjects or stimuli.")
+            note("There are too few viewings for any p below 0.05. Add subjects or stimuli.")
         if (drift := _trace(slow.within) / _trace(real.within)) > _DRIFTING:
-            log.warning(
+            note(
                 f"Slow trends hold {drift:.0%} of the signal's power. They raise the scores and their null alike, and "
                 "can hide a shared response. Set preprocess.l_freq, for example to 1."
             )
@@ -150,9 +148,7 @@ class ISC(Analysis):
                     "not a number. Correct it, empty the cell, or set 'analysis.ratings=[]'."
                 )
             if len(set(level_of(values[np.isfinite(values)], self.levels))) < len(LEVELS):
-                log.warning(
-                    f"The {name} ratings do not fill all three levels. Check analysis.levels={list(self.levels)}."
-                )
+                note(f"The {name} ratings do not fill all three levels. Check analysis.levels={list(self.levels)}.")
             ratings[name] = np.where(showings.trial >= 0, values[showings.trial], np.nan)
         return ratings
 

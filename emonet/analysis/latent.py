@@ -1,6 +1,5 @@
 """What the analyses of GPFA share: band power by trial, one model of all classes, and shuffled labels."""
 
-import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -24,10 +23,9 @@ from emonet.features.preprocess import Preprocess
 from emonet.features.windows import Windowing
 from emonet.models.gpfa import GPFA
 from emonet.models.gpfa.evidence import by_step
+from emonet.notes import note
 from emonet.progress import Progress
 from emonet.training.tensors import fit
-
-logger = logging.getLogger(__name__)
 
 _FEWEST = 4  # trials of each class
 
@@ -64,7 +62,7 @@ class BandPowerTrials:
         block = linked(unit, self.subject if self.session is None else self.session)
         label = self.label[np.unique(unit, return_index=True)[1]]
         if not varies(label, block):
-            logger.warning("Each session has one class, so no test can tell the classes from the sessions: p is 1.")
+            note("Each session has one class, so no test can tell the classes from the sessions: p is 1.")
         rng, home = np.random.default_rng(seed), np.argsort(block, kind="stable")
         classes = np.arange(label.max() + 1)[:, None]
         yield torch.from_numpy(self.label == classes)[None].to(self.y)
@@ -133,9 +131,9 @@ def _warn_of_design(study: Study, table: pd.DataFrame, trials: BandPowerTrials) 
     truth = np.eye(len(study.classes))[trials.label]
     time = time_alone(Outcomes(truth, trials.label, trials.subject, trials.subject, Ties(trials.session)), order)
     if time is not None and is_blocked(time, 1 / len(study.classes)):
-        logger.warning(
+        note(
             f"Time in the session alone predicts the class (balanced accuracy {time:.2f}), so a difference between "
             "classes can be slow drift."
         )
     if (table["stimulus"] != "").all() and (table.groupby("label")["stimulus"].nunique() == 1).all():
-        logger.warning("Each class has one stimulus, so a difference between classes can be one between stimuli.")
+        note("Each class has one stimulus, so a difference between classes can be one between stimuli.")

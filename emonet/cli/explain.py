@@ -1,7 +1,6 @@
 """``emonet explain``."""
 
 import argparse
-import logging
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -9,13 +8,12 @@ from typing import TYPE_CHECKING
 from emonet.cli.flags import add_checkpoint_flags, add_signal_flags, check_new, load_decoder, read_layout, signal_hints
 from emonet.errors import InputError, check_count
 from emonet.files import to_csv, write_text
+from emonet.notes import note
 from emonet.report.console import printed_warnings, progress_bars
 
 if TYPE_CHECKING:
     from emonet.data.study import Study
     from emonet.inference.decoder import Decoder
-
-log = logging.getLogger(__name__)
 
 
 def main(argv: Sequence[str]) -> None:
@@ -82,7 +80,5 @@ def _study(decoder: "Decoder", args: argparse.Namespace) -> "Study":
         rated = decoder.targets and make_rated_study(dataset, target=decoder.targets, **channels)
         return in_terms_of(decoder, rated or make_study(dataset, **channels), None)
     except InputError as error:
-        log.warning(
-            f"Going on without labels. To choose or map them, use emonet score, whose report has these maps. {error}"
-        )
+        note(f"Going on without labels. To choose or map them, use emonet score, whose report has these maps. {error}")
         return make_study(dataset, target=None, **channels)

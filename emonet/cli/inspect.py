@@ -1,7 +1,6 @@
 """``emonet inspect``."""
 
 import argparse
-import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -19,10 +18,8 @@ from emonet.data.survey import report_channels, report_overlaps, signal_channels
 from emonet.data.table import TableError
 from emonet.data.trial import Trial
 from emonet.errors import InputError
-from emonet.notes import collect_notes
+from emonet.notes import collect_notes, note
 from emonet.report import inspection as report
-
-log = logging.getLogger(__name__)
 
 
 def main(argv: Sequence[str]) -> None:
@@ -105,4 +102,4 @@ def _report_copies(trials: Sequence[Trial]) -> None:
     if recordings := list(dict.fromkeys(trial.recording for trial in trials)):
         channels = default_channels(recordings, {})[0] or signal_channels(recordings[0])
         if copies := find_copies(trials, channels, {}):
-            log.warning(f"{describe_copies(copies)} Leave one of each out.")
+            note(f"{describe_copies(copies)} Leave one of each out.")

@@ -1,7 +1,6 @@
 """``emonet predict``."""
 
 import argparse
-import logging
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from emonet.cli.flags import add_checkpoint_flags, add_signal_flags, check_new, load_decoder, signal_hints
 from emonet.errors import InputError, check_number, listing
 from emonet.files import to_csv, write_text
+from emonet.notes import note
 from emonet.report.console import printed_warnings, progress_bars
 
 if TYPE_CHECKING:
@@ -17,15 +17,13 @@ if TYPE_CHECKING:
 
     from emonet.inference.decoder import Decoder
 
-log = logging.getLogger(__name__)
-
 
 def main(argv: Sequence[str]) -> None:
     args = _parse(argv)
     check_new(args.force, args.out, args.plot)
     with printed_warnings():
         if args.below and args.low_for is None:
-            log.warning("--below has no effect without --low-for.")
+            note("--below has no effect without --low-for.")
         decoder = load_decoder(args.checkpoint, args.model_class, args.device, args.allow)
         if args.calibrate:
             decoder.calibrate(*(_read(file, args) for file in args.calibrate))
@@ -150,9 +148,7 @@ def _plot(
     from emonet.report.timeline import MOST_RECORDINGS, draw_timelines
 
     if len(tables) > MOST_RECORDINGS:
-        log.warning(
-            f"The plot holds {MOST_RECORDINGS} recordings. It lacks {listing(list(tables)[MOST_RECORDINGS:], 3)}."
-        )
+        note(f"The plot holds {MOST_RECORDINGS} recordings. It lacks {listing(list(tables)[MOST_RECORDINGS:], 3)}.")
     window = decoder.frontend.window
     step = 1 / decoder.frontend.features.facts(decoder.sfreq)["rate"] if args.track else window.step or window.length
     draw_timelines(tables, episodes, step, args.plot, f"{decoder.name} from {args.checkpoint.name}")

@@ -1,7 +1,6 @@
 """Turn a composed config into an experiment, and carry it out."""
 
 import inspect
-import logging
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -30,6 +29,7 @@ from emonet.features.windows import Windowing
 from emonet.models.base import Network
 from emonet.models.ensemble import Ensemble
 from emonet.models.spec import ModelSpec, arguments
+from emonet.notes import note
 from emonet.own_code import is_ours
 from emonet.runtime.resources import job_resources
 from emonet.study.experiment import Experiment, Validation
@@ -37,8 +37,6 @@ from emonet.study.folder import ADDED_KEYS
 from emonet.study.run import Run, run_study
 from emonet.training.optimization import Optimization
 from emonet.training.single import overrides
-
-log = logging.getLogger(__name__)
 
 _DECIDING = ("optimizer", "scheduler", "augment", "protocol", "trainer")  # besides the model and the features
 _REGULARISERS = ("label_smoothing", "input_noise", "temperature_scaling")
@@ -156,7 +154,7 @@ def _model(node: Any, given: Any) -> ModelSpec:
     if not is_ours(made.func) and {"lr", "optimizer", "loss"} <= set(settings):
         # Scripts that put a class in the place of HCNN were written before it had regularisers, and get none.
         left = [name for name in _REGULARISERS if settings.pop(name, None)]
-        log.warning(
+        note(
             f"{made.func.__name__} trains with the settings of a built-in model, such as lr={settings['lr']}"
             f"{f', but without {listing(left)}' * bool(left)}. For neutral ones, or to set any, add model=custom."
         )
@@ -164,7 +162,7 @@ def _model(node: Any, given: Any) -> ModelSpec:
         hooks = {"configure_optimizers": ("lr", "weight_decay", "optimizer"), "training_step": ("loss",)}
         idle = [name for hook, names in hooks.items() if overrides(made.func, hook) for name in names]
         if idle := [f"model.{name}" for name in idle if name in settings and name not in arguments(made.func)]:
-            log.warning(f"{made.func.__name__} has its own steps, and takes no {listing(idle)}. They do nothing.")
+            note(f"{made.func.__name__} has its own steps, and takes no {listing(idle)}. They do nothing.")
     return ModelSpec(made.func, settings)
 
 

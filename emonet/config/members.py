@@ -1,6 +1,5 @@
 """Spell out the members of an ensemble, so that its config.yaml repeats it whatever becomes of the defaults."""
 
-import logging
 import shlex
 from collections.abc import Mapping
 from typing import Any, cast
@@ -10,8 +9,7 @@ from omegaconf import DictConfig, OmegaConf
 from emonet.config.composing import compose
 from emonet.data.study import Study, signal_kind
 from emonet.errors import InputError, as_list, listing
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 _OWN_TO_A_MEMBER = ("model", "features", "per_band", "optimizer", "scheduler", "augment", "align", "align_weight")
 _FOLLOWED = {"window": "length", "preprocess": "l_freq"}  # shared settings that may be auto
@@ -49,7 +47,7 @@ def with_members(config: Mapping[str, Any], study: Study | None = None) -> dict[
 def _suited(config: Mapping[str, Any], study: Study) -> list[str]:
     task, kind = "regression" if study.targets else "classification", signal_kind(study)
     texts = config["model"]["suited"][task][kind]
-    log.warning(f"The ensemble takes the members for {kind} signals: {listing(texts)}. model.members sets others.")
+    note(f"The ensemble takes the members for {kind} signals: {listing(texts)}. model.members sets others.")
     return texts
 
 

@@ -2,7 +2,6 @@
 
 import inspect
 import json
-import logging
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
@@ -22,15 +21,13 @@ from emonet.data.trial import Dataset
 from emonet.errors import InputError, listing
 from emonet.files import cache_folder
 from emonet.models.spec import arguments
+from emonet.notes import note
 from emonet.own_code import is_plain
 from emonet.progress import Progress
 from emonet.report.console import printed_warnings, progress_bars
 from emonet.study.folder import RunFolder
 
 _SELECTION = set(inspect.signature(make_study).parameters) - {"dataset"}
-
-
-log = logging.getLogger(__name__)
 
 
 def build_study(data: Mapping[str, Any], regression: bool = False, source: Any = None) -> Study:
@@ -77,8 +74,8 @@ def run_folder(request: Request) -> RunFolder:
 def noting(request: Request) -> Iterator[tuple[list[str], Progress]]:
     """Print notes and progress while a request is carried out, and gather the notes."""
     with printed_warnings() as notes, progress_bars(live=request.n_jobs == 1) as progress:
-        for note in request.notes:
-            log.warning(note)
+        for text in request.notes:
+            note(text)
         yield notes, progress
 
 

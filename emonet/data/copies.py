@@ -5,7 +5,6 @@ trial starts nor on its unit, offset or rounding. Trials that share keys at one 
 """
 
 import hashlib
-import logging
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -19,8 +18,7 @@ from emonet.data.recording import Recording
 from emonet.data.trial import Trial
 from emonet.errors import InputError, listing
 from emonet.files import cache_folder, write_text
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 _REACH = 8  # samples on each side that a rise must top
 _SPACINGS = 12  # that make a key
@@ -67,7 +65,7 @@ def check_copies(
             "or give them the same subject. +data.copies=keep goes on regardless."
         )
     if copies:
-        log.warning(f"{describe_copies(copies)} They count twice, and must not be on two sides of a split.")
+        note(f"{describe_copies(copies)} They count twice, and must not be on two sides of a split.")
     return copies if refuse else []
 
 
@@ -121,7 +119,7 @@ def _affordable(trials: Sequence[Trial]) -> Sequence[Trial]:
         firsts.setdefault((trial.subject, trial.session), trial)
     kept = [t for t in trials if counts[t.recording] > 1 or t.supplied or firsts[t.subject, t.session] is t]
     if len(kept) < len(trials):
-        log.warning(
+        note(
             "The study is large, so only the first trial of each session was checked for copies. "
             "emonet inspect checks them all."
         )

@@ -1,7 +1,6 @@
 """What a user's own function gives: MNE Epochs with metadata, or a trial table as a DataFrame."""
 
 import hashlib
-import logging
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,8 +18,7 @@ from emonet.data.formats.sheets import frame_sheet
 from emonet.data.table import REQUIRED, from_sheet
 from emonet.data.trial import Dataset, Trial
 from emonet.errors import InputError, listing
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 _COLUMNS = (
     "Give it a DataFrame with a row for each epoch. The column subject is needed. label, session, stimulus, trial "
@@ -93,7 +91,7 @@ def _from_epochs(epochs: mne.BaseEpochs, name: str) -> list[Trial]:
 def _report_shared_trials(name: str, found: Sequence[Sequence[Trial]]) -> None:
     keys = ({tuple(t.fields.get(key) for key in TRIAL_KEYS) for t in own if t.columns.get("trial")} for own in found)
     if shared := [key for key, count in Counter(key for own in keys for key in own).items() if count > 1]:
-        log.warning(
+        note(
             f"{name}: {len(shared)} value(s) under trial come in several Epochs of one subject and session, and count "
             "as different trials. If they are the same, join those Epochs, or a split can separate their parts. "
             "If not, add a column run."

@@ -1,6 +1,5 @@
 """Make trials of epochs, and keep together those that are parts of one trial."""
 
-import logging
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,8 +11,7 @@ from emonet.data.formats.epochs import Row, end_to_end, epoch_reader
 from emonet.data.recording import Recording
 from emonet.data.trial import Trial
 from emonet.errors import listing
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 _PLACES = ("subject", "session", "stimulus")
 _UNUSED = ("file", "onset", "duration", "baseline_onset", "baseline_duration")
@@ -28,7 +26,7 @@ def epoch_trials(recording: Recording, *, defaults: Row | None = None, given: Ro
     """
     name, rows = recording.name, [event.columns for event in recording.annotations]
     if unused := [column for column in _UNUSED if column in rows[0]]:
-        log.warning(f"{listing(unused)} in the metadata of epochs is not used, since each epoch is a trial as it is.")
+        note(f"{listing(unused)} in the metadata of epochs is not used, since each epoch is a trial as it is.")
     filled = ({key: cell for key, cell in row.items() if cell and key not in _UNUSED} for row in rows)
     rows = [{**(defaults or {}), **row, **(given or {})} for row in filled]
     trials, varying = [], set[str]()
@@ -53,7 +51,7 @@ def epoch_trials(recording: Recording, *, defaults: Row | None = None, given: Ro
         )
     if len(groups) < len(rows):
         lost = f" {listing(sorted(varying))} changes within a trial, and has no value there." if varying else ""
-        log.warning(
+        note(
             f"{name}: its {len(rows)} epochs count as {len(groups)} trials. Those that share a trial in the metadata, "
             f"or overlap in time, are kept on one side of every split.{lost}"
         )
@@ -90,7 +88,7 @@ def _groups(name: str, rows: Sequence[Row], overlaps: Sequence[tuple[int, int]])
     for index, key in enumerate(keys):
         groups[key].append(index)
     if apart := [(a, b) for a, b in overlaps if keys[a] != keys[b]]:
-        log.warning(
+        note(
             f"{name}: {len(apart)} pair(s) of epochs overlap in time, first {apart[0][0] + 1} and {apart[0][1] + 1}. "
             "A split within a subject can train and test on the same signal. Crop the epochs, or give those that "
             "belong together one value under trial in the metadata."
@@ -98,7 +96,7 @@ def _groups(name: str, rows: Sequence[Row], overlaps: Sequence[tuple[int, int]])
     firsts = [rows[group[0]] for group in groups.values()]
     counts = Counter(tuple(row.get(column) for column in TRIAL_KEYS) for row in firsts if row.get("trial"))
     if mixed := [key[-1] for key, count in counts.items() if count > 1]:
-        log.warning(
+        note(
             f"{name}: trial {listing(dict.fromkeys(mixed), 3)} has epochs of several labels or stimuli. Each of "
             "those counts as a trial, and a split within a subject can separate them."
         )

@@ -1,6 +1,5 @@
 """Turn what is marked in a recording into trials."""
 
-import logging
 from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -10,8 +9,7 @@ import numpy as np
 from emonet.data.recording import Event, Recording, runs
 from emonet.data.trial import Trial
 from emonet.errors import InputError, listing
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 INSTANT = 0.2  # seconds; anything this short is a trigger pulse, not the length of a trial
 ADVICE = "If events mark only the starts of trials, give their length in seconds as data.duration."
@@ -56,7 +54,7 @@ def choose_events(recording: Recording, marker: str | None) -> tuple[list[Event]
     if len(names) > 1 and names[0] == _ANNOTATIONS and _are_remarks(sources[_ANNOTATIONS], sources[names[1]]):
         names.append(names.pop(0))
     if len(names) > 1:
-        log.warning(
+        note(
             f"{recording.name}: events are taken from {names[0]}, not from {listing(names[1:])}. "
             f"data.marker={names[1]} chooses that."
         )
@@ -85,13 +83,13 @@ def trials_from_events(
     damage = [event for event in events if is_artefact(event)]
     marks = [event for event in events if not is_artefact(event)]
     if brief := [event.label for event in marks if duration is None and event.duration <= INSTANT]:
-        log.warning(f"Left out events with no length: {listing(sorted(set(brief)), 8)}. {ADVICE}")
+        note(f"Left out events with no length: {listing(sorted(set(brief)), 8)}. {ADVICE}")
     inside = _spans(recording, marks, duration)
     if outside := len(marks) - len(brief) - len(inside):
         gaps = ", or that a gap cuts too short" if recording.joins else ""
-        log.warning(f"{name}: left out {outside} event(s) that do not lie within the recording{gaps}.")
+        note(f"{name}: left out {outside} event(s) that do not lie within the recording{gaps}.")
     if spoiled := [e for e in inside if any(_overlap(e, other) for other in damage)]:
-        log.warning(
+        note(
             f"{name}: {len(spoiled)} trial(s) overlap a span or join that is marked as bad, first at "
             f"{spoiled[0].onset:g} s. They are kept; preprocess.reject drops windows by amplitude."
         )

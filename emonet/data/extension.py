@@ -1,6 +1,5 @@
 """Let trials run on past the end of their stimulus."""
 
-import logging
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Sequence
@@ -9,8 +8,7 @@ from dataclasses import replace
 from emonet.data.recording import Recording
 from emonet.data.trial import Trial
 from emonet.errors import check_number
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 
 def extend_trials(trials: Sequence[Trial], seconds: float) -> list[Trial]:
@@ -31,7 +29,5 @@ def extend_trials(trials: Sequence[Trial], seconds: float) -> list[Trial]:
         extended.append(replace(trial, duration=trial.duration + min(room, seconds)))
         cut += room < seconds - 1e-6
     if cut:
-        log.warning(
-            f"{cut} trial(s) got less than data.extend={seconds:g} s: the next trial or the file's end came first."
-        )
+        note(f"{cut} trial(s) got less than data.extend={seconds:g} s: the next trial or the file's end came first.")
     return extended

@@ -1,6 +1,5 @@
 """Turn a data set into a regression problem: each trial's ratings, or ratings that move with the signal."""
 
-import logging
 import math
 from dataclasses import replace
 from typing import Any
@@ -13,8 +12,7 @@ from emonet.data.naming import number
 from emonet.data.study import Study, make_study
 from emonet.data.trial import Dataset, Trial
 from emonet.errors import InputError, as_list, listing
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 _RESERVED = ("label", "subject", "session", "stimulus", "trial", "file", "fold", "onset", "window")
 
@@ -26,7 +24,7 @@ def make_rated_study(
     if unused := [
         f"data.{name}" for name, value in {"classes": classes, "threshold": threshold}.items() if value is not None
     ]:
-        log.warning(f"A regression takes the ratings as they are, so these do nothing: {listing(unused)}.")
+        note(f"A regression takes the ratings as they are, so these do nothing: {listing(unused)}.")
     given = list(dict.fromkeys(map(str, as_list(target))))
     names = [f"{column_key(name)}_value" if column_key(name) in _RESERVED else column_key(name) for name in given]
     trials, unrated = [], []
@@ -43,7 +41,7 @@ def make_rated_study(
             f"{listing(columns, 30)}, or to a channel that holds a rating over time."
         )
     if unrated:
-        log.warning(f"Left out {len(unrated)} trial(s) without {listing(given)}: {listing(unrated, 3)}.")
+        note(f"Left out {len(unrated)} trial(s) without {listing(given)}: {listing(unrated, 3)}.")
     study = make_study(replace(dataset, trials=trials), target=None, **selection)
     if inside := [name for name in study.channels if column_key(name) in names]:
         raise InputError(f"{inside[0]} is both the target and a channel to learn from. Leave it out of data.picks.")

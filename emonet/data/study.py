@@ -1,6 +1,5 @@
 """Turn a data set into a classification problem: chosen trials, their classes, and common channels."""
 
-import logging
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -21,10 +20,10 @@ from emonet.data.naming import class_hits, match_classes, match_values, misspell
 from emonet.data.recording import Event
 from emonet.data.trial import Dataset, Trial
 from emonet.errors import InputError, as_list, check_choice, check_number, listing
+from emonet.notes import note
 
 __all__ = ["Study", "check_downloaded", "common_rate", "make_study", "match_values"]
 
-log = logging.getLogger(__name__)
 
 _MOST_NUMERIC_CLASSES = 12
 # By arousal and valence.
@@ -135,7 +134,7 @@ def common_rate(study: Study) -> float:
     """Give the rate in Hz to work at, if the user names none."""
     rates = sorted({trial.recording.sfreq for trial in study.trials})
     if len(rates) > 1:
-        log.warning(f"The recordings have rates of {listing(f'{rate:g}' for rate in rates)} Hz. All go to the lowest.")
+        note(f"The recordings have rates of {listing(f'{rate:g}' for rate in rates)} Hz. All go to the lowest.")
     return rates[0]
 
 
@@ -167,9 +166,9 @@ def _classify(
         )
     if unlabelled := [trial.origin for trial, label in zip(trials, labels, strict=True) if not label]:
         tied = f", or a rating of exactly {threshold:g}" if ties == "drop" and threshold is not None else ""
-        log.warning(f"Left out {len(unlabelled)} trial(s) with no {target}{tied}: {listing(unlabelled, 3)}.")
+        note(f"Left out {len(unlabelled)} trial(s) with no {target}{tied}: {listing(unlabelled, 3)}.")
     if others := [label for label in labels if label and label not in names]:
-        log.warning(f"Left out {len(others)} trial(s) not in data.classes: {listing(sorted(set(others)))}.")
+        note(f"Left out {len(others)} trial(s) not in data.classes: {listing(sorted(set(others)))}.")
     return [(trial, label) for trial, label in zip(trials, labels, strict=True) if label in names], names
 
 
@@ -190,14 +189,12 @@ def _with_spare(dataset: Dataset, classes: Sequence[Any] | None) -> list[Trial]:
     others = Counter(trial.columns["label"] for trial in dataset.spare if trial.columns["label"] not in named)
     for label, count in others.items():
         if is_artefact(Event(0, 0, label)):
-            log.warning(
-                f"{count} event(s) named {label} were taken for damage. If it is a class, list it in data.classes."
-            )
+            note(f"{count} event(s) named {label} were taken for damage. If it is a class, list it in data.classes.")
     if not added:
         return dataset.trials
     files = listing(dict.fromkeys(trial.recording.name for trial in added), 3)
     if second := sorted({t.columns["label"] for t in added if not is_artefact(Event(0, 0, t.columns["label"]))}):
-        log.warning(f"data.classes names {listing(second)}, so the second source of events is used too in {files}.")
+        note(f"data.classes names {listing(second)}, so the second source of events is used too in {files}.")
     order = {recording: index for index, recording in enumerate(dict.fromkeys(t.recording for t in dataset.trials))}
     return sorted([*dataset.trials, *added], key=lambda trial: (order[trial.recording], trial.onset))
 
@@ -253,9 +250,7 @@ def _check_spelling(source: str, column: str, values: Iterable[str]) -> None:
     numbers: dict[float, str] = {}
     for text in dict.fromkeys(texts):
         if math.isfinite(number(text)) and (first := numbers.setdefault(number(text), text)) != text:
-            log.warning(
-                f"{source}: the {column}s {first!r} and {text!r} count as two. If they are one, spell them alike."
-            )
+            note(f"{source}: the {column}s {first!r} and {text!r} count as two. If they are one, spell them alike.")
 
 
 def presentation_order(study: Study) -> np.ndarray:

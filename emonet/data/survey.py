@@ -1,6 +1,5 @@
 """Look through recordings for whatever would spoil a study."""
 
-import logging
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -13,8 +12,7 @@ from emonet.data.channels.matching import channel_names, default_channels, scalp
 from emonet.data.recording import Recording
 from emonet.data.trial import Trial
 from emonet.errors import InputError, listing
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 # µV, peak to peak in a second, for the median channel.
 _PLAUSIBLE_ON_SCALP = (1.0, 1e4)
@@ -54,7 +52,7 @@ def survey_signals(spans: Sequence[Span]) -> Survey:
         try:
             amplitude, dead = _measure(recording, own)
         except InputError as error:
-            log.warning(str(error))
+            note(str(error))
             continue
         for channel in dead:
             flat[channel].append(recording.name)
@@ -64,12 +62,12 @@ def survey_signals(spans: Sequence[Span]) -> Survey:
             if not low <= amplitude <= high:
                 implausible.append(f"{recording.name} ({amplitude:.3g} µV)")
     if implausible:
-        log.warning(f"Implausible peak-to-peak amplitude in {listing(implausible, 5)}. Check the unit.")
+        note(f"Implausible peak-to-peak amplitude in {listing(implausible, 5)}. Check the unit.")
     together = defaultdict(list)
     for channel, files in flat.items():
         together[listing(files, 3)].append(channel)
     for where, channels in together.items():
-        log.warning(f"Flat in {where}: {listing(channels, 30)}. Leave such channels out with data.picks.")
+        note(f"Flat in {where}: {listing(channels, 30)}. Leave such channels out with data.picks.")
     return Survey(amplitudes, stride)
 
 
@@ -77,18 +75,18 @@ def report_channels(recordings: Sequence[Recording]) -> None:
     """Warn where the default channels are unknown, marked as bad, or not in every recording."""
     wanted = default_channels(recordings, {})[0]
     if not wanted:
-        log.warning(
+        note(
             "No channel has a 10-05 name or a position. To train, give standard names with data.rename "
             "(for text and arrays, data.channels does too), or choose channels with data.picks."
         )
     for recording in recordings:
         names = channel_names(recording, {})
         if missing := [name for name in wanted if name not in names]:
-            log.warning(f"{recording.name} lacks {listing(missing)}. List shared channels in data.picks.")
+            note(f"{recording.name} lacks {listing(missing)}. List shared channels in data.picks.")
         if twice := [name for name in wanted if names.count(name) > 1]:
-            log.warning(f"{recording.name} has several channels for {listing(twice)}. Set data.rename.")
+            note(f"{recording.name} has several channels for {listing(twice)}. Set data.rename.")
         if recording.bads:
-            log.warning(f"{recording.name} marks {listing(recording.bads)} as bad. Training leaves bad channels out.")
+            note(f"{recording.name} marks {listing(recording.bads)} as bad. Training leaves bad channels out.")
 
 
 def report_overlaps(trials: Sequence[Trial]) -> None:
@@ -98,7 +96,7 @@ def report_overlaps(trials: Sequence[Trial]) -> None:
     for recording, own in by_recording.items():
         pairs = [(a, b) for a, b in pairwise(own) if a.onset + a.duration > b.onset + 0.5 / recording.sfreq]
         if pairs:
-            log.warning(
+            note(
                 f"{len(pairs)} pair(s) of trials overlap in {recording.name}, first {pairs[0][0].origin} and "
                 f"{pairs[0][1].origin}. A split cannot separate them: give each its own onset and duration."
             )
@@ -115,7 +113,7 @@ def _measure(recording: Recording, spans: Sequence[tuple[float, float]]) -> tupl
     flat = np.any([(each == 0).all(axis=1) for each in ranges], axis=0)
     seconds = np.concatenate(ranges, axis=1)
     if (broken := ~np.isfinite(seconds)).any():
-        log.warning(
+        note(
             f"{recording.name}: NaN or infinite samples in {listing(chosen[broken.any(axis=1)])}, within "
             f"{broken.any(axis=0).sum()} second(s). Repair them, or leave out those stretches or channels."
         )

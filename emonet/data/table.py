@@ -1,6 +1,5 @@
 """The trial table: one row a trial, naming its file, subject and targets."""
 
-import logging
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -19,8 +18,7 @@ from emonet.data.recording import Recording
 from emonet.data.table_files import TableFiles
 from emonet.data.trial import Baseline, Dataset, Trial
 from emonet.errors import InputError, listing
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 REQUIRED = ("file", "subject")
 _TIMES = ("onset", "duration", "baseline_onset", "baseline_duration")
@@ -136,11 +134,11 @@ def _warn_of_missing_times(path: str, sheet: Sheet) -> None:
     for name, meaning in (("onset", "start"), ("duration", "end")):
         empty = [number for number, row in sheet.rows.items() if not row.get(name)]
         if 0 < len(empty) < len(sheet.rows):
-            log.warning(f"{path}: the {name} is empty in row(s) {listing(empty)}, which {meaning} with their file.")
+            note(f"{path}: the {name} is empty in row(s) {listing(empty)}, which {meaning} with their file.")
     row = next(iter(sheet.rows.values()), {})
     lacking = [name for name in ("onset", "duration") if name not in row]
     if lacking and (alike := [name for name in row if name not in _TIMES and _LIKE_A_TIME.fullmatch(name)]):
-        log.warning(
+        note(
             f"{path} has no column {listing(lacking)}, and {listing(alike)} is not used to cut trials. "
             "They are cut by onset and duration, in seconds; without them, a trial is its whole file."
         )

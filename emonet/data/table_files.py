@@ -1,6 +1,5 @@
 """The recordings that the rows of a trial table name, and the epochs within them."""
 
-import logging
 import unicodedata
 from collections import defaultdict
 from collections.abc import Mapping
@@ -15,8 +14,7 @@ from emonet.data.formats.sidecars import Sidecars
 from emonet.data.recording import Recording
 from emonet.data.trial import Trial
 from emonet.errors import InputError, listing
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 
 class TableFiles:
@@ -51,11 +49,11 @@ class TableFiles:
                     f"the epoch is {cell!r}, but those of {recording.name} go from {self._first} to "
                     f"{count - 1 + self._first}. Correct it."
                 )
-            log.warning(f"{self._table}: epochs are counted from {self._first}.")
+            note(f"{self._table}: epochs are counted from {self._first}.")
         elif len(peers) <= 1:
             return recording
         elif len(peers) == count:
-            log.warning(f"{self._table}: the rows of an epoched file are taken for its epochs, in their order.")
+            note(f"{self._table}: the rows of an epoched file are taken for its epochs, in their order.")
             index = peers[number]
         else:
             raise InputError(f"{recording.name} has {count} epochs and {len(peers)} rows. Add a column epoch.")
@@ -75,9 +73,9 @@ class TableFiles:
         if not recording.epoched or not self._peers(number):
             return [trial]
         if trial.baseline:
-            log.warning(f"{self._table}: a baseline is not used in a row for a whole epoched file. Add a column epoch.")
+            note(f"{self._table}: a baseline is not used in a row for a whole epoched file. Add a column epoch.")
         if len({event.columns.get("subject") for event in recording.annotations}) > 1:
-            log.warning(f"{recording.name} holds several subjects, so its own names for them are used.")
+            note(f"{recording.name} holds several subjects, so its own names for them are used.")
             del places["subject"]
         own = epoch_trials(recording, defaults={"subject": trial.subject}, given=given | places)
         return [replace(each, id=f"{trial.id}:{index}") for index, each in enumerate(own, 1)]

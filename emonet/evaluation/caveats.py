@@ -3,16 +3,13 @@
 Those that come from the design hold for every band and member, so they are also notes of the run.
 """
 
-import logging
-
 import numpy as np
 from scipy.special import fdtrc
 
 from emonet.evaluation.design import Design
 from emonet.evaluation.outcomes import Outcomes, centred
 from emonet.evaluation.shuffling import Test
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 LEVEL = 0.05
 _BLOCKED = 0.5  # of the way from chance to a perfect score
@@ -44,7 +41,7 @@ def design_caveats(design: Design, outcomes: Outcomes, test: Test, column: str =
             f"interval is rough. Test on more {test.over}."
         )
     for caveat in found.values():
-        log.warning(caveat)
+        note(caveat)
     return found
 
 
@@ -69,7 +66,7 @@ def time_caveat(time: float | None, score: float, chance: float, p: float, measu
         f"Time in the session alone predicts the label ({measure} {time:.2f}, chance {chance:.2f}), so the score can "
         "come from slow drift. Only a design that mixes the order of trials can rule that out."
     )
-    log.warning(caveat)
+    note(caveat)
     return {"time": caveat}
 
 

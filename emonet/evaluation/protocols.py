@@ -3,7 +3,6 @@
 A protocol reads a table with one row a window, and the columns of ``Study.table``.
 """
 
-import logging
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterator
@@ -18,9 +17,8 @@ from emonet.data.study import match_values
 from emonet.errors import InputError, check_choice, check_count, check_number, listing
 from emonet.evaluation.splits import evened, has_repeats, partition, random_shares
 from emonet.files import file_name
+from emonet.notes import note
 from emonet.seeds import derive_seed
-
-log = logging.getLogger(__name__)
 
 _NONE = np.zeros(0, dtype=int)
 
@@ -122,7 +120,7 @@ class Protocol(ABC):
                 f"protocol, such as {'cross_subject' if self.per_subject else 'within_subject'}."
             )
         if n_parts is not None and len(parts) < n_parts:
-            log.warning(f"There are only enough {plural} for {len(parts)} folds, not {n_parts}.")
+            note(f"There are only enough {plural} for {len(parts)} folds, not {n_parts}.")
         return parts
 
 

@@ -1,7 +1,6 @@
 """Features that a user's function or class computes."""
 
 import inspect
-import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,10 +11,9 @@ from torch import Tensor
 
 from emonet.errors import InputError
 from emonet.features.base import Features
+from emonet.notes import note
 from emonet.own_code import name_of
 from emonet.runtime.precision import exporting
-
-log = logging.getLogger(__name__)
 
 
 def make_features(source: Any, settings: dict[str, Any]) -> Features:
@@ -58,7 +56,7 @@ class Function(Features):
             self._tried = True
             scale = float(x.abs().nan_to_num().max())
             if not torch.allclose(self._compute(windows[:1], sfreq), x[:1], 1e-3, 1e-4 * scale, equal_nan=True):
-                log.warning(
+                note(
                     f"{name_of(self.function)} gives a window other features alone than among its neighbours. "
                     "Predictions then depend on how a signal is cut up. Compute nothing across the first axis."
                 )

@@ -1,6 +1,5 @@
 """Band power over time, from the analytic signal."""
 
-import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,9 +14,8 @@ from emonet.features.bands import Bands, check_nyquist, parse_bands
 from emonet.features.base import Features
 from emonet.features.entropy import POWER_FLOOR
 from emonet.features.tensors import as_signal, in_chunks
+from emonet.notes import note
 from emonet.runtime.precision import full_precision
-
-_logger = logging.getLogger(__name__)
 
 INTRACRANIAL_BANDS: Bands = {
     "delta": (2.0, 3.5),
@@ -152,7 +150,7 @@ class HilbertPower(Features):
         if not self._automatic or not below:
             return settled
         if len(below) < len(self.bands):
-            _logger.warning(f"At {sfreq:g} Hz, only the bands up to {list(below)[-1]} are below the Nyquist frequency.")
+            note(f"At {sfreq:g} Hz, only the bands up to {list(below)[-1]} are below the Nyquist frequency.")
         return replace(settled, bands=below)
 
     def margin(self, sfreq: float) -> int:

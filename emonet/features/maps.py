@@ -1,6 +1,5 @@
 """Lay electrodes out as the 20×20 images that HCNN reads."""
 
-import logging
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
@@ -10,8 +9,7 @@ from torch import Tensor
 
 from emonet.data.channels.montage import CAP_LAYOUT, HEAD_CENTRE, standard_name, standard_positions
 from emonet.errors import InputError, listing
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 GRID = 9
 MAP = 20
@@ -66,7 +64,7 @@ def _assign(channels: tuple[str, ...], given: tuple[tuple[float, ...], ...]) -> 
             cells[i] = cell
     groups = [[name for name, at in zip(channels, cells, strict=True) if at == cell] for cell in sorted(set(cells))]
     if shared := ["+".join(group) for group in groups if len(group) > 1]:
-        log.warning(f"Electrodes that share a cell of the scalp map are averaged: {listing(shared, 81)}.")
+        note(f"Electrodes that share a cell of the scalp map are averaged: {listing(shared, 81)}.")
     return tuple(cells)
 
 

@@ -1,6 +1,5 @@
 """A whole pipeline, from raw signal to class probabilities or ratings."""
 
-import logging
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -21,8 +20,7 @@ from emonet.models.base import Model
 from emonet.models.ensemble import Ensemble
 from emonet.models.per_band import PerBand
 from emonet.models.spec import ModelSpec
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 
 class Decoder(nn.Module):
@@ -138,7 +136,7 @@ class Decoder(nn.Module):
             for kind, complaint in _complaints(windows).items():
                 if kind not in said:
                     said.add(kind)
-                    log.warning(f"The stream at {windows.onsets[0]:g} s: {complaint}")
+                    note(f"The stream at {windows.onsets[0]:g} s: {complaint}")
             x, onsets = windows.x, windows.onsets
             if track:
                 return follow(x, onsets)
@@ -223,7 +221,7 @@ class Decoder(nn.Module):
 
     def _warn_of_centre(self) -> None:
         if self.centre is not None and not self._calibrated:
-            log.warning(f"This decoder is centred on {self.centred_on}. For anyone else, use --calibrate.")
+            note(f"This decoder is centred on {self.centred_on}. For anyone else, use --calibrate.")
 
     def _centred(self, x: Tensor, *, warn: bool = True) -> Tensor:
         if warn:
@@ -243,7 +241,7 @@ class Decoder(nn.Module):
         for recording, start in as_recordings(source, sfreq, ch_names, unit, frontend.window.length or 1.0):
             windows = frontend.extract(recording, device=self.device)
             for complaint in _complaints(windows).values():
-                log.warning(f"{recording.name}: {complaint}")
+                note(f"{recording.name}: {complaint}")
             found.append((windows.x, start + windows.onsets))
         if not any(len(x) for x, _ in found):
             raise InputError(

@@ -17,10 +17,9 @@ import emonet
 from emonet.errors import InputError
 from emonet.files import atomic
 from emonet.inference.decoder import Decoder
+from emonet.notes import note
 from emonet.own_code import is_ours
 from emonet.runtime.precision import exporting
-
-log = logging.getLogger(__name__)
 
 _TOLERANCE = 1e-4
 _MOST_WINDOWS = 1 << 24  # in a batch; torch 2.7 cannot trace without a bound
@@ -80,9 +79,9 @@ def export_onnx(decoder: Decoder, path: Path) -> tuple[tuple[int, int], float]:
     if not difference <= _TOLERANCE:
         raise InputError(f"ONNX Runtime differs from torch by {difference:.1g}, so nothing was written. {_SUPPORTED}")
     if decoder.centre is not None:
-        log.warning(f"The graph stays centred on {decoder.centred_on}.")
+        note(f"The graph stays centred on {decoder.centred_on}.")
     if decoder.smooth:
-        log.warning(f"The graph takes each window alone. Average its outputs over {decoder.smooth:g} s yourself.")
+        note(f"The graph takes each window alone. Average its outputs over {decoder.smooth:g} s yourself.")
     with atomic(path) as file:
         file.write(content)
     return shape, difference

@@ -1,6 +1,5 @@
 """Everything that a decoder accepts as a signal."""
 
-import logging
 import os
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,8 +16,7 @@ from emonet.data.formats.epochs import from_epochs, loaded, source_onsets
 from emonet.data.recording import Recording
 from emonet.data.table import is_table
 from emonet.errors import InputError, listing
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 
 def as_recordings(
@@ -42,9 +40,7 @@ def as_recordings(
         pieces.append((whole.excerpt(start, stop, name), float(onset)))
     least = min(shortest, max(piece.duration for piece, _ in pieces)) - 1e-9
     if scraps := [f"{onset:g} s" for piece, onset in pieces if piece.duration < least]:
-        log.warning(
-            f"{whole.name}: left out {len(scraps)} stretch(es) too short for a window, at {listing(scraps, 5)}."
-        )
+        note(f"{whole.name}: left out {len(scraps)} stretch(es) too short for a window, at {listing(scraps, 5)}.")
     return [(piece, onset) for piece, onset in pieces if piece.duration >= least]
 
 

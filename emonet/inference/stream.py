@@ -1,6 +1,5 @@
 """Predictions from a signal that is still arriving."""
 
-import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,8 +12,7 @@ from emonet.data.channels.matching import find_channels
 from emonet.data.formats import from_array
 from emonet.errors import InputError
 from emonet.features.frontend.pipeline import Frontend, Windows
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 
 class Stream:
@@ -115,7 +113,7 @@ class Stream:
         except InputError as error:
             if count > 1:
                 return self._one_by_one(start, count)
-            log.warning(f"Left out the window at {span[0]:g} s. {error}")
+            note(f"Left out the window at {span[0]:g} s. {error}")
             return []
         self._shared = windows.lead
         return [self._rows(windows)] if len(windows.onsets) else []

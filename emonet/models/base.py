@@ -1,6 +1,5 @@
 """The two ways a model is trained: by minibatch gradient steps, or by a solver that sees all the data."""
 
-import logging
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
@@ -19,9 +18,8 @@ from emonet.models.columns import Computed
 from emonet.models.networks.keyed_random import KeyedRandom
 from emonet.models.scaling import FittedBuffers, Standardize
 from emonet.models.weighing import fit_weights
+from emonet.notes import note
 from emonet.progress import Progress
-
-log = logging.getLogger(__name__)
 
 Weights = Mapping[str, Tensor]
 Figures = Mapping[str, Tensor | float]
@@ -194,7 +192,7 @@ class Network(Model):
         if self.tempering is None:
             return
         if not held_out:
-            log.warning("Without validation, model.temperature_scaling does nothing.")
+            note("Without validation, model.temperature_scaling does nothing.")
             return
         logits, y = (torch.cat(each).cpu() for each in zip(*held_out, strict=True))
         scale = fit_weights(logits[:, None], y, balancing_weights(y, logits.shape[1]), n_trials)

@@ -1,6 +1,5 @@
 """The report of a finished run or analysis."""
 
-import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,14 +13,13 @@ from emonet.evaluation.protocols import Fold
 from emonet.features.frontend.extraction import StudyWindows
 from emonet.inference.decoder import Decoder
 from emonet.models.base import TrainingView
+from emonet.notes import note
 from emonet.report.canvas import Gallery
 from emonet.report.charts import draw_charts
 from emonet.report.curves import draw_bands, draw_learning, draw_search, overfitting
 from emonet.report.outcomes import draw_confusion, draw_ratings, draw_subjects
 from emonet.report.page import write_report
 from emonet.report.scores import summarise_run
-
-log = logging.getLogger(__name__)
 
 _MOST_CURVES = 40  # folds
 
@@ -58,7 +56,7 @@ def report_run(
         draw_charts(windows.frontend.features.charts(windows.x, windows.table, study.classes), study, data)
     write_report(folder, summary, results, config, gallery)
     for caveat in overfit:  # only now, or the page would list it among the notes too
-        log.warning(caveat)
+        note(caveat)
 
 
 def report_analysis(

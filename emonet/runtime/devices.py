@@ -1,6 +1,5 @@
 """Where a computation can run, and how much room it has there."""
 
-import logging
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache
@@ -10,9 +9,8 @@ import psutil
 import torch
 
 from emonet.errors import InputError, check_choice, check_count
+from emonet.notes import note
 from emonet.runtime.cgroups import memory_left
-
-log = logging.getLogger(__name__)
 
 
 def usable_device(name: str | torch.device) -> torch.device:
@@ -76,7 +74,7 @@ def requested_devices(options: Mapping[str, Any]) -> list[torch.device]:
             fault = f"torch {torch.__version__} cannot use the GPU {device}: {cause}."
             if not is_automatic(options):
                 raise InputError(f"{fault} Use trainer=cpu, or check the driver and the build of torch.")
-            log.warning(f"{fault} This runs on the CPU instead.")
+            note(f"{fault} This runs on the CPU instead.")
             return [torch.device("cpu")] * len(devices)
     return devices
 

@@ -3,7 +3,6 @@
 A library's pool would give no progress, would not end its workers with their parent, and would not join them for DDP.
 """
 
-import logging
 import multiprocessing
 import os
 import signal
@@ -20,11 +19,11 @@ import psutil
 import torch
 
 from emonet.errors import InputError
+from emonet.notes import collect_notes, note
 
 Work = Callable[[Callable[[float], None]], None]  # called with a function that hears its progress
 Group = tuple[Path, str]  # a file to meet at, which does not exist yet, and the backend
 
-log = logging.getLogger(__name__)
 
 _GRACE = 20  # seconds for a worker to take its snapshot
 
@@ -61,8 +60,8 @@ def run_workers(works: Sequence[Work], advance: Callable[[list[float]], None], g
                 if kind == "progress":
                     done[ranks[receiver]] = value
                     advance(done)
-                elif kind == "warning":
-                    log.warning(value)
+                elif kind == "note":
+                    note(value)
                 elif kind == "error":
                     raise value
                 else:
@@ -92,18 +91,14 @@ def _spawning() -> Iterator[None]:
 
 
 def _serve(work: Work, pipe: Connection, rank: int, size: int, threads: int, group: Group | None) -> None:
-    class Forwarder(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            pipe.send(("warning", record.getMessage()))
-
     threading.Thread(target=_die_with_parent, daemon=True).start()
-    logging.getLogger("emonet").addHandler(Forwarder(logging.WARNING))
     torch.set_num_threads(threads)
     outcome: tuple[str, Any] = ("done", None)
     try:
         if group:
             _join(*group, rank, size)
-        work(lambda done: pipe.send(("progress", done)))
+        with collect_notes(lambda text: pipe.send(("note", text))):
+            work(lambda done: pipe.send(("progress", done)))
     except (InputError, OSError) as error:
         outcome = ("error", error)
     except Exception:

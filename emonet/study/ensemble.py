@@ -1,6 +1,5 @@
 """Fit an ensemble: each member as in a run of its own, on the same splits, and then their weights."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -20,14 +19,13 @@ from emonet.files import file_name
 from emonet.inference.decoder import Decoder
 from emonet.models.base import balancing_weights
 from emonet.models.ensemble import Ensemble
+from emonet.notes import note
 from emonet.progress import Advance, Progress
 from emonet.study.decoders import Decoders
 from emonet.study.experiment import Experiment
 from emonet.study.fitting import Fits
 from emonet.study.planning import labels_of
 from emonet.training.selection import validation_score
-
-log = logging.getLogger(__name__)
 
 
 class Members:
@@ -64,7 +62,7 @@ class Members:
 
     def _weigh(self, model: Ensemble, held_out: list[tuple[Tensor, Tensor] | None]) -> float | None:
         if len(held := [each for each in held_out if each]) < len(held_out):
-            log.warning("Without validation, the members of an ensemble count alike, and it is not calibrated.")
+            note("Without validation, the members of an ensemble count alike, and it is not calibrated.")
             return None
         study, rows = self._windows.study, self._windows.table.loc[held[0][0].numpy()]
         outputs, y = torch.stack([own for _, own in held], dim=1), labels_of(rows, study)

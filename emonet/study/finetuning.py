@@ -2,7 +2,6 @@
 
 import hashlib
 import inspect
-import logging
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -14,11 +13,10 @@ from emonet.features.frontend.pipeline import Frontend
 from emonet.inference.checkpoint import load
 from emonet.models.base import Network
 from emonet.models.spec import ModelSpec
+from emonet.notes import note
 from emonet.own_code import is_ours
 from emonet.study.experiment import Experiment
 from emonet.training.selection import Selection
-
-log = logging.getLogger(__name__)
 
 
 class Pretrained:
@@ -74,7 +72,7 @@ class Pretrained:
         self._weights = [{k: v for k, v in m.state_dict().items() if k != "tempering"} for m in decoder.members]
         self.trained_on = decoder.trained_on
         self.digest = hashlib.sha256(path.read_bytes()).hexdigest()
-        log.warning(
+        note(
             f"Starting from {path}, with its channels, preprocessing, windows, features and scaling. "
             "If it was trained on any of these trials, the scores are inflated."
         )

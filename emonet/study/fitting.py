@@ -1,6 +1,5 @@
 """Fit a run's folds: on one device, spread over several, or with DDP."""
 
-import logging
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -14,6 +13,7 @@ from emonet.evaluation.protocols import Fold
 from emonet.features.frontend.extraction import StudyWindows
 from emonet.features.frontend.rows import DiskRows
 from emonet.files import atomic
+from emonet.notes import note
 from emonet.progress import Advance, Progress
 from emonet.runtime.devices import describe, free_memory, memory_advice, requested_devices
 from emonet.runtime.workers import run_workers
@@ -25,8 +25,6 @@ from emonet.training.selection import Selection, count_fits, fit_tasks
 from emonet.training.setup import Setup
 from emonet.training.snapshots import Snapshots
 from emonet.training.trainer import on_device, uses_ddp
-
-log = logging.getLogger(__name__)
 
 Tasks = Mapping[Fold, list[Selection]]
 
@@ -53,7 +51,7 @@ def _fit_folds(
     missing, devices = [fold.stem for fold in tasks if fold not in decoders], requested_devices(setup.trainer)
     layout, begun = repr((devices, uses_ddp(setup.trainer))), snapshots.load("plan")
     if begun:
-        log.warning(f"Resuming, with {len(tasks) - len(missing)} of {len(tasks)} checkpoints finished.")
+        note(f"Resuming, with {len(tasks) - len(missing)} of {len(tasks)} checkpoints finished.")
     if not missing:
         return
     if not begun or begun["layout"] != layout or "folds" not in begun:

@@ -1,7 +1,6 @@
 """A run's folder, which belongs to one config and one set of data."""
 
 import json
-import logging
 import shutil
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -14,8 +13,7 @@ from filelock import FileLock, Timeout
 
 from emonet.errors import InputError, listing
 from emonet.files import FAILURE, to_csv, write_text
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 # These change where and how a run is carried out, but not what it computes.
 _CIRCUMSTANCES = (
@@ -108,7 +106,7 @@ class RunFolder:
         marker = self.scratch / "code"
         before = results.get("code") if results else json.loads(marker.read_text()) if marker.exists() else now
         if before is None and now:
-            log.warning(f"{self.path} is too old to say whether {listing(now)} has been edited since.")
+            note(f"{self.path} is too old to say whether {listing(now)} has been edited since.")
         elif changed := [name for name in now if (before or {}).get(name) != now[name]]:
             if results or any(self.path.glob("checkpoints/*.ckpt")):
                 raise InputError(

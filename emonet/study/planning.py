@@ -1,6 +1,5 @@
 """Turn a protocol's folds into tasks: validation splits, bands, and pretraining on other subjects."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -19,6 +18,7 @@ from emonet.features.frontend.extraction import StudyWindows
 from emonet.models.base import Model
 from emonet.models.columns import Computed, TrialColumns
 from emonet.models.spec import ModelSpec
+from emonet.notes import note
 from emonet.own_code import check_plain
 from emonet.progress import Progress
 from emonet.runtime.devices import requested_devices
@@ -30,8 +30,6 @@ from emonet.training.selection import Selection
 from emonet.training.setup import Setup
 from emonet.training.strategies import Strategy, prepare
 from emonet.training.trainer import uses_ddp
-
-log = logging.getLogger(__name__)
 
 _TRIED = 64  # rows
 
@@ -144,7 +142,7 @@ def _check(
     elif len(requested_devices(experiment.trainer)) > 1:
         raise InputError(f"{name} gets no checkpoint, so other processes cannot hand it back. Set trainer.devices=1.")
     else:
-        log.warning(f"{name} is scored, but gets no checkpoint: only a pickle could hold it.")
+        note(f"{name} is scored, but gets no checkpoint: only a pickle could hold it.")
     subjects = windows.table["subject"].to_numpy()
     if experiment.optimization.align != "none" and all(
         f.pretrain is None and len(set(subjects[f.train])) < 2 for f in folds
@@ -174,7 +172,7 @@ def _tasks(
             cause = f"fold {name} has too few trials to hold any out" if validation.use else "validation.use is 0"
             raise InputError(f"Cannot choose model.{listing(spec.searched)}: {cause}. Give one value instead.")
         if validation.use and not found:
-            log.warning("Some folds have too few trials for validation. They train for all of trainer.max_epochs.")
+            note("Some folds have too few trials for validation. They train for all of trainer.max_epochs.")
         return found[: validation.use]
 
     def tasks(name: str, rows: np.ndarray, splits: list[Split]) -> list[Selection]:
@@ -194,9 +192,7 @@ def _tasks(
         nothing_to_choose = fold.is_final and len(candidates) == 1 and not (epochs or experiment.keep_held_out)
         rows, splits = fold.train, [] if nothing_to_choose else split(fold.name, fold.train, fold.units)
         if fold.pretrain is not None and not epochs:
-            log.warning(
-                "This model cannot be fine-tuned, so it is fitted on the other subjects and the new one together."
-            )
+            note("This model cannot be fine-tuned, so it is fitted on the other subjects and the new one together.")
             rows = np.concatenate([fold.pretrain, rows])
             splits = [(np.concatenate([fold.pretrain, train]), held) for train, held in splits]
         planned[fold] = tasks(fold.stem, rows, splits)

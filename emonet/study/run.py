@@ -1,6 +1,5 @@
 """A run: from a study to checkpoints, held-out predictions, scores and a report."""
 
-import logging
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -18,6 +17,7 @@ from emonet.evaluation.protocols import Fold
 from emonet.features.frontend.extraction import StudyWindows, extract_windows
 from emonet.features.frontend.preparation import joined_frontend, make_frontend
 from emonet.inference.decoder import Decoder
+from emonet.notes import note
 from emonet.progress import Progress, silent
 from emonet.report.reports import report_run
 from emonet.runtime.devices import memory_advice, requested_devices
@@ -29,8 +29,6 @@ from emonet.study.fitting import Fits
 from emonet.study.folder import RunFolder
 from emonet.study.provenance import code_hashes, describe_windows, inputs_hash
 from emonet.study.scoring import score_folds
-
-log = logging.getLogger(__name__)
 
 
 class Run(NamedTuple):
@@ -69,7 +67,7 @@ def run_study(study: Study, experiment: Experiment, folder: RunFolder, progress:
     inputs = inputs_hash(windows, folds, fits.needs, start.digest if start else "")
     with folder.claim(inputs, code_hashes(experiment.code)) as results:
         if results:
-            log.warning(f"{folder.path} holds this run, already finished. Nothing was trained.")
+            note(f"{folder.path} holds this run, already finished. Nothing was trained.")
             if fits.saveable:
                 report(results)
         else:
@@ -120,7 +118,7 @@ def study_windows(study: Study, experiment: Experiment, start: Pretrained | None
     else:
         frontend = make_frontend(study, experiment.preprocess, experiment.window, experiment.features)
     if protocol.leaky:
-        log.warning(f"protocol={protocol.name} trains and tests on the same trials. Its scores are inflated.")
+        note(f"protocol={protocol.name} trains and tests on the same trials. Its scores are inflated.")
     else:
         protocol.plan(study.table, experiment.seed)  # refuse now, not after the features
     units = protocol.units(study.table)

@@ -1,7 +1,6 @@
 """Score a checkpoint on another study."""
 
 import hashlib
-import logging
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -19,13 +18,12 @@ from emonet.features.frontend.adaptation import ADAPTATIONS, Centres
 from emonet.features.frontend.extraction import StudyWindows, extract_windows, trial_marks
 from emonet.features.stored import SuppliedFeatures
 from emonet.inference.decoder import Decoder
+from emonet.notes import note
 from emonet.progress import Progress
 from emonet.report.reports import report_run
 from emonet.study.folder import RunFolder
 from emonet.study.provenance import code_hashes, describe_windows, inputs_hash
 from emonet.study.scoring import score_folds
-
-log = logging.getLogger(__name__)
 
 
 def channel_settings(
@@ -56,9 +54,7 @@ def in_terms_of(decoder: Decoder, study: Study, class_map: Mapping[Any, Any] | N
         if len(study.targets) != len(decoder.targets):
             raise InputError(f"The checkpoint gives {listing(decoder.targets)}. List as many ratings in data.target.")
         if set(study.targets) != set(decoder.targets):
-            log.warning(
-                f"{listing(study.targets)} stand for the checkpoint's {listing(decoder.targets)}, in that order."
-            )
+            note(f"{listing(study.targets)} stand for the checkpoint's {listing(decoder.targets)}, in that order.")
         return study
     if not isinstance(class_map or {}, Mapping):
         raise InputError(
@@ -103,7 +99,7 @@ def decoder_windows(
         study, frontend, ("trial",), adapt=adapt, device=decoder.device, cache=cache, progress=progress
     )
     if decoder.centre is not None and adapt == "none":
-        log.warning(f"The checkpoint stays centred on {decoder.centred_on}.")
+        note(f"The checkpoint stays centred on {decoder.centred_on}.")
         centres = Centres("subject", frontend.features, windows.table)
         x = centres.remove(windows.x, dict.fromkeys(study.table["subject"], decoder.centre.cpu()))
         windows = replace(windows, x=x, centres=centres)
@@ -121,14 +117,14 @@ def whole(windows: StudyWindows) -> Fold:
 def seen_before(decoder: Decoder, windows: StudyWindows) -> bool:
     """Say whether a decoder was trained on any of a study's samples, as far as its checkpoint can tell."""
     if not decoder.trained_on:
-        log.warning(
+        note(
             "This checkpoint does not record its training data, so it cannot tell whether the study holds any. "
             "If it does, the scores are inflated."
         )
         return False
     known, trials = set(decoder.trained_on), windows.study.trials
     if seen := [trial for trial in trials if not known.isdisjoint(trial_marks(windows.frontend, trial))]:
-        log.warning(
+        note(
             f"The checkpoint was trained on {len(seen)} of these {len(trials)} trials, in "
             f"{listing(dict.fromkeys(trial.recording.name for trial in seen), 5)}. The scores are inflated. "
             "Leave them out, with data.subjects."
@@ -155,7 +151,7 @@ def score_checkpoint(
     inputs = inputs_hash(windows, folds, set(), hashlib.sha256(path.read_bytes()).hexdigest())
     with folder.claim(inputs, code_hashes(code)) as results:
         if results:
-            log.warning(f"{folder.path} holds these scores already.")
+            note(f"{folder.path} holds these scores already.")
             report(results)
             return results
         facts = {"model": decoder.name, "protocol": "transfer", "adapt": adapt, "smooth": decoder.smooth}

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from emonet.models.base import Weights
 from emonet.models.networks import keyed_random
+from emonet.notes import note
 from emonet.training.losses import Run
 from emonet.training.setup import Setup
 
@@ -49,7 +50,7 @@ def compiled(function: Callable[..., Any], setup: Setup) -> Callable[..., Any]:
                 log.debug("torch.compile failed", exc_info=True)
                 setup.memo[_FAILED] = True
                 cause = " ".join(re.split(r"\n\n|Hint:", str(error))[0].split()) or type(error).__name__
-                log.warning(f"compile=true failed, so networks train without it: {cause[:300]}")
+                note(f"compile=true failed, so networks train without it: {cause[:300]}")
         return function(*arguments)
 
     return run

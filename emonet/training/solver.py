@@ -1,7 +1,6 @@
 """A solver's steps as a Lightning module."""
 
 import itertools
-import logging
 import math
 from collections.abc import Iterable, Iterator
 from typing import Any, cast
@@ -11,13 +10,12 @@ import torch
 
 from emonet.errors import listing
 from emonet.models.base import Solved, TrainingSet, balancing_weights
+from emonet.notes import note
 from emonet.runtime.devices import is_automatic
 from emonet.runtime.precision import full_precision
 from emonet.training.fit import Fit
 from emonet.training.setup import Setup
 from emonet.training.trainer import make_trainer, on_device
-
-log = logging.getLogger(__name__)
 
 # Options about minibatches would cut a solver short, or make Lightning refuse it.
 _OPTIONS = ("accelerator", "devices", "logger", "deterministic", "profiler", "detect_anomaly")
@@ -30,7 +28,7 @@ def solver_device(job: Fit, setup: Setup) -> torch.device:
     """Keep a small fit on the CPU, unless the user has named the accelerator."""
     small = len(job.rows) * math.prod(setup.x.shape[1:]) < _WORTH_A_GPU
     if setup.device.type == "cuda" and small and is_automatic(setup.trainer):
-        log.warning("Solvers with this little data run on the CPU. trainer=gpu puts them on the GPU.")
+        note("Solvers with this little data run on the CPU. trainer=gpu puts them on the GPU.")
         return torch.device("cpu")
     return setup.device
 
@@ -40,9 +38,7 @@ def fit_solvers(jobs: Iterable[Fit], setup: Setup) -> Iterator[Fit]:
     for job in jobs:
         callbacks = setup.callbacks()
         if idle := [each for each in callbacks if hasattr(each, "monitor")]:
-            log.warning(
-                f"A solver has no epochs, so these do nothing: {listing(type(each).__name__ for each in idle)}."
-            )
+            note(f"A solver has no epochs, so these do nothing: {listing(type(each).__name__ for each in idle)}.")
         logger = {"logger": setup.logs.of_fit("", lightning.pytorch)} if setup.logs else {}
         device = solver_device(job, setup)
         own = (

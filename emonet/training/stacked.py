@@ -1,7 +1,6 @@
 """Train networks in stacks that fit the memory."""
 
 import gc
-import logging
 import textwrap
 import warnings
 from collections.abc import Iterable, Iterator
@@ -15,13 +14,12 @@ from torch import Tensor
 from emonet.errors import InputError
 from emonet.models.base import Network
 from emonet.models.networks.keyed_random import KeyedRandom, draw_keys
+from emonet.notes import note
 from emonet.training.fit import Fit
 from emonet.training.losses import evaluating, run_stacked
 from emonet.training.setup import Setup
 from emonet.training.stack import Stack
 from emonet.training.stacked_weights import StackedWeights
-
-log = logging.getLogger(__name__)
 
 _MOST_ON_CPU = 1 << 29  # bytes; a larger stack only misses the processor's caches
 # vmap saves the overhead of a step, but makes convolutions grouped ones and copies activations, which costs a CPU
@@ -72,7 +70,7 @@ def _fit(jobs: list[Fit], setup: Setup) -> list[Fit]:
                 f"{setup.device} ran out of memory. Lower model.batch_size, or run fewer jobs on it at once."
             ) from error
     # Only here, outside the handler, has the traceback let go of the failed stack's tensors.
-    log.warning(f"A stack of {len(jobs)} networks ran out of memory on {setup.device}. It trains in halves.")
+    note(f"A stack of {len(jobs)} networks ran out of memory on {setup.device}. It trains in halves.")
     stack = None  # type: ignore[assignment]
     gc.collect()
     torch.cuda.empty_cache()

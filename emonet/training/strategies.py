@@ -1,6 +1,5 @@
 """The one choice of a strategy to fit a model: in a stack, alone, or by its solver."""
 
-import logging
 from collections.abc import Callable, Iterable, Iterator
 from itertools import groupby
 from typing import NamedTuple
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from emonet.errors import InputError, listing
 from emonet.models.base import Network
+from emonet.notes import note
 from emonet.training.align import Alignment
 from emonet.training.fit import Fit
 from emonet.training.losses import evaluating
@@ -17,8 +17,6 @@ from emonet.training.setup import Setup
 from emonet.training.single import fit_singly, lightning_module, overrides
 from emonet.training.solver import fit_solvers
 from emonet.training.stacked import fit_stacks, too_large, why_alone
-
-log = logging.getLogger(__name__)
 
 _NEVER_CALLED = ("train_dataloader", "val_dataloader", "test_dataloader", "test_step", "predict_step")
 _UNEVEN = 1.5  # windows of the commonest class for each of the rarest
@@ -58,9 +56,7 @@ def prepare(job: Fit, setup: Setup) -> Strategy:
     network, optimization = job.model, setup.optimization
     if not isinstance(network, Network):
         if optimization.chosen:
-            log.warning(
-                f"{type(network).__name__} has no minibatches, so these do nothing: {listing(optimization.chosen)}."
-            )
+            note(f"{type(network).__name__} has no minibatches, so these do nothing: {listing(optimization.chosen)}.")
         return SOLVER
     if not job.fitted:
         network.scaler.fit(setup.features, job.rows.to(setup.features.device), stationary=setup.layout.stationary)
@@ -86,7 +82,7 @@ def prepare(job: Fit, setup: Setup) -> Strategy:
 def _choose(job: Fit, network: Network, example: Tensor, setup: Setup) -> Strategy:
     name = type(getattr(network, "module", network)).__name__
     if setup.optimization.augment and (idle := setup.optimization.augment.idle(setup.layout)):
-        log.warning(f"These features have no axis for {listing(idle)}. For changes in time, use features=raw.")
+        note(f"These features have no axis for {listing(idle)}. For changes in time, use features=raw.")
     if module := lightning_module(network):
         _check_module(module, setup)
     reason = (
@@ -97,7 +93,7 @@ def _choose(job: Fit, network: Network, example: Tensor, setup: Setup) -> Strate
         or "it is too large to gain by one on a CPU" * too_large(job, setup)
     )
     if reason:
-        log.warning(f"Each {name} trains alone under a plain Trainer, not in a stack: {reason}.")
+        note(f"Each {name} trains alone under a plain Trainer, not in a stack: {reason}.")
     return SINGLE if reason else STACKED
 
 
@@ -125,15 +121,11 @@ def _check_module(module: torch.nn.Module, setup: Setup) -> None:
             f"align adds to the training step, which {name} decides. Use a plain nn.Module, or align=none."
         )
     if overrides(module, "configure_optimizers") and (unused := [n for n in ("optimizer", "scheduler") if n in chosen]):
-        log.warning(f"{name} configures its own optimisers, so these do nothing: {listing(unused)}.")
+        note(f"{name} configures its own optimisers, so these do nothing: {listing(unused)}.")
     if "compile" in chosen and overrides(module, "training_step"):
-        log.warning(f"{name} has its own training step, so compile does nothing. Call torch.compile inside it.")
+        note(f"{name} has its own training step, so compile does nothing. Call torch.compile inside it.")
     if uncalled := [hook for hook in _NEVER_CALLED if overrides(module, hook)]:
-        log.warning(
-            f"emonet supplies the data and tests through forward, so it never calls {name}'s {listing(uncalled)}."
-        )
+        note(f"emonet supplies the data and tests through forward, so it never calls {name}'s {listing(uncalled)}.")
     counts = setup.y.bincount() if not setup.y.is_floating_point() else setup.y.new_ones(1)
     if overrides(module, "training_step") and counts.max() > _UNEVEN * counts.min():
-        log.warning(
-            f"The classes have {listing(counts.tolist())} windows. {name} has its own loss, so weigh them there."
-        )
+        note(f"The classes have {listing(counts.tolist())} windows. {name} has its own loss, so weigh them there.")

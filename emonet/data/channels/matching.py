@@ -1,14 +1,12 @@
 """Choose a study's channels, and find them by name in each recording."""
 
-import logging
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 from emonet.data.channels.montage import EARS, standard_name
 from emonet.data.recording import Recording
 from emonet.errors import InputError, listing
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 IMPLANTED = ("ecog", "seeg", "dbs")  # MNE's types
 
@@ -94,7 +92,7 @@ def choose_channels(
         pairs = enumerate(zip(recording.channels, channel_names(recording, rename), strict=True))
         left_out |= {source: None for index, (source, name) in pairs if index not in used and name not in bad}
     if left_out:
-        log.warning(f"Left out as {reason}: {listing(left_out, 30)}.")
+        note(f"Left out as {reason}: {listing(left_out, 30)}.")
     return channels
 
 
@@ -108,7 +106,7 @@ def _bad_channels(recordings: Sequence[Recording], rename: Mapping[str, str], wa
             "Choose fewer subjects with data.subjects, or choose channels with data.picks."
         )
     if bad:
-        log.warning(f"Left out of every recording as marked bad: {marked}. data.picks can keep them.")
+        note(f"Left out of every recording as marked bad: {marked}. data.picks can keep them.")
     return bad
 
 
@@ -143,7 +141,7 @@ def find_channels(
                 "Rename all but one (data.rename does so in training)."
             )
     if bad := [name for name in _marked_bad(recording, rename) if name in channels]:
-        log.warning(f"{recording.name} marks {listing(bad)} as bad, and it is used all the same.")
+        note(f"{recording.name} marks {listing(bad)} as bad, and it is used all the same.")
     return [places[name][0] for name in channels]
 
 

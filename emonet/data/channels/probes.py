@@ -1,6 +1,5 @@
 """Group intracranial contacts by the probe, strip or grid that carries them."""
 
-import logging
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -10,8 +9,7 @@ from emonet.data.channels.matching import IMPLANTED, channel_names
 from emonet.data.formats.roles import role_of
 from emonet.data.recording import Recording
 from emonet.errors import InputError, as_list, listing
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 _CONTACT = re.compile(r"(?:(?:EEG|POL|SEEG) +)?(?P<probe>.*?\D)[ _.-]*\d+(?:[ _-]*(?:REF\d?|G\d))?", re.IGNORECASE)
 _NOT_PROBES = re.compile(r"dc|trig|mkr|photic|pulse|osat|spo|sao|pr|bp|ref", re.IGNORECASE)
@@ -42,7 +40,7 @@ def find_probes(recording: Recording, rename: Mapping[str, str], setting: Any) -
             f"{recording.name}: no probe can be told from the names {listing(recording.channels, 30)}. "
             "List the contacts with '+data.probes={A:[A1,A2,A3]}', or set data.probes=false."
         )
-    log.warning(f"Probes by their contacts' names: {listing((f'{k} ({len(v)})' for k, v in found.items()), 40)}.")
+    note(f"Probes by their contacts' names: {listing((f'{k} ({len(v)})' for k, v in found.items()), 40)}.")
     return found
 
 

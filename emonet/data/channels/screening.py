@@ -1,6 +1,5 @@
 """Find broken contacts: those whose spectrum is not the 1/f of brain tissue. No label is used."""
 
-import logging
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
@@ -9,8 +8,7 @@ import numpy as np
 from emonet.data.channels.matching import find_channels
 from emonet.data.trial import Baseline, Trial
 from emonet.errors import InputError, listing
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 _RANGE = (3.0, 110.0)  # Hz
 _MAINS = (50, 60, 100)  # Hz; hum is notched later, and says nothing of the tissue
@@ -35,7 +33,7 @@ def screen_channels(trials: Sequence[Trial], channels: Sequence[str], rename: Ma
     if len(dropped) == len(channels):
         raise InputError(f"No channel has a 1/f spectrum ({reasons}). Check the data, or set data.screen=false.")
     if dropped:
-        log.warning(f"Left out by the 1/f fit: {reasons}. data.screen=false keeps them.")
+        note(f"Left out by the 1/f fit: {reasons}. data.screen=false keeps them.")
     return dropped
 
 

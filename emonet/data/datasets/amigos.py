@@ -1,6 +1,5 @@
 """AMIGOS's preprocessed files: one for each subject, with a cell for each video."""
 
-import logging
 import re
 from collections import defaultdict
 from collections.abc import Iterator
@@ -16,8 +15,7 @@ from emonet.data.paths import existing
 from emonet.data.recording import Recording, array_reader, file_identity
 from emonet.data.trial import Baseline, Dataset, Trial
 from emonet.errors import InputError, check_choice, listing
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 FILE = re.compile(r"Data_Preprocessed_P\d\d\.mat", re.IGNORECASE)
 _EEG = ("AF3", "F7", "F3", "FC5", "T7", "P7", "O1", "O2", "P8", "T8", "FC6", "F4", "F8", "AF4")
@@ -50,7 +48,7 @@ def read_amigos(path: str | Path, videos: str = "all") -> Dataset:
     if not trials:
         raise InputError(f"{root} has no trial with a whole EEG for data.videos={videos}. Add other subjects' files.")
     if doubted := [subject for subject in _DOUBTED if any(trial.subject == subject for trial in trials)]:
-        log.warning(
+        note(
             f"Studies of AMIGOS usually exclude subject(s) {listing(doubted)} for invalid data. Their trials without "
             "NaN are kept; data.subjects can leave them out."
         )
@@ -119,4 +117,4 @@ def _trials(file: MatFile, subject: str, wanted: range) -> Iterator[Trial]:
         )
     report_missing(file.path, "the signal of trial(s)", wanted, present)
     if broken:
-        log.warning(f"{file.path}: left out trial(s) {listing(broken, 20)}, whose EEG holds NaN.")
+        note(f"{file.path}: left out trial(s) {listing(broken, 20)}, whose EEG holds NaN.")

@@ -1,6 +1,5 @@
 """BIDS data sets of EEG, intracranial EEG or EMG."""
 
-import logging
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -21,8 +20,7 @@ from emonet.data.paths import existing, natural
 from emonet.data.recording import Event, Recording
 from emonet.data.trial import Dataset, Trial
 from emonet.errors import InputError, check_choice, check_number, listing
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 _DATATYPES = ("eeg", "ieeg", "emg")
 _EXTENSIONS = (".vhdr", ".edf", ".bdf", ".set", ".mefd")
@@ -70,7 +68,7 @@ def read_bids(
         trials += trials_from_events(recording, events, duration, *place, columns)
         spare += spare_trials(recording, events, (), duration, *place, columns)
     if unmarked:
-        log.warning(
+        note(
             f"No events.tsv applies to {listing(unmarked, 3)}. Annotations within the files are not used in BIDS; "
             "data=recordings reads them."
         )
@@ -112,7 +110,7 @@ def _timed(
     settings = sidecars.settings(file, f"{file.parent.name}.json")
     kind, seconds = str(settings.get("RecordingType")).lower(), settings.get("EpochLength")
     if kind == "discontinuous" and not recording.joins:
-        log.warning(f"{file.name} is discontinuous, but no boundary event says where. Filters may span its gaps.")
+        note(f"{file.name} is discontinuous, but no boundary event says where. Filters may span its gaps.")
     if kind != "epoched" and not recording.epoched:
         return recording, events
     if not recording.epoched:
@@ -122,7 +120,7 @@ def _timed(
             length += bool(recording.n_times % length and not recording.n_times % (length + 1))
             starts = list(range(0, recording.n_times, length))
         else:
-            log.warning(f"{file.name} is epoched, but has no EpochLength. An epoch is taken to start at each event.")
+            note(f"{file.name} is epoched, but has no EpochLength. An epoch is taken to start at each event.")
             starts = [round(event.onset * recording.sfreq) for event in events if not is_artefact(event)]
         recording = recording.with_joins(dict.fromkeys(starts, math.inf))
 

@@ -1,6 +1,5 @@
 """What a BIDS data set says of a recording's channels: their types, their state and their places."""
 
-import logging
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,8 +10,7 @@ from emonet.data.channels.montage import standard_name
 from emonet.data.formats.sidecars import Sidecars, read_json, read_rows
 from emonet.data.recording import Recording
 from emonet.errors import listing
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 _KINDS = {kind.upper(): kind for kind in ("ecog", "seeg", "dbs", "emg", "eog", "ecg", "resp", "gsr")}
 _KINDS |= {"VEOG": "eog", "HEOG": "eog", "TRIG": "stim"}
@@ -34,10 +32,10 @@ def with_channel_table(recording: Recording, file: Path, sidecars: Sidecars) -> 
         if (kind := row.get("type", "").upper()) not in ("", "EEG"):
             kinds[name] = _KINDS.get(kind, "misc")
             if kind not in (*_KINDS, "MISC", "REF") and standard_name(name):
-                log.warning(f"{table.name} gives {name} the type {row['type']}, so it is not taken for EEG.")
+                note(f"{table.name} gives {name} the type {row['type']}, so it is not taken for EEG.")
         bads += [name] * (row.get("status", "").lower() == "bad")
     if unknown:
-        log.warning(f"{table.name} lists {listing(unknown, 5)}, which {file.name} lacks. Those rows are not used.")
+        note(f"{table.name} lists {listing(unknown, 5)}, which {file.name} lacks. Those rows are not used.")
     return replace(recording, kinds=kinds, bads=tuple(dict.fromkeys([*recording.bads, *bads])))
 
 

@@ -1,6 +1,5 @@
 """DEAP's preprocessed files, in their Python or MATLAB form."""
 
-import logging
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -18,8 +17,7 @@ from emonet.data.paths import existing
 from emonet.data.recording import Recording, array_reader, file_identity
 from emonet.data.trial import Baseline, Dataset, Trial
 from emonet.errors import InputError
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 FILE = re.compile(r"s\d\d\.(dat|mat)")
 RATINGS = ("valence", "arousal", "dominance", "liking")
@@ -71,7 +69,7 @@ def _check_shapes(path: Path, data: tuple[int, ...] | None, labels: tuple[int, .
     ):
         raise InputError(f"{found}; DEAP has {_SHAPE} and (40, 4). Check that it is the right file.")
     if data != _SHAPE:
-        log.warning(f"{found}, not {_SHAPE}. Its trials are taken to be the first videos, each after 3 s of rest.")
+        note(f"{found}, not {_SHAPE}. Its trials are taken to be the first videos, each after 3 s of rest.")
 
 
 def _trials(path: Path, subject: str) -> Iterator[Trial]:

@@ -1,6 +1,5 @@
 """Find the files of a download, and say what it lacks."""
 
-import logging
 import math
 import re
 from collections.abc import Iterable
@@ -8,8 +7,7 @@ from pathlib import Path
 
 from emonet.data.paths import files_under
 from emonet.errors import InputError, listing
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 _DEPTH = 4  # as in download/SEED_IV/eeg_raw_data/1/1_20160518.mat
 
@@ -51,4 +49,4 @@ def as_text(rating: float) -> str:
 def report_missing(source: object, what: str, expected: Iterable[object], present: Iterable[object]) -> None:
     found = set(map(str, present))
     if missing := [item for item in expected if str(item) not in found]:
-        log.warning(f"{source} is incomplete: it lacks {what} {listing(missing, 40)}.")
+        note(f"{source} is incomplete: it lacks {what} {listing(missing, 40)}.")

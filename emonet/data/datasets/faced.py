@@ -1,6 +1,5 @@
 """FACED: a pickled array of clips for each subject, and their ratings in a folder apart."""
 
-import logging
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
@@ -19,8 +18,7 @@ from emonet.data.paths import existing
 from emonet.data.recording import Recording, array_reader, file_identity
 from emonet.data.trial import Dataset, Trial
 from emonet.errors import InputError, check_choice, listing
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 _FILE = re.compile(r"sub\d{3}(\.pkl){1,2}")
 _SIGNAL_FOLDER, _REMARKS = "Processed_data", "After_remarks.mat"
@@ -56,7 +54,7 @@ def read_faced(path: str | Path, features: str | None = None) -> Dataset:
         kinds[_features_in(file)].append(file)
     if features is None and None not in kinds:
         features = next(name for name in _FEATURES if name in kinds)
-        log.warning(f"{root} holds no signals, so its features {features} are used.")
+        note(f"{root} holds no signals, so its features {features} are used.")
     if features not in kinds:
         raise InputError(
             f"{root} has no file such as EEG_Features/{str(features).upper()}/sub000.pkl. "
@@ -68,7 +66,7 @@ def read_faced(path: str | Path, features: str | None = None) -> Dataset:
     report_missing("FACED", "subject(s)", range(123), files)
     remarks = _find_remarks(root, chosen[0])
     if unrated := [subject for subject in sorted(files) if subject not in remarks]:
-        log.warning(
+        note(
             f"Subject(s) {listing(unrated)} of FACED have no valence or arousal, for want of a file such as "
             f"Data/sub{unrated[0]:03d}/{_REMARKS}."
         )
@@ -135,7 +133,7 @@ def _check_shape(path: Path, shape: tuple[int, ...], features: str | None) -> No
     if len(shape) != len(usual) or shape[:2] + shape[3:] != usual[:2] + usual[3:] or not shape[2]:
         raise InputError(f"{found}. Check the file. Features are known by their folder, DE or PSD.")
     if shape != usual:
-        log.warning(f"{found}. It is taken to be {'in windows of 1 s' if features else 'at 250 Hz'} all the same.")
+        note(f"{found}. It is taken to be {'in windows of 1 s' if features else 'at 250 Hz'} all the same.")
 
 
 def _trials(path: Path, subject: int, features: str | None, ratings: _Ratings) -> Iterator[Trial]:

@@ -1,6 +1,5 @@
 """Plain recordings whose annotations, marker channel or epochs give the trials."""
 
-import logging
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,8 +18,7 @@ from emonet.data.paths import existing, files_under
 from emonet.data.table import is_table
 from emonet.data.trial import Dataset, Trial
 from emonet.errors import InputError, check_number, listing
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 _DEPTH = 4
 _NUMBERED = r"(?<![a-z])(?:{})[-_ ]?\d+"
@@ -73,7 +71,7 @@ def read_recordings(
         about = place.subject, place.session, {"run": place.run} if place.run else {}
         if recording.epoched:
             if duration is not None or marker is not None:
-                log.warning("Each epoch is a trial as it is, so data.duration and data.marker are not used for them.")
+                note("Each epoch is a trial as it is, so data.duration and data.marker are not used for them.")
             own = epoch_trials(recording, defaults={"subject": place.subject, "session": place.session, **about[2]})
         else:
             events, unused = choose_events(recording, None if marker is None else str(marker))
@@ -82,7 +80,7 @@ def read_recordings(
         loose |= {place} if len(name.parts) == 1 and own[0].subject == _stem(name) else set()
         trials += own
     if len(loose) > 1:
-        log.warning(
+        note(
             f"Each file in {root} counts as a subject of its own. If a person has several, scores across subjects "
             "are inflated: give each person a subfolder, or write a trial table."
         )
@@ -102,7 +100,7 @@ def recordings_in(root: Path) -> list[Path]:
     native = [file for file in files if file.suffix.lower() not in (*TEXT, *ARRAYS)]
     chosen = native or [f for f in files if f.stem.lower() not in ("readme", "license") and not is_table(f)]
     if chosen and (others := sorted(file.name for file in set(files) - set(chosen))):
-        log.warning(f"{root}: not read as recordings: {listing(others, 5)}.")
+        note(f"{root}: not read as recordings: {listing(others, 5)}.")
     return chosen
 
 
@@ -116,24 +114,24 @@ def _places(root: Path, names: Sequence[Path]) -> list[_Place]:
     if all(len(own) > 1 and _SESSION.fullmatch(own[0]) for own in levels):
         nameless = any(_RUN.search(own[1]) and not _SUBJECT.match(own[1]) for own in levels)  # day1/run1.edf
         whose = "of one subject" if nameless else "and what is in them for subjects"
-        log.warning(f"The folders in {root} are taken for sessions, {whose}.")
+        note(f"The folders in {root} are taken for sessions, {whose}.")
         levels = [[root.resolve().name, *own] if nameless else [_person(own[1]), own[0], *own[2:]] for own in levels]
     elif all(len(own) > 1 and _SUBJECT.match(own[1]) and not re.search(r"\d", own[0]) for own in levels):
-        log.warning(
+        note(
             f"Each folder in {root} counts as a subject, though {names[0]} seems to name another. If the "
             "folders are conditions or groups, scores across subjects are wrong: write a trial table."
         )
     # Loose files stay subjects under their own names, unless several name one person.
     loose = [own[0] for own in levels if len(own) == 1]
     if len(set(map(_person, loose))) < len(set(loose)):
-        log.warning(f"In {root}, files count as one subject if their names start alike, such as {_person(loose[0])}.")
+        note(f"In {root}, files count as one subject if their names start alike, such as {_person(loose[0])}.")
         levels = [own if len(own) > 1 else [_person(own[0]), own[0].removeprefix(_person(own[0]))] for own in levels]
     plain = [_Place(own[0], "".join(own[1:2]).strip("-_ "), "/".join(own[2:])) for own in levels]
     parsed = [_without_run(place) for place in plain]
     if len({(p.subject, p.session) for p in parsed}) == len({(p.subject, p.session) for p in plain}):
         return plain
     name, place = next((name, new) for name, old, new in zip(names, plain, parsed, strict=True) if old != new)
-    log.warning(
+    note(
         f"{name} and the like are taken for runs of {place.session or 'one session'}. "
         "For sessions of their own, name them day1, day2 and so on, or write a trial table."
     )

@@ -1,6 +1,5 @@
 """MAHNOB-HCI: a folder for each trial, with its ratings in XML and its signals in BDF."""
 
-import logging
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -18,8 +17,7 @@ from emonet.data.paths import existing
 from emonet.data.recording import Recording, runs
 from emonet.data.trial import Baseline, Dataset, Trial
 from emonet.errors import InputError, listing
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 FILE = re.compile(r"session\.xml")
 _RATINGS = {"valence": "feltVlnc", "arousal": "feltArsl", "control": "feltCtrl", "predictability": "feltPred"}
@@ -57,13 +55,13 @@ def read_mahnob(path: str | Path) -> Dataset:
             "Download the emotion elicitation sessions, with their physiological track."
         )
     if unrated:
-        log.warning(f"Left out {unrated} session(s) with no ratings: neutral clips, or the tagging study.")
+        note(f"Left out {unrated} session(s) with no ratings: neutral clips, or the tagging study.")
     if absent:
-        log.warning(f"MAHNOB-HCI is incomplete: it lacks the BDF file of session(s) {listing(absent)}.")
+        note(f"MAHNOB-HCI is incomplete: it lacks the BDF file of session(s) {listing(absent)}.")
     counts = Counter(trial.subject for trial in trials)
     report_missing("MAHNOB-HCI", "subject(s)", _PUBLISHED, counts)
     if few := [f"{key} ({counts[str(key)]} of {n})" for key, n in _PUBLISHED.items() if 0 < counts[str(key)] < n]:
-        log.warning(f"MAHNOB-HCI is incomplete: it lacks trials of subject(s) {listing(few, 30)}.")
+        note(f"MAHNOB-HCI is incomplete: it lacks trials of subject(s) {listing(few, 30)}.")
     return Dataset("MAHNOB-HCI", trials)
 
 

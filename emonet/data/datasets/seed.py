@@ -1,6 +1,5 @@
 """SEED and SEED-IV: a MATLAB file for each session, with a variable for each trial."""
 
-import logging
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -19,8 +18,7 @@ from emonet.data.paths import existing, natural
 from emonet.data.recording import Recording, array_reader, file_identity
 from emonet.data.trial import Dataset, Supplied, Trial
 from emonet.errors import InputError, check_choice, listing
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 FILE = re.compile(r"(?P<subject>[^_]+)_(?P<date>\d{8})\.mat")
 _SESSIONS = ("1", "2", "3")
@@ -64,7 +62,7 @@ def read_seed(path: str | Path, features: str | None = None) -> Dataset:
     for subject, own in by_subject.items():
         names = sorted({file.path.name for file in own})
         if len(names) != len(_SESSIONS):
-            log.warning(
+            note(
                 f"SEED has {len(names)} files of subject {subject}, not 3. Sessions are numbered by date among "
                 "them, so the numbers may differ from the published ones."
             )
@@ -124,7 +122,7 @@ def _open(root: Path, release: _Release, features: str | None) -> tuple[list[Mat
     if features is None and not any(_numbered(file, _SIGNAL) for file in samples.values()):
         features = "de_LDS"
         if any(_numbered(file, features) for file in samples.values()):
-            log.warning(f"{root} holds no signals, so its features de_LDS are used. data.features chooses others.")
+            note(f"{root} holds no signals, so its features de_LDS are used. data.features chooses others.")
     chosen = [folder for folder, file in samples.items() if _numbered(file, features or _SIGNAL)]
     if not chosen:
         first = next(iter(samples.values()))
@@ -147,7 +145,7 @@ def _numbered(file: MatFile, prefix: str) -> dict[int, str]:
 
 def _seed_labels(path: Path) -> list[str]:
     if not path.is_file():
-        log.warning(f"{path} is missing, so SEED's published labels are used.")
+        note(f"{path} is missing, so SEED's published labels are used.")
         return [_SEED_CLASSES[code] for code in _SEED_LABELS]
     file = MatFile(path)
     codes = file.array("label").ravel().tolist() if "label" in file.numeric else []

@@ -1,6 +1,5 @@
 """SEED-V: a Neuroscan recording for each session, or a file of features for each subject."""
 
-import logging
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -22,8 +21,7 @@ from emonet.data.paths import existing
 from emonet.data.recording import Recording
 from emonet.data.trial import Dataset, Supplied, Trial
 from emonet.errors import InputError, check_choice, listing
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 _SIGNALS = re.compile(r"\d+_[123]_\d{8}(_repaired)?\.cnt")
 _FEATURES = re.compile(r"\d+_123\.npz")
@@ -52,7 +50,7 @@ def read_seed_v(path: str | Path, features: str | None = None) -> Dataset:
     if features is not None:
         check_choice("data.features", features, ["de"])
     elif not find(root, _SIGNALS) and find(root, _FEATURES):
-        log.warning(f"{root} holds no signals, so its features de are used.")
+        note(f"{root} holds no signals, so its features de are used.")
         features = "de"
     files = defaultdict(list)
     found = require(root, _FEATURES, "1_123.npz") if features else require(root, _SIGNALS, "1_1_20180804.cnt")
@@ -114,7 +112,7 @@ def _from_signals(files: Sequence[Path], subject: int) -> Iterator[Trial]:
                 "Check that it is the right file."
             )
         if len(ends) < _N_TRIALS:
-            log.warning(f"{path} ends at {recording.duration:g} s, so trials after number {len(ends)} are left out.")
+            note(f"{path} ends at {recording.duration:g} s, so trials after number {len(ends)} are left out.")
         for index, end in enumerate(ends):
             span = _STARTS[session][index], end
             yield _trial(recording, path, (subject, session, index + 1), int(_LABELS[session][index]), span)
@@ -130,9 +128,9 @@ def _choose(copies: Sequence[Path]) -> tuple[Path, Recording]:
     try:
         recording = _open(path)
     except InputError as error:
-        log.warning(f"{repaired[0]} is read in place of its original: {error}")
+        note(f"{repaired[0]} is read in place of its original: {error}")
         return single(repaired), _open(repaired[0])
-    log.warning(f"{path} is read, not {repaired[0].name}. To use that copy, move the original out of the folder.")
+    note(f"{path} is read, not {repaired[0].name}. To use that copy, move the original out of the folder.")
     return path, recording
 
 

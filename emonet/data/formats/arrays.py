@@ -1,6 +1,5 @@
 """Signals that are bare arrays, continuous or in epochs."""
 
-import logging
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -16,8 +15,7 @@ from emonet.data.formats.sheets import as_text
 from emonet.data.formats.text import clean, read_text
 from emonet.data.recording import MICROVOLTS_PER, Event, Recording, array_reader, file_identity, runs
 from emonet.errors import InputError
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 Columns = Mapping[str, Sequence[str]]
 
@@ -46,7 +44,7 @@ def read_npy(path: Path, name: str, hints: Hints) -> Recording:
     signal, columns = _map(path), {}
     _check_real(path, signal)
     if signal.ndim == 3 and (labels := label_file(path)):
-        log.warning(f"{name}: its labels are taken from {labels.name}.")
+        note(f"{name}: its labels are taken from {labels.name}.")
         columns = _read_labels(labels, signal.shape)
     recording = from_stored(path, name, lambda: _map(path), signal.shape, hints, columns)
     return replace(recording, identity=f"{file_identity(path)} {hints} {len(recording.annotations)}")
@@ -100,7 +98,7 @@ def from_stored(
     if len(labels) != full[epochs] if labels else full[times] < min(full[epochs], recording.sfreq / 2):
         epochs, times = times, epochs
     if not labels:
-        log.warning(
+        note(
             f"{name} is read as {full[epochs]} epochs of {full[times]} samples, with no labels. Give them in a trial "
             f"table with the column epoch, or in {f'{path.stem}_labels.txt' if path.suffix == '.npy' else 'y'}."
         )

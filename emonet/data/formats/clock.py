@@ -1,6 +1,5 @@
 """What timestamps and sample counters tell: the rate, and where samples were lost."""
 
-import logging
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -9,8 +8,7 @@ import numpy as np
 
 from emonet.data.recording import Event, Recording, runs
 from emonet.errors import listing
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 BURST = 0.1  # seconds by which a wireless link's stamps may be off without any loss
 # Hz. The range spans a factor of 1000, so only one of s, ms, µs and ns can put a rate in it.
@@ -70,7 +68,7 @@ def nearest(times: np.ndarray, stamps: np.ndarray) -> np.ndarray:
 
 def compare_rates(source: object, sfreq: float, measured: float | None) -> None:
     if measured and abs(measured - sfreq) > 0.02 * sfreq:
-        log.warning(f"{source} is read at {sfreq:g} Hz, but its timestamps give {measured:g} Hz. Check the rate.")
+        note(f"{source} is read at {sfreq:g} Hz, but its timestamps give {measured:g} Hz. Check the rate.")
 
 
 def with_gaps(recording: Recording, gaps: Mapping[int, float], where: str) -> Recording:
@@ -82,7 +80,7 @@ def with_gaps(recording: Recording, gaps: Mapping[int, float], where: str) -> Re
         f"{f'{lost:.3g} s' if math.isfinite(lost) else 'a break'} at {sample / recording.sfreq:.2f} s"
         for sample, lost in gaps.items()
     )
-    log.warning(
+    note(
         f"{recording.name} has {len(gaps)} gap(s) {where}: {listing(places, _MOST_LISTED)}. No window or filter "
         "spans one. Onsets count recorded time, without the gaps."
     )
@@ -114,9 +112,9 @@ def lost_samples(source: object, counter: np.ndarray, sfreq: float, joins: Seque
     # A counter that skips all the time, or always from one value to another, does not count samples plainly.
     regular = len(skips) > 3 and len(set(zip(counter[skips - 1], counter[skips], strict=True))) <= 2
     if regular or len(skips) > 0.05 * len(counter):
-        log.warning(f"{source}: its sample counter skips {len(skips)} times, too regularly to mark losses. Check it.")
+        note(f"{source}: its sample counter skips {len(skips)} times, too regularly to mark losses. Check it.")
         return {}
-    log.warning(f"{source}: its sample counter skips {len(skips)} time(s), first at {skips[0] / sfreq:.2f} s.")
+    note(f"{source}: its sample counter skips {len(skips)} time(s), first at {skips[0] / sfreq:.2f} s.")
     return {int(sample): float(steps[sample - 1] / usual - 1) / sfreq for sample in skips}
 
 

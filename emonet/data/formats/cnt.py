@@ -1,6 +1,5 @@
 """Neuroscan CNT files, whose header often does not tell whether samples have 16 or 32 bits."""
 
-import logging
 import struct
 from pathlib import Path
 
@@ -8,8 +7,7 @@ import mne
 import numpy as np
 
 from emonet.errors import InputError
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 _HEADER, _CHANNEL = 900, 75  # bytes
 _FIELDS = struct.Struct("<370xH492xi18xi")  # the numbers of channels and samples, and the place of the events
@@ -38,9 +36,9 @@ def open_neuroscan(path: Path, bits: int | None) -> mne.io.BaseRaw:
             "Set data.bits or --bits."
         )
     if bits and seen and bits != seen:
-        log.warning(f"{path} is read with bits={bits}, but its samples look like {seen}-bit ones. Check the setting.")
+        note(f"{path} is read with bits={bits}, but its samples look like {seen}-bit ones. Check the setting.")
     elif not bits and width != stated:
-        log.warning(f"{path}: its header does not tell, and its samples look like {width} bits. data.bits sets this.")
+        note(f"{path}: its header does not tell, and its samples look like {width} bits. data.bits sets this.")
     # Some files keep other data between their samples and their events.
     trusted = size >= _LARGE or 0.9 <= declared * channels * width / (8 * length) <= 1
     return mne.io.read_raw_cnt(path, data_format=f"int{width}", recompute_n_samples=not trusted, verbose="warning")

@@ -1,7 +1,6 @@
 """Find the header and the samples in a signal saved as text."""
 
 import io
-import logging
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,8 +13,7 @@ from emonet.data.formats.memory import LARGEST_TEXT
 from emonet.data.formats.roles import role_of
 from emonet.data.formats.text import GROUPED, SEPARATORS, is_number, read_text, split
 from emonet.errors import InputError
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 _HEAD = 200  # lines searched for the first sample
 _COMMENT = re.compile(r"%|#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's #DIV/0!
@@ -54,7 +52,7 @@ def read_delimited(path: Path) -> Delimited:
     comma = sum("," in cell for cell in numbers) > sum("." in cell for cell in numbers)
     marked = [cell for cell in numbers if "," in cell or "." in cell]
     if len(marked) > 100 and all(map(GROUPED.fullmatch, marked)):
-        log.warning(f"{path}: the mark in {marked[0]} is read as decimal. If it groups thousands, save it without.")
+        note(f"{path}: the mark in {marked[0]} is read as decimal. If it groups thousands, save it without.")
     body = text.split("\n", first)[first]
     del text
     # A subject 01 is not the number 1.
@@ -65,7 +63,7 @@ def read_delimited(path: Path) -> Delimited:
         late = columns.loc[extra.idxmax() :, width]
         if header is None or len(late) < 2 or columns.iloc[:, width + 1 :].notna().any(axis=None) or not _codes(late):
             raise ragged(path, extra.idxmax())
-        log.warning(f"{path}: its last column has no name and starts at line {late.index[0]}. It is taken for markers.")
+        note(f"{path}: its last column has no name and starts at line {late.index[0]}. It is taken for markers.")
         header, width = [*header, "Marker"], width + 1
     return Delimited("\n".join(head[:top]), header, columns.iloc[:, :width], widths)
 
@@ -134,7 +132,7 @@ def _header(path: Path, above: Sequence[str], separator: str, width: int) -> tup
     if len(names) != width and (_COMMENT.match(line) or len(names) == 1):
         return None, len(above)
     if len(names) == width - 1 and names[-1] == "Right AUX":
-        log.warning(f"{path}: its last column has no name. It is taken for markers.")
+        note(f"{path}: its last column has no name. It is taken for markers.")
         names.append("Marker")
     if len(names) < width:
         raise InputError(
@@ -165,10 +163,10 @@ def _parse(
         if line[:1].isdigit() or not (empty.fullmatch(line) or _COMMENT.match(line))
     ]
     if len(kept) > 2 and _SUMMARY.match(lines[kept[-1]]) and not _SUMMARY.match(lines[kept[-2]]):
-        log.warning(f"{path}: skipped line {skipped + kept.pop() + 1}, which sums up the samples.")
+        note(f"{path}: skipped line {skipped + kept.pop() + 1}, which sums up the samples.")
     if len(kept) <= kept[-1]:
         first = next(i for i, index in enumerate(kept) if i != index)
-        log.warning(
+        note(
             f"{path}: skipped {kept[-1] + 1 - len(kept)} empty or comment line(s) among the samples, first line "
             f"{skipped + first + 1}. If they stand for missing samples, write NaN in their cells."
         )

@@ -1,6 +1,5 @@
 """EDF and BDF files, with their "plus" forms. Only the records and channels that are asked for are read."""
 
-import logging
 import math
 import re
 from collections import Counter
@@ -18,10 +17,10 @@ from emonet.data.formats.roles import kinds_of
 from emonet.data.formats.units import channel_scales
 from emonet.data.recording import Event, Recording, file_identity
 from emonet.errors import InputError, listing
+from emonet.notes import note
 
 __all__ = ["EdfLayout", "read_edf"]
 
-log = logging.getLogger(__name__)
 
 _LISTS = ("EDF Annotations", "BDF Annotations")
 _ENTRY = re.compile(rb"([+-]\d+\.?\d*)(?:\x15(\d+\.?\d*))?\x14([^\0]*?)\x14?\0")
@@ -35,7 +34,7 @@ def read_edf(path: Path, name: str, hints: Hints, sidecar_units: Mapping[str, st
     if not rows:
         raise InputError(f"{path} holds annotations and no signal. Name the file with the signals.")
     if file.records != file.declared:
-        log.warning(f"{name}: its header counts {file.declared} records, but it holds {file.records}. Those are read.")
+        note(f"{name}: its header counts {file.declared} records, but it holds {file.records}. Those are read.")
     channels = _distinct(name, [file.channels[row] for row in rows])
     stated = [file.units[row] for row in rows]
     for index, channel in enumerate(channels):
@@ -66,7 +65,7 @@ def read_edf(path: Path, name: str, hints: Hints, sidecar_units: Mapping[str, st
     hints.check_unused(path, recording)
     if slow := [c for c, row in zip(channels, rows, strict=True) if file.counts[row] < count and c not in kinds]:
         lowest = min(file.counts[rows[channels.index(channel)]] for channel in slow) / file.seconds
-        log.warning(
+        note(
             f"{name} has several rates. {listing(slow, 4)} go from {lowest:g} to {recording.sfreq:g} Hz, and hold "
             f"nothing above {lowest / 2:g} Hz."
         )
@@ -83,7 +82,7 @@ def _distinct(source: str, labels: Sequence[str]) -> tuple[str, ...]:
         names.append(f"{label}-{seen[label]}" if totals[label] > 1 else label)
         seen[label] += 1
     if twice := [repr(label) for label, total in totals.items() if total > 1]:
-        log.warning(f"{source} has several channels named {listing(twice)}. They are numbered from -0 on.")
+        note(f"{source} has several channels named {listing(twice)}. They are numbered from -0 on.")
     return tuple(names)
 
 

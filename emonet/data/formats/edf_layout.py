@@ -1,6 +1,5 @@
 """The layout of EDF and BDF files: enough to find truncation, and to read one channel without the rest."""
 
-import logging
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -8,8 +7,7 @@ import numpy as np
 
 from emonet.data.formats.memory import check_file
 from emonet.errors import InputError, listing
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 _BLOCK = 256  # bytes of header for the file, and for each channel
 
@@ -94,7 +92,7 @@ class EdfLayout:
         if undefined := [
             self.channels[i] for i, bad in zip(channels, (low == high) | (least == most), strict=True) if bad
         ]:
-            log.warning(f"{self.path}: the range of {listing(undefined)} is empty, so their scale is arbitrary.")
+            note(f"{self.path}: the range of {listing(undefined)} is empty, so their scale is arbitrary.")
         gains = np.where(low == high, 1, high - low) / np.where(least == most, 1, most - least)
         return gains, low - least * gains
 

@@ -1,6 +1,5 @@
 """What the user says about files that do not say it themselves."""
 
-import logging
 import math
 import re
 from collections.abc import Sequence
@@ -9,8 +8,7 @@ from typing import Any
 
 from emonet.data.recording import MICROVOLTS_PER, Recording
 from emonet.errors import InputError, as_list, check_choice, check_number, listing
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 _NEEDS = {
     "sfreq": "its sampling rate (--sfreq or data.sfreq, in Hz)",
@@ -30,7 +28,7 @@ class Hints:
         """Compare the user's rate and names with those of a file that states its own."""
         self.rate(source, recording.sfreq)
         if self.channels and self.channels != recording.channels:
-            log.warning(f"{recording.name} names its own channels, so channels is not used. data.rename changes names.")
+            note(f"{recording.name} names its own channels, so channels is not used. data.rename changes names.")
 
     def rate(self, source: object, stated: float | None) -> float | None:
         """Give the file's rate in Hz, or else the user's. They must not disagree."""

@@ -1,6 +1,5 @@
 """Open files through MNE, and make up for what its readers get wrong."""
 
-import logging
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -23,8 +22,7 @@ from emonet.data.formats.text import column_key
 from emonet.data.formats.units import channel_scales
 from emonet.data.recording import Recording, file_identity
 from emonet.errors import InputError
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 _CURRY = (".cdt", ".dap", ".rs3", ".cef", ".dpa")
 _HOLDS_EPOCHS = re.compile("No raw data in|number of trials is")
@@ -47,7 +45,7 @@ def read_with_mne(path: Path, name: str, hints: Hints) -> Recording:
     if suffix == ".vhdr":
         return _with_header_units(recording, raw, path, hints.unit)
     if hints.unit:
-        log.warning(f"{name} states its own unit, so unit={hints.unit} is not used.")
+        note(f"{name} states its own unit, so unit={hints.unit} is not used.")
     return recording
 
 
@@ -100,7 +98,7 @@ def _renamed(path: Path) -> dict[str, Any]:
     beside = path.with_suffix(Path(named[1]).suffix)
     if not beside.is_file():
         raise InputError(f"{path} keeps its samples in {named[1]}, which is missing. Copy it into the same folder.")
-    log.warning(f"{path} names {named[1]}, which is missing. {beside.name} is read in its place.")
+    note(f"{path} names {named[1]}, which is missing. {beside.name} is read in its place.")
     return {"data_fname": beside.name}
 
 

@@ -1,6 +1,5 @@
 """Recordings from MNE's objects, and its errors in plain words."""
 
-import logging
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -16,8 +15,7 @@ from emonet.data.formats.memory import recent
 from emonet.data.formats.roles import kind_of, role_of
 from emonet.data.recording import Event, Recording, file_identity
 from emonet.errors import InputError
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 _FORMATS = "Check that the file is whole and in a format that MNE reads, such as EDF, BDF or FIF."
 
@@ -103,4 +101,4 @@ def reading(name: str, remedy: str = _FORMATS, *, ignore: Sequence[str] = ()) ->
             raise InputError(f"{name} cannot be read as a recording: {reason}\n{remedy}") from error
     for warning in caught:
         if issubclass(warning.category, RuntimeWarning):
-            log.warning(f"{name}: {warning.message}")
+            note(f"{name}: {warning.message}")

@@ -1,6 +1,5 @@
 """Choose the reader for a file."""
 
-import logging
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -15,8 +14,7 @@ from emonet.data.formats.variables import read_variables
 from emonet.data.formats.xdf import read_xdf
 from emonet.data.recording import Recording
 from emonet.errors import InputError
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 TEXT = (".csv", ".tsv", ".txt")
 ARRAYS = (".npy", ".npz", ".mat")
@@ -55,9 +53,9 @@ def open_recording(
     elif suffix not in FOLDERS:
         raise InputError(f"{path} is a folder. Name one recording in it.")
     if variable is not None and suffix not in WITH_VARIABLES:
-        log.warning(f"A {suffix} file holds one signal, so variable is not used.")
+        note(f"A {suffix} file holds one signal, so variable is not used.")
     if hints.bits and suffix != ".cnt":
-        log.warning(f"bits is for Neuroscan CNT files, and is not used for {suffix} files.")
+        note(f"bits is for Neuroscan CNT files, and is not used for {suffix} files.")
     if suffix in TEXT:
         return read_text_signal(path, name, hints)
     if suffix == ".npy":

@@ -2,15 +2,13 @@
 
 import codecs
 import csv
-import logging
 import re
 import unicodedata
 from pathlib import Path
 
 from emonet.data.formats.memory import check_file
 from emonet.errors import InputError
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 SEPARATORS = ("\t", ";", ",", "|")
 GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # a number whose mark may as well group thousands
@@ -101,7 +99,7 @@ def _decode_legacy(path: Path, content: bytes, error: UnicodeDecodeError) -> str
                 "or has another code page. Save it in UTF-8."
             )
         nearby = text[max(error.start - 20, text.rfind("\n", 0, error.start) + 1) : error.start + 20]
-        log.warning(
+        note(
             f"{path} is not UTF-8, and was read as Windows-1252: line {line} has {nearby.splitlines()[0]!r}. "
             "If that is wrong, save the file in UTF-8."
         )

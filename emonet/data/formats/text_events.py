@@ -1,6 +1,5 @@
 """What the columns of a text signal say beside the samples: whose they are, their labels, and markers."""
 
-import logging
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -12,8 +11,7 @@ from emonet.data.formats.sheets import as_text
 from emonet.data.formats.text import column_key, is_number
 from emonet.data.recording import Event, runs
 from emonet.errors import InputError, listing
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 Columns = Mapping[str, np.ndarray]  # the text of each sample's cell
 
@@ -61,7 +59,7 @@ def describe_samples(
         cells[index] = np.array([x.replace(",", ".") if "," in x and is_number(x) else x for x in cells[index]], object)
     about = {column_key(names[i]): cells[i] for i in (*labels, *films, *indices["rating"])} | dict(parts)
     if len(labels) > 1:
-        log.warning(
+        note(
             f"{source}: trials follow the column {names[labels[0]]}. data.target can name "
             f"{listing(names[i] for i in labels[1:])} too."
         )

@@ -1,6 +1,5 @@
 """Signals saved as text, by OpenBCI, Muse, Emotiv or anything else."""
 
-import logging
 import math
 import re
 import unicodedata
@@ -20,8 +19,7 @@ from emonet.data.formats.text import column_key, is_number
 from emonet.data.formats.text_events import describe_samples, joins_of, openvibe_events, structure
 from emonet.data.recording import MICROVOLTS_PER, Recording, array_reader, file_identity
 from emonet.errors import InputError, listing
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 _RATE = re.compile(
     r"\b(?:sampl(?:e|ing)[ _]?(?:rate|freq\w*)?|sfreq|srate|fs)\s*(?:[(\[]Hz[)\]])?\s*[:=]\s*(?:eeg_)?"
@@ -72,7 +70,7 @@ def read_text_signal(path: Path, name: str, hints: Hints) -> Recording:
         raise unstated(path, detail, sfreq=rate, unit=unit)
 
     if sfreq is None:
-        log.warning(f"{name} states no rate. Its timestamps give {rate:g} Hz; sfreq sets another.")
+        note(f"{name} states no rate. Its timestamps give {rate:g} Hz; sfreq sets another.")
     clock.compare_rates(name, rate, measured)
 
     def load() -> np.ndarray:
@@ -160,7 +158,7 @@ def _samples(path: Path, file: Delimited, names: Sequence[str], roles: Sequence[
         columns = columns[columns[names.index("Elements")].isna() | columns[signals].notna().any(axis=1)]
     unused = [index for index in signals if not _holds_numbers(path, columns[index], names[index])]
     if unused:
-        log.warning(f"{path}: left out columns with no numbers: {listing(names[index] for index in unused)}.")
+        note(f"{path}: left out columns with no numbers: {listing(names[index] for index in unused)}.")
     short = file.widths[columns.index] <= max(set(signals) - set(unused), default=-1)
     if short.any() and short.idxmax() == columns.index[-1]:
         raise InputError(

@@ -1,6 +1,5 @@
 """Bring channels to µV when their file states a unit for each, in whatever spelling."""
 
-import logging
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,8 +9,7 @@ from emonet.data.formats.hints import unit_named, unstated
 from emonet.data.formats.roles import NOT_VOLTAGES, role_of
 from emonet.data.recording import MICROVOLTS_PER
 from emonet.errors import listing
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 
 def channel_scales(
@@ -34,8 +32,8 @@ def channel_scales(
         raise unstated(source, f", whose unit is {units},", unit=None)
     elif doubtful:
         names = listing(channels[i] for i in doubtful)
-        log.warning(f"{source}: the unit of {names} is {units}, so they count as no signal. unit gives them one.")
+        note(f"{source}: the unit of {names} is {units}, so they count as no signal. unit gives them one.")
     elif unit is not None:
-        log.warning(f"{source} states its own unit, so unit={unit} is not used.")
+        note(f"{source} states its own unit, so unit={unit} is not used.")
     scales = np.array([MICROVOLTS_PER[known[i]] if i in known else 1.0 for i in range(len(channels))])
     return scales, {channels[i]: "misc" for i in signals if i not in known}

@@ -17,8 +17,7 @@ from emonet.data.formats.sheets import as_text
 from emonet.data.formats.units import channel_scales
 from emonet.data.recording import Event, Recording, array_reader, file_identity
 from emonet.errors import InputError, listing
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 _SIGNALS = ("eeg", "ieeg", "ecog", "seeg", "exg", "emg")  # streams' types, in the order of preference
 _KINDS = {"eog": "eog", "ecg": "ecg", "emg": "emg", "ecog": "ecog", "seeg": "seeg", "trigger": "stim", "misc": "misc"}
@@ -51,7 +50,7 @@ def read_xdf(path: Path, name: str, hints: Hints, variable: str | None) -> Recor
     recording = clock.with_gaps(recording, gaps, "in its timestamps")
     markers = [each for each in streams if each is not stream and len(each["time_stamps"]) and _is_markers(each)]
     if len(markers) > 1:
-        log.warning(f"{name}: events come from all of {listing(map(_name, markers))}. data.marker chooses one.")
+        note(f"{name}: events come from all of {listing(map(_name, markers))}. data.marker chooses one.")
     events = _events(name, markers, clock.fitted(stamps, recording.joins), sfreq)
     return replace(recording, annotations=tuple(sorted(events, key=lambda event: event.onset)))
 
@@ -61,7 +60,7 @@ def _load(path: Path) -> list[Stream]:
 
     class Relay(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
-            log.warning(f"{path} may be damaged or cut short: {record.getMessage()}")
+            note(f"{path} may be damaged or cut short: {record.getMessage()}")
 
     check_file(path, LARGEST_ARRAY)
     logger, relay = logging.getLogger("pyxdf"), Relay(logging.ERROR)
@@ -136,7 +135,7 @@ def _events(name: str, markers: Sequence[Stream], times: np.ndarray, sfreq: floa
         samples = clock.nearest(times, stamps)
         lost = np.abs(times[samples] - stamps) > max(2 / sfreq, clock.BURST)
         if lost.any():
-            log.warning(f"{name}: left out {lost.sum()} marker(s) of {_name(stream)} at times that have no signal.")
+            note(f"{name}: left out {lost.sum()} marker(s) of {_name(stream)} at times that have no signal.")
         for sample, label in zip(samples[~lost], labels[~lost], strict=True):
             if label:
                 yield Event(int(sample) / sfreq, 0.0, str(label), {"stream": _name(stream)})

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import logging
 import zlib
 from collections.abc import Callable
 from functools import cache
@@ -14,8 +13,7 @@ from filelock import FileLock, Timeout
 
 from emonet.features.frontend.rows import DiskRows, Rows, RowWriter, Store, gathered
 from emonet.files import atomic, write_text
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 Compute = Callable[[Store], Any]  # hands over features piece by piece, and returns JSON data
 
@@ -34,7 +32,7 @@ def cached(folder: Path | None, key: object, compute: Compute) -> tuple[Rows, An
             with FileLock(entry.with_suffix(".lock")):
                 return _read(entry) or _write(entry, compute)
         except OSError as error:
-            log.warning(f"The feature cache in {folder} cannot be used ({error.strerror}). Set cache=FOLDER.")
+            note(f"The feature cache in {folder} cannot be used ({error.strerror}). Set cache=FOLDER.")
     return gathered(compute)
 
 

@@ -1,6 +1,5 @@
 """The features of every window of a study."""
 
-import logging
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -24,10 +23,9 @@ from emonet.features.frontend.isolation import Isolation
 from emonet.features.frontend.pipeline import Frontend, Windows
 from emonet.features.frontend.rows import Rows
 from emonet.features.joined import join, parts_of
+from emonet.notes import note
 from emonet.own_code import code_hash, name_of
 from emonet.progress import Progress, silent
-
-log = logging.getLogger(__name__)
 
 _MARKS = 4  # of each trial and channel
 
@@ -168,25 +166,25 @@ def _report(study: Study, frontend: Frontend, facts: Sequence[dict[str, Any]]) -
         if not each["onsets"]:
             emptied.append(trial.origin)
     for channel, files in flat.items():
-        log.warning(
+        note(
             f"Channel {channel} is flat in {len(files)} trial(s), in {listing(dict.fromkeys(files), 3)}. "
             "Its power is floored there. Leave it out with data.picks."
         )
     if clipped := {
         f"{name} in {t.recording.name}": 0 for t, f in zip(study.trials, facts, strict=True) for name in f["clipped"]
     }:
-        log.warning(f"The signal looks clipped, so its power is too low: {listing(clipped, 3)}. Check the gain.")
+        note(f"The signal looks clipped, so its power is too low: {listing(clipped, 3)}. Check the gain.")
     if short := [trial.origin for trial, each in zip(study.trials, facts, strict=True) if each["lacks_lead"]]:
-        log.warning(
+        note(
             f"{len(short)} trial(s) have less than features.before of free signal before them, so their own start is "
             f"mirrored there: {listing(short, 3)}. If they have no rest, set features.before=0."
         )
     if odd:
-        log.warning(f"Implausible peak-to-peak amplitude in {listing(odd.values(), 3)}. Check the unit.")
+        note(f"Implausible peak-to-peak amplitude in {listing(odd.values(), 3)}. Check the unit.")
     if rejected.total():
-        log.warning(
+        note(
             f"Left out {rejected.total()} window(s) above {frontend.preprocess.reject:g} µV peak to peak: "
             f"{listing(f'{count} of {label}' for label, count in rejected.items())}."
         )
     if emptied:
-        log.warning(f"Left out {len(emptied)} trial(s) with every window rejected: {listing(emptied, 3)}.")
+        note(f"Left out {len(emptied)} trial(s) with every window rejected: {listing(emptied, 3)}.")

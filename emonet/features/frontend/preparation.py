@@ -1,6 +1,5 @@
 """Settle what a front end leaves open until the study is known: the rate, the probes and the window."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -14,8 +13,7 @@ from emonet.features.joined import Joined
 from emonet.features.preprocess import Preprocess
 from emonet.features.stored import SuppliedFeatures
 from emonet.features.windows import Windowing
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 
 def make_frontend(study: Study, preprocess: Preprocess, window: Windowing, features: Features) -> Frontend:
@@ -27,7 +25,7 @@ def make_frontend(study: Study, preprocess: Preprocess, window: Windowing, featu
                 f"{supplied.name} holds one value for each channel in the bands {listing(supplied.bands)}. "
                 "Use features=stored with some of those, or read the signals with data.features=null."
             )
-        log.warning(f"Training on the supplied {supplied.name}. Such a decoder cannot predict from signals.")
+        note(f"Training on the supplied {supplied.name}. Such a decoder cannot predict from signals.")
         features = SuppliedFeatures(
             supplied.name, bands={b: supplied.bands[b] for b in features.bands or supplied.bands}
         )
@@ -64,14 +62,14 @@ def with_probes(preprocess: Preprocess, study: Study) -> Preprocess:
         )
     shared = {name for contacts in study.probes.values() if len(contacts) > 1 for name in contacts}
     if study.probes and (alone := [name for name in study.channels if name not in shared]):
-        log.warning(f"Not re-referenced, for lack of another contact on their probe: {listing(alone)}.")
+        note(f"Not re-referenced, for lack of another contact on their probe: {listing(alone)}.")
     return replace(preprocess, reference=study.probes or None)
 
 
 def _shortest(study: Study, sfreq: float) -> float:
     lengths = [round(trial.unbroken * sfreq) for trial in study.trials]
     if max(lengths) > min(lengths) + 1:
-        log.warning(
+        note(
             f"Trials last {min(lengths) / sfreq:g} to {max(lengths) / sfreq:g} s. Each is cut into windows as long as "
             "the shortest, and its remainder is left out. window.length sets another length."
         )

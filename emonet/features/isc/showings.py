@@ -1,6 +1,5 @@
 """Line trials up by stimulus and subject, and sum the products that inter-subject correlation needs."""
 
-import logging
 import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,9 +14,8 @@ from emonet.features.frontend.isolation import Isolation
 from emonet.features.frontend.pipeline import preprocessed
 from emonet.features.isc.correlation import Moments, cross_products, trend_products
 from emonet.features.preprocess import Preprocess
+from emonet.notes import note
 from emonet.progress import Progress
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -53,16 +51,14 @@ def line_up(study: Study) -> TrialsByStimulus:
         remedy = "To use them, make them end before their gaps."
         if viewers.max() < 2:
             raise InputError(f"{study.name}: no two subjects saw a stimulus without a gap. {cause} {remedy}")
-        log.warning(f"{cause} They have no ISC. {remedy}")
+        note(f"{cause} They have no ISC. {remedy}")
     if viewers.max() < 2:
         raise InputError(
             f"{study.name}: no stimulus was seen by two subjects, so there is nothing to correlate. "
             "Give the same name in the stimulus column to trials that showed the same thing."
         )
     if lonely := [study.trials[index].origin for index in trial[viewers == 1].max(axis=1)]:
-        log.warning(
-            f"{len(lonely)} trial(s) have no partner with the same stimulus, and so no ISC: {listing(lonely, 3)}."
-        )
+        note(f"{len(lonely)} trial(s) have no partner with the same stimulus, and so no ISC: {listing(lonely, 3)}.")
     return TrialsByStimulus(list(stimuli), list(subjects), repeats, trial)
 
 
@@ -116,7 +112,5 @@ def sum_products(
                 results[1].between[showing], results[1].within[showing] = trend_products(signals, x.shape[2] / sfreq)
             advance(int(showing) + 1)
     if cropped:
-        log.warning(
-            f"Trials of {listing(dict.fromkeys(cropped))} differ in length. For ISC they are cut to the shortest."
-        )
+        note(f"Trials of {listing(dict.fromkeys(cropped))} differ in length. For ISC they are cut to the shortest.")
     return results

@@ -1,6 +1,5 @@
 """Classical classifiers of short feature vectors: fitted by scikit-learn, stored and evaluated as tensors."""
 
-import logging
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -12,8 +11,7 @@ from torch import Tensor
 from emonet.errors import InputError, check_number
 from emonet.models.base import Figures, Solved, Standardize, TrainingSet
 from emonet.models.classical.distances import ABSENT
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 
 class _Classical(Solved):
@@ -44,7 +42,7 @@ class _Classical(Solved):
                 ) from error
         for warning in caught:
             if issubclass(warning.category, UserWarning):
-                log.warning(f"{type(self).__name__}: {warning.message}")
+                note(f"{type(self).__name__}: {warning.message}")
         for name, rows in arrays.items():
             full = np.full((self.n_classes, *rows.shape[1:]), ABSENT if name == "offsets" else 0.0)
             full[np.unique(y)] = rows

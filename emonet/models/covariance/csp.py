@@ -1,6 +1,5 @@
 """Common spatial patterns, the baseline of Yano and Suyama (2016)."""
 
-import logging
 from collections.abc import Callable, Iterator
 
 import torch
@@ -12,9 +11,8 @@ from emonet.models.base import Figures, Solved, TrainingSet, one_hot
 from emonet.models.classical.classifiers import LDA, ElasticNet, QuadraticDiscriminant
 from emonet.models.classical.svm import SVM
 from emonet.models.covariance.spatial import Components, Spatial, ordered
+from emonet.notes import note
 from emonet.runtime.precision import full_precision
-
-log = logging.getLogger(__name__)
 
 _POWER_FLOOR = 1e-10  # of the training mean
 _CLASSIFIERS: dict[str, Callable[[int, float], Solved]] = {
@@ -59,7 +57,7 @@ class CSP(Spatial):
         check_count("model.n_filters", n_filters)
         check_choice("model.classifier", classifier, _CLASSIFIERS)
         if n_filters > n_channels:
-            log.warning(f"model.n_filters is {n_filters}, but {n_channels} channels give only {n_channels} filters.")
+            note(f"model.n_filters is {n_filters}, but {n_channels} channels give only {n_channels} filters.")
         self.n_filters = min(n_filters, n_channels)
         self.classifier = _CLASSIFIERS[classifier](n_classes, C)
         self.register_fitted("bank", "mean", "contrast")

@@ -1,6 +1,5 @@
 """Logistic or ridge regression in the tangent space of covariances (Barachant et al. 2012), over a bank of bands."""
 
-import logging
 from collections.abc import Iterator
 
 import torch
@@ -11,8 +10,7 @@ from emonet.features.spd import midpoint_mean
 from emonet.models.base import Figures, TrainingSet
 from emonet.models.covariance.matrix_linear import MatrixLinear
 from emonet.models.covariance.matrix_loss import minimise, symmetric
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 _ITERATIONS = 15  # of L-BFGS in a step
 
@@ -72,7 +70,7 @@ class Tangent(MatrixLinear):
             yield {"objective": objective(scaled, bias), "stationarity": residual}
             if residual <= self.tol:
                 return
-        log.warning(
+        note(
             f"The tangent-space solver did not converge in {self.max_iter} steps at C={self.C:g}. Its residual is "
             f"{float(residual):.2g}, against {self.tol:g}. Raise model.max_iter, or lower model.C."
         )

@@ -1,6 +1,5 @@
 """GPFA as a module."""
 
-import logging
 import math
 from collections import defaultdict
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -19,9 +18,8 @@ from emonet.models.gpfa import likelihood
 from emonet.models.gpfa.dimension import fewest_within_one_error, step_likelihoods
 from emonet.models.gpfa.fitting import Estimate, fit_models
 from emonet.models.gpfa.likelihood import Parameters
+from emonet.notes import note
 from emonet.runtime.precision import full_precision
-
-log = logging.getLogger(__name__)
 
 _PATIENCE = 2  # larger models that are tried beyond the one that is kept
 
@@ -151,7 +149,7 @@ class GPFA(Solved):
         for estimate in self._estimates(trials, size):
             yield {"log_likelihood": estimate.log_likelihood[0]}
         if not estimate.converged.all():
-            log.warning(f"GPFA with {size} latents did not converge in {self.max_iter} steps. Raise model.max_iter.")
+            note(f"GPFA with {size} latents did not converge in {self.max_iter} steps. Raise model.max_iter.")
 
     def _search(self, trials: Sequence[Tensor]) -> Generator[Figures, None, int]:
         """Fit each half of the trials and score the other, with ever more latents. Return the number to keep."""

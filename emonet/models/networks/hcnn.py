@@ -1,6 +1,5 @@
 """The hierarchical convolutional network of Li, Zhang and He (2016)."""
 
-import logging
 from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
@@ -11,8 +10,7 @@ from torch.nn import functional as F
 
 from emonet.features.maps import GRID, Positions, placement, spread
 from emonet.models.base import Network, Weights, check_shape
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 
 class HCNN(Network):
@@ -89,7 +87,7 @@ def _kernel() -> Callable[[Weights, Tensor], Tensor] | None:
     try:
         from emonet.models.networks.hcnn_kernel import stacked_logits
     except (ImportError, OSError) as error:
-        log.warning(f"HCNN trains more slowly, since Numba cannot be loaded ({error}).")
+        note(f"HCNN trains more slowly, since Numba cannot be loaded ({error}).")
         return None
     return stacked_logits
 

@@ -1,6 +1,5 @@
 """TSception (Ding et al. 2022): temporal kernels of three lengths, then kernels for the head and its hemispheres."""
 
-import logging
 from collections.abc import Sequence
 from typing import Any, cast
 
@@ -11,8 +10,7 @@ from torch.nn import functional as F
 from emonet.errors import InputError, check_count, check_number
 from emonet.features.spectra import mirror_pairs
 from emonet.models.base import Network, check_shape
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 _RATE = 128  # Hz, for which the paper sets its pooling
 _KERNELS = (0.5, 0.25, 0.125)  # seconds
@@ -65,7 +63,7 @@ class TSception(Network):
                 "Use features=raw, and raise window.length."
             )
         if not (pairs := mirror_pairs(channels)):
-            log.warning("No channels are mirror images, as F3 and F4 are, so TSception has no hemisphere kernel.")
+            note("No channels are mirror images, as F3 and F4 are, so TSception has no hemisphere kernel.")
         self.register_buffer("sides", torch.tensor(pairs, dtype=torch.long).reshape(-1, 2).T.flatten())
         self.temporal = nn.ModuleList(_Conv(1, n_temporal, (1, length), (1, stride)) for length in lengths)
         self.temporal_norm = nn.BatchNorm2d(n_temporal)

@@ -1,6 +1,5 @@
 """Group NMF: one small dictionary for each cell of two groupings, with some atoms tied across cells."""
 
-import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -18,9 +17,8 @@ from emonet.features.isc.showings import TrialsByStimulus, line_up, sum_products
 from emonet.models.base import Figures, TrainingSet
 from emonet.models.columns import Computed
 from emonet.models.nmf.model import NMF
+from emonet.notes import note
 from emonet.progress import Progress
-
-log = logging.getLogger(__name__)
 
 _ISC_SHRINKAGE = 0.1
 _RATINGS = ("valence", "arousal", "dominance", "liking", "control", "predictability", "familiarity")
@@ -150,7 +148,7 @@ class GNMF(NMF):
         """Give each atom's cell and role, and the ties (atoms, atoms), for ``cells`` (cells, 2) of levels."""
         if empty := sorted(set(product(*map(set, cells.T.tolist()))) - set(map(tuple, cells.tolist()))):
             names = listing((" × ".join(cell) for cell in empty), 4)
-            log.warning(f"No training trial falls in {names} of {' × '.join(self.groups)}. Such cells get no atoms.")
+            note(f"No training trial falls in {names} of {' × '.join(self.groups)}. Such cells get no atoms.")
         cell, slot = np.divmod(np.arange(len(cells) * self.n_atoms), self.n_atoms)
         roles = np.repeat(np.arange(3), self.cell_atoms)[slot]
         twins = (slot[:, None] == slot) & (cell[:, None] != cell)
@@ -168,7 +166,7 @@ class GNMF(NMF):
             return self._split(name, values)
         if len(set(values)) < 2:
             # A study with one level is refused, but a fold or a validation split may be left with one.
-            log.warning(f"Some fits have the trials of one {name} only. In those, grouping by {name} does nothing.")
+            note(f"Some fits have the trials of one {name} only. In those, grouping by {name} does nothing.")
         return values
 
     def _split(self, name: str, values: np.ndarray) -> np.ndarray:
@@ -179,7 +177,7 @@ class GNMF(NMF):
         if not np.isfinite(ratings).all():
             raise InputError(f"model.groups needs a number for every trial's {name}, but some are NaN or infinite.")
         if self.threshold is None:
-            log.warning(f"With no threshold, {name} is grouped at its training mean. model.threshold sets another.")
+            note(f"With no threshold, {name} is grouped at its training mean. model.threshold sets another.")
         threshold = ratings.mean() if self.threshold is None else self.threshold
         if not ratings.min() <= threshold < ratings.max():
             raise InputError(

@@ -1,6 +1,5 @@
 """The classifier: a state that muscles drive, and a classical classifier of its means."""
 
-import logging
 from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from typing import Any
@@ -31,8 +30,7 @@ from emonet.models.tracker.filtering import (
 from emonet.models.tracker.scaling import Jitter, Scaling, as_gain, median, parse_signs, usual_range
 from emonet.models.tracker.sequences import training_drives
 from emonet.models.tracker.tracking import Tracking
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 _CLASSIFIERS: dict[str, Callable[[int], Solved]] = {"lda": LDA, "svm": SVM, "knn": KNN}
 _EXACT = 1e-12  # Newton's method stops for all bins at once, so a looser end would let later bins show
@@ -178,7 +176,7 @@ class ValenceTracker(Solved):
 
     def solve(self, data: TrainingSet) -> Iterator[Figures]:
         if self._unnamed:
-            log.warning(
+            note(
                 "The channels' names do not all say zygomaticus or corrugator, so each has its own state and only "
                 "the first is tracked. To join them, give each a sign, as in 'model.signs=[1,-1]'."
             )
@@ -241,7 +239,7 @@ class ValenceTracker(Solved):
         ones = n.sum(dim=1, keepdim=True)
         useful = ((ones > 0) & (ones < present.sum(dim=1, keepdim=True))).to(n.dtype)
         if idle := [name for (name, _), flag in zip(names, useful[:, 0].tolist(), strict=True) if not flag]:
-            log.warning(
+            note(
                 f"The binary feature is all zeros or all ones for subject(s) {listing(dict.fromkeys(idle))}, so their "
                 "state follows the power alone, on an arbitrary scale. Check model.intensity."
             )
@@ -257,7 +255,7 @@ class ValenceTracker(Solved):
             for (subject, state), values, converged, steps in facts
         ]
         if slow := [each["subject"] for each in self._subjects if not each["converged"]]:
-            log.warning(
+            note(
                 f"EM did not converge in {self.max_iter} rounds for subject(s) {listing(dict.fromkeys(slow))}. "
                 "Their last parameters are used. Raise model.max_iter."
             )

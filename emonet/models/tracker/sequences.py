@@ -1,7 +1,5 @@
 """Turn training windows into one sequence for each subject and state."""
 
-import logging
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,8 +7,7 @@ from torch import Tensor
 from emonet.errors import InputError
 from emonet.models.base import TrainingSet
 from emonet.models.tracker.scaling import Scaling, within_fences
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 _FEWEST_BINS = 8
 
@@ -28,7 +25,7 @@ def training_drives(
                 "Check the channel in data.picks, or add trials."
             )
         for subject in (subject for subject, flags in live.items() if not flags[muscle]):
-            log.warning(f"Subject {subject} is left out of EM for muscle {muscle + 1}, which is flat or too brief.")
+            note(f"Subject {subject} is left out of EM for muscle {muscle + 1}, which is flat or too brief.")
     if scaling is not None:
         scaling.fit(list(bins.values()), list(live.values()), data.x)
         bins = {subject: scaling.of_itself(own) for subject, own in bins.items() if any(live[subject])}

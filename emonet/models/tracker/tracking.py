@@ -1,6 +1,5 @@
 """The state of a tracker at every bin, and the episodes in which it stays low."""
 
-import logging
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -18,8 +17,7 @@ from emonet.features.tensors import like
 from emonet.features.windows import Windowing
 from emonet.models.tracker.filtering import interval
 from emonet.models.tracker.scaling import Jitter, jitter_of, median
-
-log = logging.getLogger(__name__)
+from emonet.notes import note
 
 _MEMORY = 1800.0  # seconds of the past that a causal track is scaled by
 
@@ -60,7 +58,7 @@ class Tracking:
     def _standing(self, x: Tensor, causal: bool) -> tuple[Tensor, Jitter]:
         """Give the level and the jitter of all bins so far, or, for each bin of ``x``, of those up to it."""
         if self._past is None and self._centre is None:
-            log.warning(
+            note(
                 f"Zero is the median of the recording{' so far' * causal}, so a state that never changes reads as "
                 "zero. For a fixed zero, train with adapt=subject and calibrate."
             )

@@ -1,6 +1,5 @@
 """The classifier."""
 
-import logging
 from collections.abc import Iterator
 from itertools import islice
 
@@ -12,8 +11,7 @@ from emonet.models.base import Figures, TrainingSet
 from emonet.models.covariance.lowrank.admm import solve_admm
 from emonet.models.covariance.lowrank.factored import solve_factored
 from emonet.models.covariance.matrix_linear import MatrixLinear
-
-logger = logging.getLogger(__name__)
+from emonet.notes import note
 
 _SOLVERS = {"autograd": solve_factored, "admm": solve_admm}
 
@@ -67,9 +65,9 @@ class LowRank(MatrixLinear):
         check_number("model.tol", tol)
         check_number("model.ridge", ridge, least=0)
         if penalty >= 1:
-            logger.warning(f"model.penalty is {penalty:g}. From 1 up, no filter survives and every class is as likely.")
+            note(f"model.penalty is {penalty:g}. From 1 up, no filter survives and every class is as likely.")
         if rank > n_channels * n_bands:
-            logger.warning(f"model.rank is {rank}, above the full rank of {n_channels * n_bands}. It sets no limit.")
+            note(f"model.rank is {rank}, above the full rank of {n_channels * n_bands}. It sets no limit.")
         self.rank, self.penalty, self.ridge = rank, penalty, ridge
         self.solver, self.max_iter, self.tol = solver, max_iter, tol
         self.register_fitted("strength")
@@ -86,7 +84,7 @@ class LowRank(MatrixLinear):
             if torch.stack(list(point.residuals.values())).max() <= self.tol:
                 return
         residuals = ", ".join(f"{name} {float(value):.2g}" for name, value in point.residuals.items())
-        logger.warning(
+        note(
             f"The {self.solver} solver did not converge in {self.max_iter} steps at rank {self.rank} and penalty "
             f"{self.penalty:g}. Residuals: {residuals}, against {self.tol:g}. Raise model.max_iter or model.penalty."
         )
