@@ -42,8 +42,20 @@ def placement(channels: Sequence[str], positions: Positions | None = None) -> Te
     """
     given = tuple(tuple((positions or {}).get(name, ())) for name in channels)
     cells = np.array(_assign(tuple(channels), given))
+    _note_shared_cells(channels, cells)
     members = np.arange(GRID * GRID)[:, None] == cells
     return torch.from_numpy(members / np.maximum(members.sum(axis=1, keepdims=True), 1)).float()
+
+
+def _note_shared_cells(channels: Sequence[str], cells: np.ndarray) -> None:
+    """Name the electrodes that are averaged. This lies outside the cached ``_assign``, so that every run hears it."""
+    shared = []
+    for cell in np.unique(cells):
+        names = [channels[index] for index in np.flatnonzero(cells == cell)]
+        if len(names) > 1:
+            shared.append("+".join(names))
+    if shared:
+        note(f"Electrodes that share a cell of the scalp map are averaged: {listing(shared, 81)}.")
 
 
 @lru_cache(maxsize=16)
@@ -62,9 +74,6 @@ def _assign(channels: tuple[str, ...], given: tuple[tuple[float, ...], ...]) -> 
         places = _grid_coordinates(np.array([known.get(names[i], given[i]) for i in loose]))
         for i, cell in zip(loose, _nearest_cells(places, set(cells)), strict=True):
             cells[i] = cell
-    groups = [[name for name, at in zip(channels, cells, strict=True) if at == cell] for cell in sorted(set(cells))]
-    if shared := ["+".join(group) for group in groups if len(group) > 1]:
-        note(f"Electrodes that share a cell of the scalp map are averaged: {listing(shared, 81)}.")
     return tuple(cells)
 
 

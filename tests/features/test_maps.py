@@ -8,6 +8,7 @@ from emonet import InputError
 from emonet.data.channels.montage import CAP_CHANNELS, standard_positions
 from emonet.features import scalp_maps
 from emonet.features.maps import placement
+from emonet.notes import collect_notes
 
 
 def cells(channels, positions=None):
@@ -63,3 +64,12 @@ def test_a_cap_with_its_own_names_is_placed_by_position():
 def test_a_channel_with_no_place_is_named():
     with pytest.raises(InputError, match=r"no place for Ch1.*data\.rename"):
         placement(["Cz", "Ch1"])
+
+
+def test_every_run_hears_of_shared_cells():
+    positions = {f"E{index}": (0.0, index * 1e-4, 0.13) for index in range(20)}
+    for _ in range(2):
+        with collect_notes() as notes:
+            placement(list(positions), positions)
+        assert len(notes) == 1
+        assert "share a cell" in notes[0]

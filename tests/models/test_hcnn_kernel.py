@@ -2,6 +2,7 @@
 
 import sys
 from copy import deepcopy
+from functools import cache
 
 import pytest
 import torch
@@ -67,6 +68,14 @@ def test_only_plain_float32_takes_the_kernel(precision, used, monkeypatch):
     x, y = torch.randn(60, 8, 1), torch.arange(60) % 3
     emonet.fit(HCNN(EIGHT, 3), x, y, max_epochs=1, accelerator="cpu", precision=precision)
     assert bool(calls) == used
+
+
+def test_every_run_hears_once_that_numba_is_missing(monkeypatch, caplog):
+    monkeypatch.setattr(hcnn, "_kernel", cache(hcnn._kernel.__wrapped__))
+    monkeypatch.setitem(sys.modules, "emonet.models.networks.hcnn_kernel", None)
+    for n_runs in (1, 2):
+        emonet.fit(HCNN(EIGHT, 3), torch.randn(60, 8, 1), torch.arange(60) % 3, max_epochs=2, accelerator="cpu")
+        assert caplog.text.count("Numba cannot be loaded") == n_runs
 
 
 def test_without_numba_training_ends_the_same_and_says_so(monkeypatch, caplog):

@@ -60,8 +60,12 @@ class HCNN(Network):
 
     def stacked_logits(self, weights: Weights, x: Tensor) -> Tensor:
         """The same function as ``logits``, as three batched matrix products with the windows on the last axis."""
-        if self.use_kernel and _suits_kernel(weights, x) and (fused := _kernel()):
-            return fused(weights, x)
+        if self.use_kernel and _suits_kernel(weights, x):
+            kernel = _kernel()
+            if not isinstance(kernel, str):
+                return kernel(weights, x)
+            note(f"HCNN trains more slowly, since Numba cannot be loaded ({kernel}).")
+            self.use_kernel = False  # so that the note does not come at every step
         members, batch, _, bands = x.shape
         grid = weights["placement"] @ x.permute(0, 2, 3, 1).flatten(2)
         grid = grid.view(members, GRID, GRID, bands, batch).permute(0, 3, 1, 2, 4)
@@ -83,12 +87,12 @@ def _suits_kernel(weights: Weights, x: Tensor) -> bool:
 
 
 @cache
-def _kernel() -> Callable[[Weights, Tensor], Tensor] | None:
+def _kernel() -> Callable[[Weights, Tensor], Tensor] | str:
+    """Import the CPU's kernel, or give the reason why that fails."""
     try:
         from emonet.models.networks.hcnn_kernel import stacked_logits
     except (ImportError, OSError) as error:
-        note(f"HCNN trains more slowly, since Numba cannot be loaded ({error}).")
-        return None
+        return str(error)
     return stacked_logits
 
 
