@@ -10,6 +10,7 @@ from torch import Tensor
 
 from emonet.errors import InputError, check_number
 from emonet.models.base import Figures, Solved, Standardize, TrainingSet
+from emonet.models.classical.background import in_background
 from emonet.models.classical.distances import ABSENT
 from emonet.notes import note
 
@@ -32,10 +33,21 @@ class _Classical(Solved):
     def solve(self, data: TrainingSet) -> Iterator[Figures]:
         self.scaler.fit(data.x)
         z, y = self.scaler(data.x).flatten(1), data.y.cpu().numpy()
+        features = z.cpu().double().numpy()
+        weight = data.weight.cpu().double().numpy()
+        arrays = yield from in_background(lambda: self._fit_and_report(features, y, weight))
+        for name, rows in arrays.items():
+            full = np.full((self.n_classes, *rows.shape[1:]), ABSENT if name == "offsets" else 0.0)
+            full[np.unique(y)] = rows
+            setattr(self, name, torch.from_numpy(full).to(z))
+        yield {}
+
+    def _fit_and_report(self, z: np.ndarray, y: np.ndarray, weight: np.ndarray) -> dict[str, np.ndarray]:
+        """Call ``_fit``, and turn scikit-learn's errors into ``InputError`` and its warnings into notes."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             try:
-                arrays = self._fit(z.cpu().double().numpy(), y, data.weight.cpu().double().numpy())
+                arrays = self._fit(z, y, weight)
             except (ValueError, np.linalg.LinAlgError) as error:
                 raise InputError(
                     f"{type(self).__name__} cannot be fitted: {error} Add windows, or use fewer features."
@@ -43,11 +55,7 @@ class _Classical(Solved):
         for warning in caught:
             if issubclass(warning.category, UserWarning):
                 note(f"{type(self).__name__}: {warning.message}")
-        for name, rows in arrays.items():
-            full = np.full((self.n_classes, *rows.shape[1:]), ABSENT if name == "offsets" else 0.0)
-            full[np.unique(y)] = rows
-            setattr(self, name, torch.from_numpy(full).to(z))
-        yield {}
+        return arrays
 
 
 class _Linear(_Classical):

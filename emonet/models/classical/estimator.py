@@ -1,6 +1,7 @@
 """Any scikit-learn estimator, as a model that is scored but not saved."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ from torch import Tensor
 
 from emonet.errors import InputError, check_choice
 from emonet.models.base import Figures, Solved, TrainingSet
+from emonet.models.classical.background import call_interruptibly, in_background
 from emonet.models.classical.distances import ABSENT
+from emonet.models.classical.svm import note_if_too_large
 from emonet.models.scaling import Standardize
 
 
@@ -40,6 +43,7 @@ class Estimator(Solved):
     def solve(self, data: TrainingSet) -> Iterator[Figures]:
         from sklearn.base import clone
         from sklearn.pipeline import Pipeline
+        from sklearn.svm import SVC, SVR, NuSVC, NuSVR
         from sklearn.utils.validation import has_fit_parameter
 
         if self.scaler:
@@ -49,6 +53,8 @@ class Estimator(Solved):
         last, prefix = self.estimator, ""
         while isinstance(last, Pipeline):
             last, prefix = last[-1], f"{prefix}{last.steps[-1][0]}__"
+        if isinstance(last, SVC | SVR | NuSVC | NuSVR):
+            note_if_too_large(len(data.x))
         weighs = has_fit_parameter(last, "sample_weight") and not settings.get(f"{prefix}class_weight")
         weights = {f"{prefix}sample_weight": data.weight.cpu().double().numpy()} if weighs else {}
         x, y = self._inputs(data.x), data.y.cpu().numpy()
@@ -56,13 +62,17 @@ class Estimator(Solved):
             clone(self.estimator).set_params(**seeds) for _ in range(self.n_classes if self.regression else 1)
         ]
         for estimator, target in zip(self.fitted, y.T if self.regression else [y], strict=True):
-            estimator.fit(x, target, **weights)
+            yield from in_background(partial(estimator.fit, x, target, **weights))
         yield {}
 
     def forward(self, x: Tensor) -> Tensor:
-        z, first = self._inputs(x), self.fitted[0]
+        outputs = call_interruptibly(partial(self._predict, self._inputs(x)))
+        return torch.from_numpy(outputs).to(x)
+
+    def _predict(self, z: np.ndarray) -> np.ndarray:
         if self.regression:
-            return torch.from_numpy(np.column_stack([each.predict(z) for each in self.fitted])).to(x)
+            return np.column_stack([estimator.predict(z) for estimator in self.fitted])
+        first = self.fitted[0]
         if hasattr(first, "predict_proba"):
             scores = np.log(first.predict_proba(z).clip(1e-12))
         elif hasattr(first, "decision_function") and getattr(first, "decision_function_shape", "ovr") == "ovr":
@@ -72,7 +82,7 @@ class Estimator(Solved):
             scores = np.where(first.predict(z)[:, None] == first.classes_, 0.0, np.log(1e-12))
         logits = np.full((len(z), self.n_classes), ABSENT)
         logits[:, first.classes_] = scores
-        return torch.from_numpy(logits).to(x)
+        return logits
 
     def _inputs(self, x: Tensor) -> np.ndarray:
         shaped = (

@@ -10,7 +10,11 @@ from torch import Tensor
 
 from emonet.errors import check_choice, check_number
 from emonet.models.base import Figures, Solved, Standardize, TrainingSet
+from emonet.models.classical.background import in_background
 from emonet.models.classical.distances import ABSENT, by_rows, squared_distances
+from emonet.notes import note
+
+_MOST_WINDOWS = 20_000  # beyond this, a fit on noisy features takes minutes
 
 
 class SVM(Solved):
@@ -51,23 +55,29 @@ class SVM(Solved):
         self.register_fitted("support", "duals", "intercepts", "width")
 
     def solve(self, data: TrainingSet) -> Iterator[Figures]:
+        note_if_too_large(len(data.x))
         self.scaler.fit(data.x)
         z = self.scaler(data.x).flatten(1)
         gamma = 1 / z.shape[1] if self.gamma == "scale" else float(self.gamma)
         points, settings = z.cpu().numpy(), {"kernel": self.kernel, "C": self.C, "gamma": gamma}
         if self.ratings:
             self.ratings.fit(data.y)
-            fitted = _regress(points, self.ratings(data.y).cpu().numpy(), settings)
+            ratings = self.ratings(data.y).cpu().numpy()
+            fitted = yield from in_background(lambda: _regress(points, ratings, settings))
         else:
-            fitted = self._classify(points, data, settings)
+            labels = data.y.cpu().numpy()
+            weights = data.weight.cpu().numpy()
+            fitted = yield from in_background(lambda: self._classify(points, labels, weights, settings))
         arrays = (torch.from_numpy(each).to(z) for each in (*fitted, np.array([gamma])))
         self.support, self.duals, self.intercepts, self.width = arrays
         yield {"support_vectors": len(self.duals)}
 
-    def _classify(self, points: np.ndarray, data: TrainingSet, settings: dict[str, Any]) -> tuple[np.ndarray, ...]:
+    def _classify(
+        self, points: np.ndarray, labels: np.ndarray, weights: np.ndarray, settings: dict[str, Any]
+    ) -> tuple[np.ndarray, ...]:
         from sklearn.svm import SVC  # inference does without it
 
-        machine = SVC(**settings).fit(points, data.y.cpu().numpy(), data.weight.cpu().numpy())
+        machine = SVC(**settings).fit(points, labels, weights)
 
         # Entry (a, b) is the margin of class a against class b.
         duals = np.zeros((len(machine.support_), self.n_classes, self.n_classes))
@@ -93,6 +103,16 @@ class SVM(Solved):
         similarity = z @ support.T if self.kernel == "linear" else (-self.width * squared_distances(z, support)).exp()
         margins = (similarity @ self.duals.flatten(1).double()).view(-1, *self.intercepts.shape) + self.intercepts
         return self.ratings.restore(margins) if self.ratings else margins.amin(dim=-1)
+
+
+def note_if_too_large(n_windows: int) -> None:
+    """Warn before libsvm starts a long fit. The text has no exact count, so that all folds share one note."""
+    if n_windows > _MOST_WINDOWS:
+        note(
+            f"More than {_MOST_WINDOWS:,} training windows are too many for an SVM: its time grows at least with the "
+            "square of their number, so each fit can take from minutes to hours. Use model=logistic, or fewer and "
+            "longer windows (window.length)."
+        )
 
 
 def _regress(points: np.ndarray, ratings: np.ndarray, settings: dict[str, Any]) -> tuple[np.ndarray, ...]:
