@@ -12,8 +12,11 @@ from emonet.errors import InputError, check_choice, check_count
 from emonet.notes import note
 from emonet.runtime.cgroups import memory_left
 
+NO_MPS = "Apple's MPS is not used: it lacks float64, which features and solvers need"
+
 
 def usable_device(name: str | torch.device) -> torch.device:
+    """Return the device ``name``. Raise ``InputError`` if torch cannot put a tensor on it."""
     try:
         device = torch.device(name)
         torch.empty(0, device=device)
@@ -26,9 +29,12 @@ def usable_device(name: str | torch.device) -> torch.device:
 
 
 def describe(devices: Sequence[torch.device]) -> str:
+    """Name the devices of a run, for a message."""
     if devices[0].type == "cuda":
         return ", ".join(f"{device} ({torch.cuda.get_device_name(device)})" for device in devices)
-    return "the CPU" + f" in {len(devices)} processes" * (len(devices) > 1)
+    if len(devices) > 1:
+        return f"the CPU in {len(devices)} processes"
+    return "the CPU"
 
 
 @cache
@@ -40,13 +46,15 @@ def gpu_fault(index: int) -> str:
     try:
         torch.ones(2, device=f"cuda:{index}").sum().item()
     except (AssertionError, RuntimeError, torch.cuda.DeferredCudaCallError) as error:
-        return str(error).strip().partition("\n")[0].partition(". ")[0].rstrip(".") or type(error).__name__
+        first_line = str(error).strip().partition("\n")[0]
+        first_sentence = first_line.partition(". ")[0].rstrip(".")
+        return first_sentence or type(error).__name__
     return ""
 
 
 @contextmanager
 def memory_advice() -> Iterator[None]:
-    """Word a GPU's lack of memory as something that the user can mend."""
+    """Turn a GPU's lack of memory into an ``InputError`` that says what to change."""
     try:
         yield
     except torch.OutOfMemoryError as error:
@@ -63,11 +71,11 @@ def free_memory(device: torch.device) -> int:
     return int(min(psutil.virtual_memory().available, memory_left()))
 
 
-NO_MPS = "Apple's MPS is not used: it lacks float64, which features and solvers need"
-
-
 def requested_devices(options: Mapping[str, Any]) -> list[torch.device]:
-    """Resolve ``accelerator`` and ``devices``. On the CPU, each device is a process."""
+    """Resolve a Trainer's ``accelerator`` and ``devices``. On the CPU, each device is a process.
+
+    If a GPU turns out not to work and the user did not ask for one, the CPU takes its place, with a note.
+    """
     devices = _listed_devices(options)
     for device in devices:
         if device.type == "cuda" and (cause := gpu_fault(device.index)):
@@ -80,29 +88,39 @@ def requested_devices(options: Mapping[str, Any]) -> list[torch.device]:
 
 
 def is_automatic(options: Mapping[str, Any]) -> bool:
+    """Whether a Trainer's options leave the choice of the accelerator open."""
     return options.get("accelerator", "auto") == "auto"
 
 
 def _listed_devices(options: Mapping[str, Any]) -> list[torch.device]:
-    accelerator, devices = options.get("accelerator", "auto"), options.get("devices", 1)
+    accelerator = options.get("accelerator", "auto")
+    devices = options.get("devices", 1)
     if accelerator == "mps":
         raise InputError(f"trainer.accelerator is mps, but {NO_MPS}. Use trainer=cpu.")
     check_choice("trainer.accelerator", accelerator, ("auto", "cpu", "gpu", "cuda"))
     n_gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0
-    on_cpu = accelerator == "cpu" or (accelerator == "auto" and not n_gpus and not isinstance(devices, list))
+    names_gpus = isinstance(devices, list)
+    if accelerator == "cpu" or (accelerator == "auto" and not n_gpus and not names_gpus):
+        return [torch.device("cpu")] * _device_count(devices, available=1)
+    indices = devices if names_gpus else list(range(_device_count(devices, available=max(n_gpus, 1))))
+    return _gpus(indices, n_gpus)
+
+
+def _device_count(devices: Any, available: int) -> int:
+    """Read ``trainer.devices`` as a number. "auto" and -1 mean all that are available."""
     if devices in ("auto", -1):
-        devices = 1 if on_cpu else max(n_gpus, 1)
-    if on_cpu or not isinstance(devices, list):
-        check_count("trainer.devices", devices)
-        devices = list(range(devices))
-    if on_cpu:
-        return [torch.device("cpu")] * len(devices)
+        return available
+    check_count("trainer.devices", devices)
+    return devices
+
+
+def _gpus(indices: list[int], n_gpus: int) -> list[torch.device]:
     if not n_gpus:
         cause = "sees no GPU" if torch.version.cuda else "was built without CUDA"
         raise InputError(
             f"The trainer asks for a GPU, but torch {torch.__version__} {cause}. "
             "Use trainer=cpu, or check the driver, CUDA_VISIBLE_DEVICES and the build of torch."
         )
-    if not devices or any(index not in range(n_gpus) for index in devices):
-        raise InputError(f"trainer.devices asks for the GPUs {devices}, but there are only {list(range(n_gpus))}.")
-    return [torch.device("cuda", index) for index in devices]
+    if not indices or any(index not in range(n_gpus) for index in indices):
+        raise InputError(f"trainer.devices asks for the GPUs {indices}, but there are only {list(range(n_gpus))}.")
+    return [torch.device("cuda", index) for index in indices]

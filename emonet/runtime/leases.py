@@ -15,15 +15,16 @@ from emonet.runtime.cgroups import core_quota
 
 @contextmanager
 def lease(devices: Sequence[str], folder: Path) -> Iterator[int]:
-    """Hold a place on the device that has the fewest, and yield its index.
+    """Reserve a slot on the least busy of ``devices``, and yield that device's index.
 
-    Places are file locks, which the system frees if their holder dies.
+    Slot 0 is tried on every device, then slot 1, and so on. Slots are file locks in ``folder``, which the system
+    frees if their holder dies.
     """
     folder.mkdir(parents=True, exist_ok=True)
-    for place in itertools.count():
+    for slot in itertools.count():
         for index, name in enumerate(devices):
             key = hashlib.sha256(f"{socket.gethostname()} {name}".encode()).hexdigest()[:16]
-            lock = FileLock(folder / f"{key}-{place}.lock")
+            lock = FileLock(folder / f"{key}-{slot}.lock")
             try:
                 lock.acquire(blocking=False)
             except Timeout:
@@ -38,5 +39,8 @@ def lease(devices: Sequence[str], folder: Path) -> Iterator[int]:
 def core_share(n_jobs: int) -> int:
     """Give the threads for one of ``n_jobs`` equal jobs, within the limits of a cluster's job or a container."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    limits = [cores, core_quota()]
     granted = os.environ.get("SLURM_CPUS_PER_TASK", "")  # not every cluster enforces it
-    return max(1, int(min(cores, core_quota(), int(granted) if granted.isdecimal() else cores)) // n_jobs)
+    if granted.isdecimal():
+        limits.append(int(granted))
+    return max(1, int(min(limits)) // n_jobs)

@@ -10,8 +10,10 @@ from torch import Tensor
 
 def full_precision(x: Tensor) -> AbstractContextManager[Any]:
     """Opt out of mixed precision and of TF32 on the device of ``x``."""
-    unmixed = torch.autocast("cuda" if x.is_cuda else "cpu", enabled=False)
-    return unmixed if exporting() else _both(unmixed, without_tf32(x.device))  # a graph holds no global switch
+    without_autocast = torch.autocast("cuda" if x.is_cuda else "cpu", enabled=False)
+    if exporting():  # a graph holds no global switch
+        return without_autocast
+    return _both(without_autocast, without_tf32(x.device))
 
 
 @contextmanager
@@ -26,27 +28,40 @@ def without_tf32(device: torch.device) -> Iterator[None]:
 
     cuDNN rounds to ten bits by default. ``set_float32_matmul_precision`` makes products do so, on some CPUs too.
     """
-    backends: Any = torch.backends
     with ExitStack() as undo:
-        # The kernels obey these switches, whichever API set them. The older ones raise once a user has set these.
-        if hasattr(backends, "fp32_precision"):
-            switches = [backends.mkldnn.matmul, backends.mkldnn.conv]
-            if device.type == "cuda":  # the general one first: a default that is overwritten cannot be put back
-                switches = [backends.cudnn, backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn]
-            for switch in switches:
-                if switch is backends.cudnn or switch.fp32_precision not in ("ieee", "none"):
-                    undo.callback(_restore, switch, switch.fp32_precision)
-                    switch.fp32_precision = "ieee"
+        if hasattr(torch.backends, "fp32_precision"):
+            _set_precision_switches(device, undo)
         else:
-            undo.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
-            undo.callback(setattr, backends.cudnn, "allow_tf32", backends.cudnn.allow_tf32)
-            torch.set_float32_matmul_precision("highest")
-            backends.cudnn.allow_tf32 = False
+            _set_older_switches(undo)
         yield
 
 
+def _set_precision_switches(device: torch.device, undo: ExitStack) -> None:
+    """Set ``fp32_precision``, which the kernels obey whichever API the user called.
+
+    The older API is no choice here: it raises once a user has set these switches.
+    """
+    backends: Any = torch.backends
+    if device.type == "cuda":  # the general one first: a default that is overwritten cannot be put back
+        switches = [backends.cudnn, backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn]
+    else:
+        switches = [backends.mkldnn.matmul, backends.mkldnn.conv]
+    for switch in switches:
+        if switch is backends.cudnn or switch.fp32_precision not in ("ieee", "none"):
+            undo.callback(_restore, switch, switch.fp32_precision)
+            switch.fp32_precision = "ieee"
+
+
+def _set_older_switches(undo: ExitStack) -> None:
+    cudnn = torch.backends.cudnn
+    undo.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+    undo.callback(setattr, cudnn, "allow_tf32", cudnn.allow_tf32)
+    torch.set_float32_matmul_precision("highest")
+    cudnn.allow_tf32 = False
+
+
 def _restore(switch: Any, precision: str) -> None:
-    """A switch that only followed a more general one must go on following it."""
+    """Put a switch back. One that only followed a more general switch goes on following it."""
     switch.fp32_precision = "none"
     if switch.fp32_precision != precision:
         switch.fp32_precision = precision

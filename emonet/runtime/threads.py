@@ -18,19 +18,21 @@ def in_threads(work: Callable[..., None], count: int, *arguments: Any) -> None:
 
     Each thread takes the next piece when it is free, so that none waits long for one whose core is busy.
     """
-    threads = max(1, min(torch.get_num_threads(), count))
-    n = min(count, _PIECES * threads) if threads > 1 else 1
-    pieces = iter(range(n))
+    n_threads = max(1, min(torch.get_num_threads(), count))
+    n_pieces = min(count, _PIECES * n_threads) if n_threads > 1 else 1
+    pieces = iter(range(n_pieces))  # shared by the threads
 
-    def take() -> None:
+    def take_pieces() -> None:
         for piece in pieces:
-            work(count * piece // n, count * (piece + 1) // n, *arguments)
+            start = count * piece // n_pieces
+            stop = count * (piece + 1) // n_pieces
+            work(start, stop, *arguments)
 
-    others = [_pool(os.getpid()).submit(take) for _ in range(1, threads)]
-    take()
-    for other in others:
-        if not other.cancel():
-            other.result()
+    futures = [_pool(os.getpid()).submit(take_pieces) for _ in range(1, n_threads)]
+    take_pieces()
+    for future in futures:
+        if not future.cancel():  # a thread that has not started has nothing left to do
+            future.result()
 
 
 def lapack_map(function: Callable[[Tensor], Any], parts: Sequence[Tensor]) -> list[Any]:
@@ -38,25 +40,26 @@ def lapack_map(function: Callable[[Tensor], Any], parts: Sequence[Tensor]) -> li
 
     torch takes one matrix at a time and lets all cores share it. For small ones that is slower than one core.
     """
-    if not (limit := _mkl_limit()):
+    set_mkl_threads = _mkl_limit()
+    if not set_mkl_threads:
         return [function(part) for part in parts]
-    found: list[Any] = [None] * len(parts)
+    results: list[Any] = [None] * len(parts)
 
     def work(start: int, stop: int) -> None:
         torch.get_num_threads()  # torch sets a new thread up at its first call, which would undo the limit
-        before = limit(1)
+        before = set_mkl_threads(1)
         try:
-            found[start:stop] = map(function, parts[start:stop])
+            results[start:stop] = [function(part) for part in parts[start:stop]]
         finally:
-            limit(before)
+            set_mkl_threads(before)
 
     in_threads(work, len(parts))
-    return found
+    return results
 
 
 @cache
 def _mkl_limit() -> Any:
-    """Give MKL's switch for the calling thread, if torch has it. threadpoolctl misses a linked-in MKL."""
+    """Return MKL's function that limits the calling thread, or ``None``. threadpoolctl misses a linked-in MKL."""
     try:
         return ctypes.CDLL(torch._C.__file__).MKL_Set_Num_Threads_Local
     except (AttributeError, OSError):
@@ -65,5 +68,5 @@ def _mkl_limit() -> Any:
 
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    """A forked process has none of its parent's threads, so each gets its own."""
+    """Return a pool for each process id, since a forked process has none of its parent's threads."""
     return ThreadPoolExecutor()

@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NoReturn, cast
 
 import psutil
 import torch
@@ -21,9 +21,8 @@ import torch
 from emonet.errors import InputError
 from emonet.notes import collect_notes, note
 
-Work = Callable[[Callable[[float], None]], None]  # called with a function that hears its progress
+Work = Callable[[Callable[[float], None]], None]  # called with a function to which it reports its progress
 Group = tuple[Path, str]  # a file to meet at, which does not exist yet, and the backend
-
 
 _GRACE = 20  # seconds for a worker to take its snapshot
 
@@ -36,43 +35,56 @@ def run_workers(works: Sequence[Work], advance: Callable[[list[float]], None], g
     """
     context = multiprocessing.get_context("spawn")
     threads = max(1, torch.get_num_threads() // len(works))
-    processes, ranks, done = [], {}, [0.0] * len(works)
+    processes = []
+    ranks = {}  # of the workers that are running, by the pipe that each writes to
     try:
         for rank, work in enumerate(works):
             receiver, sender = context.Pipe(duplex=False)
-            processes.append(context.Process(target=_serve, args=(work, sender, rank, len(works), threads, group)))
+            process = context.Process(target=_serve, args=(work, sender, rank, len(works), threads, group))
+            processes.append(process)
             with _spawning():
-                processes[-1].start()
+                process.start()
             sender.close()
             ranks[receiver] = rank
-        while ranks:
-            for receiver in cast(list[Connection], wait(list(ranks))):
-                try:
-                    kind, value = receiver.recv()
-                except EOFError:
-                    (ended := processes[ranks[receiver]]).join(_GRACE)
-                    if ended.exitcode in (-signal.SIGTERM, 128 + signal.SIGTERM):
-                        _let_stop(processes)
-                        raise SystemExit(128 + signal.SIGTERM) from None
-                    raise InputError(
-                        f"Worker {ranks[receiver]} was killed, perhaps for lack of memory. Run again to resume."
-                    ) from None
-                if kind == "progress":
-                    done[ranks[receiver]] = value
-                    advance(done)
-                elif kind == "note":
-                    note(value)
-                elif kind == "error":
-                    raise value
-                else:
-                    processes[ranks.pop(receiver)].join()
+        _relay_messages(ranks, processes, advance)
     finally:
         for process in processes:
             process.kill()
             process.join()
 
 
-def _let_stop(processes: Sequence[Any]) -> None:
+def _relay_messages(ranks: dict[Any, int], processes: Sequence[Any], advance: Callable[[list[float]], None]) -> None:
+    """Pass on what the workers send, until all are done or one fails."""
+    progress = [0.0] * len(processes)
+    while ranks:
+        for receiver in cast(list[Connection], wait(list(ranks))):
+            rank = ranks[receiver]
+            try:
+                kind, value = receiver.recv()
+            except EOFError:
+                _raise_for_dead_worker(rank, processes)
+            if kind == "progress":
+                progress[rank] = value
+                advance(progress)
+            elif kind == "note":
+                note(value)
+            elif kind == "error":
+                raise value
+            else:
+                del ranks[receiver]
+                processes[rank].join()
+
+
+def _raise_for_dead_worker(rank: int, processes: Sequence[Any]) -> NoReturn:
+    """End the run after a worker has gone without a word. After SIGTERM, the others may take their snapshots."""
+    processes[rank].join(_GRACE)
+    if processes[rank].exitcode in (-signal.SIGTERM, 128 + signal.SIGTERM):
+        _terminate(processes)
+        raise SystemExit(128 + signal.SIGTERM) from None
+    raise InputError(f"Worker {rank} was killed, perhaps for lack of memory. Run again to resume.") from None
+
+
+def _terminate(processes: Sequence[Any]) -> None:
     for process in processes:
         process.terminate()
     for process in processes:
@@ -81,7 +93,10 @@ def _let_stop(processes: Sequence[Any]) -> None:
 
 @contextmanager
 def _spawning() -> Iterator[None]:
-    """A child adopts its parent's start method. In a joblib worker that is "loky", which a new process lacks."""
+    """Make "spawn" the start method for a while.
+
+    A child adopts its parent's start method. In a joblib worker that is "loky", which a new process lacks.
+    """
     before = multiprocessing.get_start_method(allow_none=True)
     multiprocessing.set_start_method("spawn", force=True)
     try:
@@ -91,12 +106,13 @@ def _spawning() -> Iterator[None]:
 
 
 def _serve(work: Work, pipe: Connection, rank: int, size: int, threads: int, group: Group | None) -> None:
+    """Do ``work`` in a worker. It sends (kind, value) through ``pipe``, and last of all "done" or "error"."""
     threading.Thread(target=_die_with_parent, daemon=True).start()
     torch.set_num_threads(threads)
     outcome: tuple[str, Any] = ("done", None)
     try:
         if group:
-            _join(*group, rank, size)
+            _join_group(*group, rank, size)
         with collect_notes(lambda text: pipe.send(("note", text))):
             work(lambda done: pipe.send(("progress", done)))
     except (InputError, OSError) as error:
@@ -106,19 +122,27 @@ def _serve(work: Work, pipe: Connection, rank: int, size: int, threads: int, gro
     pipe.send(outcome)
 
 
-def _join(meeting: Path, backend: str, rank: int, size: int) -> None:
+def _join_group(meeting: Path, backend: str, rank: int, size: int) -> None:
+    """Join the process group of DDP."""
     os.environ["LOCAL_RANK"] = str(rank)
     # Gloo would listen where the host's name points: on the network, or nowhere. All ranks are on this machine.
-    loopback = [name for name, own in psutil.net_if_addrs().items() if any(a.address == "127.0.0.1" for a in own)]
+    loopback = _loopback_interface()
     if loopback and sys.platform != "win32":
-        os.environ.setdefault("GLOO_SOCKET_IFNAME", loopback[0])
+        os.environ.setdefault("GLOO_SOCKET_IFNAME", loopback)
     # Not a file:// address: torch does not decode the spaces and accents in one.
     store = torch.distributed.FileStore(str(meeting), size)
     torch.distributed.init_process_group(backend, store=store, rank=rank, world_size=size)
 
 
+def _loopback_interface() -> str | None:
+    for name, addresses in psutil.net_if_addrs().items():
+        if any(entry.address == "127.0.0.1" for entry in addresses):
+            return name
+    return None
+
+
 def _die_with_parent() -> None:
-    """An orphan would go on writing into a folder that a resumed run now owns."""
+    """Exit when the parent does. An orphan would go on writing into a folder that a resumed run now owns."""
     if parent := multiprocessing.parent_process():
         parent.join()
         os._exit(1)

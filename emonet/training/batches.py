@@ -19,10 +19,17 @@ _VALIDATION_BATCHES = 2  # training batches in one validation batch, which store
 
 
 class Batch(NamedTuple):
-    """The ``members`` that take a step, also as a tensor ``position``, with ``rows`` and ``weight`` (members, n).
+    """The windows of one step, for each member that takes part in it.
 
-    A training batch has the ``keys`` (members, 2) of its dice. Under DDP it is this rank's ``share`` of the whole:
-    the ``part`` of its windows. The ``noise_keys`` are then the same for all ranks.
+    Attributes:
+        members: The indices of those members.
+        position: The same indices, as a tensor on the device.
+        rows: Rows of the features, shape (members, windows).
+        weight: Each window's weight in the loss, shape (members, windows). Padding has zero.
+        keys: In training, the keys of the members' ``KeyedRandom``, shape (members, 2).
+        share: Under DDP, the factor on this rank's loss.
+        noise_keys: The keys of the input noise, if there is any. They are the same on all ranks.
+        part: Under DDP, the windows of the whole batch that this rank has.
     """
 
     members: list[int]
@@ -39,81 +46,126 @@ def batch_order(n_rows: int, batch_size: int, seed: int, epoch: int) -> Tensor:
     """Shuffle ``n_rows`` positions. The first ones come again at the end, to fill the last batch."""
     generator = torch.Generator().manual_seed(derive_seed(seed, epoch))
     order = torch.randperm(n_rows, generator=generator, device="cpu")
-    return order[torch.arange(math.ceil(n_rows / batch_size) * batch_size, device="cpu") % n_rows]
+    n_padded = math.ceil(n_rows / batch_size) * batch_size
+    return order[torch.arange(n_padded, device="cpu") % n_rows]
 
 
 class Batches:
-    """Cuts and reads the batches of ``jobs``, for weights with the dtype and the device of ``like``."""
+    """Cuts the rows of ``fits`` into batches of ``size`` windows, and reads their features.
 
-    def __init__(self, jobs: list[Fit], size: int, setup: Setup, like: Tensor) -> None:
-        self.jobs, self.size, self.setup, self.like = jobs, size, setup, like
-        self.noise = cast(Network, jobs[0].model).training_noise
-        self.x, y = setup.features, setup.y
-        self.y = y.to(self.x.device)
+    Each fit is one member. What is read has the dtype and the device of ``like``.
+    """
+
+    def __init__(self, fits: list[Fit], size: int, setup: Setup, like: Tensor) -> None:
+        self.fits = fits
+        self.size = size
+        self.setup = setup
+        self.like = like
+        self.noise = cast(Network, fits[0].model).training_noise
+        self.x = setup.features
+        self.y = setup.y.to(self.x.device)
         self.subjects = None if setup.subjects is None else setup.subjects.to(self.x.device)
-        self.weights = [balancing_weights(y[job.rows], setup.n_outputs) for job in jobs]
+        self.row_weights = [balancing_weights(setup.y[fit.rows], setup.n_outputs) for fit in fits]
 
     def steps(self, member: int) -> int:
-        return math.ceil(len(self.jobs[member].rows) / self.size)
+        """Count the batches in one epoch of a member."""
+        return math.ceil(len(self.fits[member].rows) / self.size)
 
-    def training(self, members: list[int], epoch: int, rank: int = 0, ranks: int = 1) -> Iterator[Batch]:
-        work, keys = {}, {}
+    def training(self, members: list[int], epoch: int, rank: int = 0, n_ranks: int = 1) -> Iterator[Batch]:
+        """Yield an epoch's shuffled batches. Under DDP, yield this rank's part of each."""
+        rows = {}
+        weights = {}
         for member in members:
-            job = self.jobs[member]
-            order = batch_order(len(job.rows), self.size, job.seed, epoch)
-            work[member] = job.rows[order], self.weights[member][order]
-            drawn = (draw_keys(derive_seed(job.seed, epoch, use), self.steps(member)) for use in (rank, "noise"))
-            keys[member] = torch.from_numpy(np.hstack([*drawn]) if self.noise else next(drawn))
-        for step, batch in enumerate(self._cut(work, self.size)):
-            if step == 0:
-                table = pad_sequence([keys[member] for member in batch.members]).to(self.like.device)
-            if ranks > 1:
-                part = slice(rank, None, ranks)
-                rows, weight = batch.rows[:, part], batch.weight[:, part]
-                # DDP averages the ranks' gradients. Weighing each by its share makes that the whole batch's gradient.
-                batch = batch._replace(rows=rows, weight=weight, share=ranks * rows.shape[1] / self.size, part=part)
-            own = table[step, : len(batch.members)]
-            yield batch._replace(keys=own[:, :2], noise_keys=own[:, 2:] if self.noise else None)
+            fit = self.fits[member]
+            order = batch_order(len(fit.rows), self.size, fit.seed, epoch)
+            rows[member] = fit.rows[order]
+            weights[member] = self.row_weights[member][order]
+        keys = [self._draw_keys(member, epoch, rank) for member in _longest_first(rows)]
+        keys_by_step = pad_sequence(keys).to(self.like.device)  # (steps, members, 2 or 4)
+        for step, batch in enumerate(self._cut(rows, weights, self.size)):
+            if n_ranks > 1:
+                batch = self._part_of_rank(batch, rank, n_ranks)
+            step_keys = keys_by_step[step, : len(batch.members)]
+            noise_keys = step_keys[:, 2:] if self.noise else None
+            yield batch._replace(keys=step_keys[:, :2], noise_keys=noise_keys)
 
-    def validation(self, held: Mapping[int, Tensor]) -> Iterator[Batch]:
-        """Each member's weights sum to one, and all classes count alike."""
-        y, n_outputs = self.setup.y, self.setup.n_outputs
-        work = {member: (rows, balancing_weights(y[rows], n_outputs) / len(rows)) for member, rows in held.items()}
-        return self._cut(work, _VALIDATION_BATCHES * self.size)
+    def validation(self, rows: Mapping[int, Tensor]) -> Iterator[Batch]:
+        """Yield batches of each member's ``rows``, in order. A member's weights sum to one, and balance its classes."""
+        weights = {}
+        for member, member_rows in rows.items():
+            weights[member] = balancing_weights(self.setup.y[member_rows], self.setup.n_outputs) / len(member_rows)
+        return self._cut(rows, weights, _VALIDATION_BATCHES * self.size)
 
     def read(self, batch: Batch, weights: Weights, *, augment: bool = False) -> tuple[Tensor, Tensor, Tensor]:
-        """Give standardised features (members, n, ...), their classes or standardised ratings, and their weights.
+        """Read a batch, and standardise it with the scaling in the members' ``weights``.
 
-        After mixup, classes are probabilities.
+        Returns:
+            The features, shape (members, windows, ...); their class indices, standardised ratings or, after mixup,
+            class probabilities; and each window's weight in the loss.
         """
         rows = batch.rows.to(self.x.device)  # DDP moves a batch to the GPU, even if the features stay on the host
         x = self.x.index_select(0, rows.flatten()) if isinstance(self.x, Tensor) else self.x[rows.flatten()]
-        x, y = _scaled(x.view(*rows.shape, *x.shape[1:]), weights, "scaler"), self.y[rows].to(self.like.device)
-        y = _scaled(y, weights, "ratings") if y.is_floating_point() else y
-        if augment and batch.noise_keys is not None:
-            x = x.add_(KeyedRandom(batch.noise_keys).normal(self.size, *x.shape[2:])[:, batch.part], alpha=self.noise)
-        if not (augment and batch.keys is not None and (change := self.setup.optimization.augment)):
-            return x, y, batch.weight
-        target = y if y.is_floating_point() else one_hot(y, self.setup.n_outputs).to(x.dtype)
-        x, target, weight = change(x, target, batch.weight, KeyedRandom(~batch.keys), self.setup.layout)
-        return x, target if change.mixup else y, weight
+        x = _standardised(x.view(*rows.shape, *x.shape[1:]), weights, "scaler")
+        y = self.y[rows].to(self.like.device)
+        if y.is_floating_point():
+            y = _standardised(y, weights, "ratings")
+        if augment:
+            return self._augmented(batch, x, y)
+        return x, y, batch.weight
 
     def subjects_of(self, batch: Batch) -> Tensor:
+        """Return each window's subject as an index, shape (members, windows)."""
         return torch.as_tensor(self.subjects)[batch.rows.to(self.x.device)].to(self.like.device)
 
-    def _cut(self, work: Mapping[int, tuple[Tensor, Tensor]], size: int) -> Iterator[Batch]:
-        """Rows and weights go to their devices once for all batches. Padding weighs nothing."""
-        members = sorted(work, key=lambda member: -len(work[member][0]))  # so that active members are a prefix
-        lengths = [len(work[member][0]) for member in members]
+    def _augmented(self, batch: Batch, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        if batch.noise_keys is not None:
+            noise = KeyedRandom(batch.noise_keys).normal(self.size, *x.shape[2:])
+            x = x.add_(noise[:, batch.part], alpha=self.noise)
+        augment = self.setup.optimization.augment
+        if augment is None or batch.keys is None:
+            return x, y, batch.weight
+        target = y if y.is_floating_point() else one_hot(y, self.setup.n_outputs).to(x.dtype)
+        random = KeyedRandom(~batch.keys)  # inverted, so that these draws differ from dropout's
+        x, target, weight = augment(x, target, batch.weight, random, self.setup.layout)
+        if augment.mixup:
+            return x, target, weight
+        return x, y, weight
+
+    def _draw_keys(self, member: int, epoch: int, rank: int) -> Tensor:
+        """Draw a member's keys for an epoch, shape (steps, 2). With input noise, two more columns hold its keys."""
+        seed = self.fits[member].seed
+        keys = draw_keys(derive_seed(seed, epoch, rank), self.steps(member))
+        if self.noise:
+            noise_keys = draw_keys(derive_seed(seed, epoch, "noise"), self.steps(member))
+            keys = np.hstack([keys, noise_keys])
+        return torch.from_numpy(keys)
+
+    def _part_of_rank(self, batch: Batch, rank: int, n_ranks: int) -> Batch:
+        part = slice(rank, None, n_ranks)
+        rows = batch.rows[:, part]
+        # DDP averages the ranks' gradients. Weighing each by its share makes that the whole batch's gradient.
+        share = n_ranks * rows.shape[1] / self.size
+        return batch._replace(rows=rows, weight=batch.weight[:, part], share=share, part=part)
+
+    def _cut(self, rows: Mapping[int, Tensor], weights: Mapping[int, Tensor], size: int) -> Iterator[Batch]:
+        """Cut each member's rows and weights into batches. They go to their devices once, for all batches."""
+        members = _longest_first(rows)
+        lengths = [len(rows[member]) for member in members]
         position = torch.tensor(members, device=self.like.device)
-        rows = pad_sequence([work[member][0] for member in members], batch_first=True).to(self.x.device)
-        weights = pad_sequence([work[member][1] for member in members], batch_first=True).to(self.like)
+        padded_rows = pad_sequence([rows[member] for member in members], batch_first=True).to(self.x.device)
+        padded_weights = pad_sequence([weights[member] for member in members], batch_first=True).to(self.like)
         for start in range(0, lengths[0], size):
-            active = sum(length > start for length in lengths)
-            part = (slice(active), slice(start, start + size))
-            yield Batch(members[:active], position[:active], rows[part], weights[part])
+            n_active = sum(length > start for length in lengths)
+            block = (slice(n_active), slice(start, start + size))
+            yield Batch(members[:n_active], position[:n_active], padded_rows[block], padded_weights[block])
 
 
-def _scaled(values: Tensor, weights: Weights, name: str) -> Tensor:
-    mean, gain = weights[f"{name}.mean"][:, None], weights[f"{name}.gain"][:, None]
+def _longest_first(rows: Mapping[int, Tensor]) -> list[int]:
+    """Order the members so that, at any step, those with rows left come first."""
+    return sorted(rows, key=lambda member: -len(rows[member]))
+
+
+def _standardised(values: Tensor, weights: Weights, scaler: str) -> Tensor:
+    mean = weights[f"{scaler}.mean"][:, None]
+    gain = weights[f"{scaler}.gain"][:, None]
     return (values.to(mean) - mean).mul_(gain)

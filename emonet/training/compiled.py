@@ -2,8 +2,8 @@
 
 import logging
 import re
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor
 from emonet.models.base import Weights
 from emonet.models.networks import keyed_random
 from emonet.notes import note
-from emonet.training.losses import Run
+from emonet.training.losses import Forward
 from emonet.training.setup import Setup
 
 log = logging.getLogger(__name__)
@@ -23,57 +23,81 @@ _MOST_GRAPHS = 256  # all of a sweep's architectures share the functions that ar
 
 
 def compiled(function: Callable[..., Any], setup: Setup) -> Callable[..., Any]:
-    """Give ``function`` compiled, with CUDA graphs on a GPU. If that fails, it runs as it is, with a note."""
-    from torch._dynamo import config as tracing  # slow to import
-    from torch._functorch import config as autograd
-
+    """Return ``function`` compiled, with CUDA graphs on a GPU. If that fails, it runs as it is, with a note."""
     torch.compiler.assume_constant_result(keyed_random.table)
-    graphs = {"mode": "reduce-overhead"} if setup.device.type == "cuda" else {}
-    fast: Any = None
+    on_gpu = setup.device.type == "cuda"
+    # As one graph, whose backward pass is built at once, it fails before it has changed anything.
+    options: dict[str, Any] = {"fullgraph": True, "dynamic": False, "backend": BACKEND}
+    if on_gpu:
+        options["mode"] = "reduce-overhead"
+    compiled_function: Any = None
 
     def run(*arguments: Any) -> Any:
-        nonlocal fast
-        if _FAILED not in setup.memo:
-            try:
-                # As one graph, whose backward pass is built at once, it fails before it has changed anything.
-                fast = fast or torch.compile(function, fullgraph=True, dynamic=False, backend=BACKEND, **graphs)  # type: ignore[call-overload]
-                with ExitStack() as settings:
-                    settings.enter_context(tracing.patch(cache_size_limit=_MOST_GRAPHS))
-                    if hasattr(autograd, "force_non_lazy_backward_lowering"):
-                        settings.enter_context(autograd.patch(force_non_lazy_backward_lowering=True))
-                    if graphs:
-                        torch.compiler.cudagraph_mark_step_begin()
-                    return fast(*arguments)
-            except torch.OutOfMemoryError:
-                raise
-            except Exception as error:
-                log.debug("torch.compile failed", exc_info=True)
-                setup.memo[_FAILED] = True
-                cause = " ".join(re.split(r"\n\n|Hint:", str(error))[0].split()) or type(error).__name__
-                note(f"compile=true failed, so networks train without it: {cause[:300]}")
+        nonlocal compiled_function
+        if _FAILED in setup.memo:
+            return function(*arguments)
+        try:
+            if compiled_function is None:
+                compiled_function = torch.compile(function, **options)
+            with _compiler_settings():
+                if on_gpu:
+                    torch.compiler.cudagraph_mark_step_begin()
+                return compiled_function(*arguments)
+        except torch.OutOfMemoryError:
+            raise
+        except Exception as error:
+            log.debug("torch.compile failed", exc_info=True)
+            setup.memo[_FAILED] = True
+            note(f"compile=true failed, so networks train without it: {_cause(error)}")
         return function(*arguments)
 
     return run
 
 
-def compiled_stack(run: Run, size: int, setup: Setup) -> Run:
-    """Compile ``run`` once, for ``size`` members. Copies of the last one stand in for those that sit a step out."""
+@contextmanager
+def _compiler_settings() -> Iterator[None]:
+    """Allow many graphs, and compile the backward pass together with the forward pass."""
+    from torch._dynamo import config as tracing  # slow to import
+    from torch._functorch import config as autograd
 
-    def pure(weights: Weights, x: Tensor) -> tuple[Any, dict[str, Tensor]]:
+    with ExitStack() as settings:
+        settings.enter_context(tracing.patch(cache_size_limit=_MOST_GRAPHS))
+        if hasattr(autograd, "force_non_lazy_backward_lowering"):
+            settings.enter_context(autograd.patch(force_non_lazy_backward_lowering=True))
+        yield
+
+
+def _cause(error: Exception) -> str:
+    """Return the first paragraph of the compiler's message, on one line."""
+    paragraph = re.split(r"\n\n|Hint:", str(error))[0]
+    line = " ".join(paragraph.split())
+    return line[:300] or type(error).__name__
+
+
+def compiled_stack(forward: Forward, size: int, setup: Setup) -> Forward:
+    """Compile a stack's forward pass once, for ``size`` members.
+
+    A step with fewer members is padded with copies of its last one, so that it needs no graph of its own.
+    """
+
+    def without_side_effects(weights: Weights, x: Tensor) -> tuple[Any, dict[str, Tensor]]:
         # A CUDA graph may not write to its inputs, as batch normalisation would.
-        fixed = {name: value.clone() for name, value in weights.items() if not value.requires_grad}
-        return run({**weights, **fixed}, x), fixed
+        buffers = {name: value.clone() for name, value in weights.items() if not value.requires_grad}
+        return forward({**weights, **buffers}, x), buffers
 
-    fast = compiled(pure, setup)
+    compiled_forward = compiled(without_side_effects, setup)
 
     def padded(weights: Weights, x: Tensor) -> tuple[Tensor, Tensor | None]:
         if _FAILED in setup.memo:
-            return run(weights, x)
-        n, index = len(x), torch.arange(size, device=x.device).clamp_max(len(x) - 1)
-        full = {name: value.index_select(0, index) for name, value in weights.items()}
-        (logits, features), fixed = fast(full, x.index_select(0, index))
-        for name in fixed.keys() - {"keys"}:
-            weights[name].copy_(fixed[name][:n].detach())
-        return logits[:n], None if features is None else features[:n]
+            return forward(weights, x)
+        n_active = len(x)
+        index = torch.arange(size, device=x.device).clamp_max(n_active - 1)
+        padded_weights = {name: value.index_select(0, index) for name, value in weights.items()}
+        (logits, features), buffers = compiled_forward(padded_weights, x.index_select(0, index))
+        for name in buffers.keys() - {"keys"}:
+            weights[name].copy_(buffers[name][:n_active].detach())
+        if features is None:
+            return logits[:n_active], None
+        return logits[:n_active], features[:n_active]
 
     return padded

@@ -19,10 +19,10 @@ class Fit:
         fitted: The model is already fitted, so it keeps its scaling and skips pretraining.
         group: Networks can share a stack if this is equal.
         memo: Shared by solvers that follow one another on the same rows.
-        name: Unique in a run. It labels the job's logs and snapshots.
+        name: Unique in a run. It labels the fit's logs and snapshots.
         kept: The model goes into a decoder. Of a solver's other fits, nothing is logged.
-        curves: Training fills this with (step, value) for each figure that it logs.
-        key: Anything by which the caller knows the job.
+        curves: Training fills this with (step, value) for each loss, or for each figure of a solver.
+        key: Anything by which the caller knows the fit.
     """
 
     model: Model

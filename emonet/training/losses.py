@@ -8,30 +8,52 @@ import torch
 from torch import Tensor, nn
 
 from emonet.models.base import Network, Weights
+from emonet.training.align import Alignment
 from emonet.training.batches import Batch, Batches
 
-Run = Callable[[Weights, Tensor], tuple[Tensor, Tensor | None]]  # to logits and, for alignment, features
+# From the members' weights and standardised features to their logits and, for alignment, their learned features.
+Forward = Callable[[Weights, Tensor], tuple[Tensor, Tensor | None]]
 
 
-def run_stacked(network: Network, weights: Weights, x: Tensor) -> tuple[Tensor, Tensor | None]:
-    if alignment := getattr(network, "alignment", None):
-        return torch.vmap(lambda w, own: alignment.features(network, lambda: network.member_logits(w, own)))(weights, x)
-    return network.stacked_logits(weights, x), None
+def stacked_forward(network: Network, weights: Weights, x: Tensor) -> tuple[Tensor, Tensor | None]:
+    """Run the members of a stack, which have the architecture of ``network``. See ``Forward``."""
+    alignment = getattr(network, "alignment", None)
+    if alignment is None:
+        return network.stacked_logits(weights, x), None
+
+    def member_forward(member_weights: Weights, member_x: Tensor) -> tuple[Tensor, Tensor]:
+        return alignment.logits_and_features(network, lambda: network.member_logits(member_weights, member_x))
+
+    return torch.vmap(member_forward)(weights, x)
 
 
 def training_losses(
-    network: Network, run: Run, weights: Weights, batch: Batch, data: tuple[Tensor, ...], batches: Batches, epoch: int
+    network: Network,
+    forward: Forward,
+    weights: Weights,
+    batch: Batch,
+    data: tuple[Tensor, Tensor, Tensor],
+    batches: Batches,
+    epoch: int,
 ) -> tuple[Tensor, Tensor]:
-    """Give each member's loss on its labels, and the number to minimise. ``data`` is what ``batches.read`` gave."""
+    """Compute the losses of one step. ``data`` is what ``batches.read`` returned for ``batch``.
+
+    Returns:
+        Each member's loss on its labels, shape (members,), to log; and the objective to minimise, which is the sum
+        of those losses and of any alignment penalties.
+    """
     x, y, weight = data
-    logits, features = run({**weights, "keys": cast(Tensor, batch.keys)}, x)
-    losses = total = (network.errors(logits, y) * weight).mean(dim=1)
+    logits, features = forward({**weights, "keys": cast(Tensor, batch.keys)}, x)
+    losses = (network.errors(logits, y) * weight).mean(dim=1)
+    penalised = losses
     if features is not None:
+        alignment = cast(Alignment, network.alignment)
         progress = (epoch + 1) / batches.setup.options["max_epochs"]
-        total = losses + network.get_submodule("alignment").penalty(
-            weights, features, batches.subjects_of(batch), progress
-        )  # type: ignore[operator]
-    return losses.detach(), total.sum() if batch.share == 1 else total.sum() * batch.share
+        penalised = losses + alignment.penalty(weights, features, batches.subjects_of(batch), progress)
+    objective = penalised.sum()
+    if batch.share != 1:
+        objective = objective * batch.share
+    return losses.detach(), objective
 
 
 @contextmanager

@@ -4,31 +4,39 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import torch
+from torch import optim
 
 from emonet.errors import InputError, check_choice, check_number
 from emonet.models.base import Network
 from emonet.training.align import ALIGNMENTS
 from emonet.training.augment import Augment
 
-_optim, _schedules = torch.optim, torch.optim.lr_scheduler
-# These treat each number by itself, so a member's weights can be one vector.
+# These update each number by itself, so a member's weights can be one vector.
 _ELEMENTWISE = (
-    _optim.Adam,
-    _optim.AdamW,
-    _optim.SGD,
-    _optim.RMSprop,
-    _optim.Adagrad,
-    _optim.Adamax,
-    _optim.NAdam,
-    _optim.RAdam,
+    optim.Adam,
+    optim.AdamW,
+    optim.SGD,
+    optim.RMSprop,
+    optim.Adagrad,
+    optim.Adamax,
+    optim.NAdam,
+    optim.RAdam,
 )
-_FUSED = (_optim.Adam, _optim.AdamW, _optim.SGD)
+_FUSED = (optim.Adam, optim.AdamW, optim.SGD)
 
 
 @dataclass(frozen=True)
 class Optimization:
-    """``optimizer`` and ``scheduler`` are torch's classes with their settings. A schedule steps once an epoch."""
+    """The training options that serve any network.
+
+    Attributes:
+        optimizer: A torch optimiser's class with its settings, in place of the one that the network names.
+        scheduler: A learning-rate scheduler's class with its settings. It steps once an epoch.
+        augment: Random changes to the training batches.
+        align: The penalty on differences between subjects: "none", "dann" or "coral".
+        align_weight: The strength of that penalty.
+        compile: Whether training steps go through ``torch.compile``.
+    """
 
     optimizer: partial[Any] | None = None
     scheduler: partial[Any] | None = None
@@ -43,40 +51,55 @@ class Optimization:
 
     @property
     def chosen(self) -> list[str]:
-        """Name what differs from the usual."""
+        """The names of the options that are switched on."""
         names = ("optimizer", "scheduler", "augment", "align", "compile")
         return [name for name in names if getattr(self, name) not in (None, "none", False)]
 
     @property
     def watches(self) -> bool:
         """Whether the schedule follows the validation loss."""
-        return bool(self.scheduler) and getattr(self.scheduler, "func", None) is _schedules.ReduceLROnPlateau
+        return getattr(self.scheduler, "func", None) is optim.lr_scheduler.ReduceLROnPlateau
 
     def why_alone(self) -> str:
+        """Say why these options keep a network out of a stack. The text is empty if they do not."""
         if self.optimizer and self.optimizer.func not in _ELEMENTWISE:
             return f"{self.optimizer.func.__name__} needs each layer by itself"
-        return "its schedule follows its own validation loss" * self.watches
+        if self.watches:
+            return "its schedule follows its own validation loss"
+        return ""
 
-    def group(self, network: Network) -> dict[str, float]:
-        """Give a network's rate and decay. The optimiser's own settings come first, and its defaults last."""
-        given = self.optimizer.keywords if self.optimizer else {}
-        own = {"lr": network.lr} | (
-            {"weight_decay": network.weight_decay} if network.weight_decay or not self.optimizer else {}
-        )
-        return own | {name: given[name] for name in ("lr", "weight_decay") if name in given}
+    def group_settings(self, network: Network) -> dict[str, float]:
+        """Return the learning rate and the weight decay of a network's parameter group.
 
-    def make_optimizer(self, network: Network, groups: list[dict[str, Any]], fused: bool) -> torch.optim.Optimizer:
-        """With ``fused``, the optimiser updates all its tensors at once, as far as it can."""
-        make: Any = self.optimizer or partial(_optim.AdamW if network.optimizer == "adam" else _optim.SGD)
-        free = fused and make.func in _ELEMENTWISE and not {"fused", "foreach"} & set(make.keywords)
-        speed = {"fused" if make.func in _FUSED else "foreach": True} if free else {}
+        Settings given to the optimiser override the network's. If neither sets a decay, the optimiser's default holds.
+        """
+        settings = {"lr": network.lr}
+        if network.weight_decay or not self.optimizer:
+            settings["weight_decay"] = network.weight_decay
+        for name in ("lr", "weight_decay"):
+            if self.optimizer and name in self.optimizer.keywords:
+                settings[name] = self.optimizer.keywords[name]
+        return settings
+
+    def make_optimizer(self, network: Network, groups: list[dict[str, Any]], fused: bool) -> optim.Optimizer:
+        """Make the optimiser of parameter ``groups``. With ``fused``, it updates all tensors at once, if it can."""
+        make: Any = self.optimizer
+        if make is None:
+            make = partial(optim.AdamW if network.optimizer == "adam" else optim.SGD)
+        user_chose = "fused" in make.keywords or "foreach" in make.keywords
+        implementation = {}
+        if fused and make.func in _ELEMENTWISE and not user_chose:
+            implementation = {"fused": True} if make.func in _FUSED else {"foreach": True}
         try:
-            return make(groups, **speed)
+            return make(groups, **implementation)
         except (TypeError, ValueError) as error:
             raise InputError(f"The settings under optimizer do not fit {make.func.__name__}: {error}") from error
 
-    def make_scheduler(self, optimizer: torch.optim.Optimizer) -> Any:
+    def make_scheduler(self, optimizer: optim.Optimizer) -> Any:
+        """Make the scheduler, or return ``None`` if there is none."""
+        if self.scheduler is None:
+            return None
         try:
-            return self.scheduler and self.scheduler(optimizer)
+            return self.scheduler(optimizer)
         except (TypeError, ValueError) as error:
             raise InputError(f"The settings under scheduler do not fit: {error}") from error

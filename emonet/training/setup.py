@@ -2,9 +2,10 @@
 
 import signal
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import lightning
 import torch
@@ -35,11 +36,15 @@ class Setup:
             ``callbacks`` may be a function that makes them anew for each fit.
         columns: Gives the named fields of some rows, for models that need them.
         memory: Bytes to plan with, if not all that the device has free.
-        advance: Hears how many jobs are done, fractions too.
+        advance: Is called with the number of fits that are done, fractions too.
         snapshots: Where networks keep their state.
+        optimization: How networks learn.
+        layout: What the axes of a window's features mean.
         n_outputs: Classes or ratings, if ``y`` might not show all.
         subjects: Each row's subject as an index, for alignment.
         logs: Where the fits log, if they share a logger.
+        done: The number of fits that are finished.
+        memo: What later fits reuse, such as the strategy of each group of networks.
     """
 
     x: Rows
@@ -58,51 +63,82 @@ class Setup:
     memo: dict[Any, Any] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
-        self.n_outputs = self.n_outputs or (self.y.shape[1] if self.y.is_floating_point() else int(self.y.max()) + 1)
+        if self.n_outputs:
+            return
+        if self.y.is_floating_point():
+            self.n_outputs = self.y.shape[1]
+        else:
+            self.n_outputs = int(self.y.max()) + 1
 
     @cached_property
     def options(self) -> dict[str, Any]:
+        """The Trainer's arguments, with the devices resolved and without the callbacks."""
         options = {"max_epochs": _DEFAULT_EPOCHS, **on_device(self.trainer, *requested_devices(self.trainer))}
         check_count("trainer.max_epochs", options["max_epochs"])
         return options | {"callbacks": None}
 
     def callbacks(self) -> list[Any]:
-        given = self.trainer.get("callbacks") or []
-        return as_list(given() if callable(given) and not hasattr(given, "state_dict") else given)
+        """Return the user's callbacks for one fit."""
+        callbacks = self.trainer.get("callbacks") or []
+        is_factory = callable(callbacks) and not hasattr(callbacks, "state_dict")
+        if is_factory:
+            callbacks = cast(Callable[[], Any], callbacks)()
+        return as_list(callbacks)
 
     def make_trainer(self, name: str = "", module: Any = None, **changes: Any) -> lightning.Trainer:
-        """Make the Trainer of the fit ``name``, or with no name of one that names its own logs."""
-        logger = {"logger": self.logs.of_fit(name, package_of(module))} if self.logs else {}
-        return make_trainer(self.options | logger | changes, package_of(module))
+        """Make a Trainer for ``module``, which logs under the fit's ``name``. A stack labels its figures itself."""
+        package = package_of(module)
+        options = dict(self.options)
+        if self.logs:
+            options["logger"] = self.logs.of_fit(name, package)
+        return make_trainer(options | changes, package)
 
     @cached_property
     def device(self) -> torch.device:
+        """The device that this process trains on."""
         return make_trainer(self.options).strategy.root_device
 
     @cached_property
     def budget(self) -> int:
+        """The bytes that the features may take on the device. A stack may take as many again."""
         return int(_MEMORY_SHARE * (self.memory or free_memory(self.device)))
 
     @cached_property
     def features(self) -> Rows:
         """``x``, on the device if it fits there."""
-        if self.device == self.x.device or self.x.nbytes > min(self.budget, _MEMORY_SHARE * free_memory(self.device)):
+        if self.device == self.x.device:
             return self.x
-        moved, start = torch.empty(self.x.shape, dtype=self.x.dtype, device=self.device), 0
+        if self.x.nbytes > min(self.budget, _MEMORY_SHARE * free_memory(self.device)):
+            return self.x
+        moved = torch.empty(self.x.shape, dtype=self.x.dtype, device=self.device)
+        start = 0
         for piece in in_pieces(self.x, torch.arange(len(self.x), device=self.x.device)):
-            moved[start : (start := start + len(piece))] = piece
+            moved[start : start + len(piece)] = piece
+            start += len(piece)
         return moved
 
     def take(self, rows: Tensor) -> Tensor:
+        """Return the features of some rows, on the device that holds them."""
         return self.features[rows.to(self.features.device)]
 
     def report(self, part: float = 0.0, *, finished: int = 0) -> None:
+        """Report progress: ``finished`` more fits are done, and the running ones add up to ``part`` of a fit."""
         self.done += finished
         if self.advance:
             self.advance(self.done + part)
 
+    def load_snapshot(self, name: str) -> Any:
+        """Return the state that an interrupted run saved under ``name``, or ``None``."""
+        return self.snapshots.load(name) if self.snapshots else None
+
+    def saving_on_interrupt(self) -> AbstractContextManager[None]:
+        """Return a context in which SIGTERM or Ctrl-C saves a snapshot, if this run keeps any."""
+        return self.snapshots.saving_on_interrupt() if self.snapshots else nullcontext()
+
     def fit(self, trainer: lightning.Trainer, module: lightning.LightningModule, seed: int, **data: Any) -> None:
-        with quiet(), torch.random.fork_rng([self.device] if self.device.type == "cuda" else []), torch.enable_grad():
+        """Call ``trainer.fit`` quietly and with a seed. The caller's random state and Ctrl-C stay as they were."""
+        gpus = [self.device] if self.device.type == "cuda" else []
+        with quiet(), torch.random.fork_rng(gpus), torch.enable_grad():
             torch.manual_seed(seed)  # for dropout in a user's model
             on_interrupt = signal.getsignal(signal.SIGINT)
             try:

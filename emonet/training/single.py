@@ -1,19 +1,18 @@
 """Train one network under an ordinary Trainer: a user's LightningModule as it is, or any other inside a plain one."""
 
-import logging
+import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any, cast
 
 import lightning
-import torch
 from torch import Tensor, nn
 
 from emonet.models.base import Network, Weights
 from emonet.models.networks.keyed_random import KeyedRandom
 from emonet.training.batches import Batch, Batches
-from emonet.training.best_epoch import make_keeper
+from emonet.training.best_epoch import make_callbacks
 from emonet.training.compiled import compiled
 from emonet.training.fit import Fit
 from emonet.training.losses import evaluating, training_losses
@@ -22,9 +21,7 @@ from emonet.training.stacked import fit_stacks
 from emonet.training.stopping import Stopping
 from emonet.training.trainer import package_of
 
-log = logging.getLogger(__name__)
-
-_STAND_INS = 512  # training rows that are watched where a fit holds none out
+_MOST_SAMPLED_ROWS = 512  # training rows that take the place of validation rows where a fit holds none out
 
 
 def lightning_module(network: Network) -> Any:
@@ -39,129 +36,167 @@ def overrides(module: Any, name: str) -> bool:
     return not getattr(cls, name).__module__.startswith(("lightning.", "pytorch_lightning."))
 
 
-def fit_singly(jobs: Iterable[Fit], setup: Setup) -> Iterator[Fit]:
-    for job in jobs:
-        name, network = f"single {job.name}", cast(Network, job.model)
-        if not (finished := setup.snapshots and setup.snapshots.load(name)):
-            with setup.snapshots.guarding() if setup.snapshots else nullcontext():
-                stopping = _fit(job, setup)
-            finished = {"stopping": vars(stopping) | {"kept": {}}, "weights": network.state_dict()}
+def fit_singly(fits: Iterable[Fit], setup: Setup) -> Iterator[Fit]:
+    """Train one network after another. One that an interrupted run had finished is loaded from its snapshot."""
+    for fit in fits:
+        snapshot_name = f"single {fit.name}"
+        result = setup.load_snapshot(snapshot_name)
+        if not result:
+            with setup.saving_on_interrupt():
+                stopping = _train(fit, setup)
+            result = {"stopping": vars(stopping) | {"kept": {}}, "weights": fit.model.state_dict()}
             if setup.snapshots:
-                setup.snapshots.save(name, finished)
-        network.load_state_dict(finished["weights"])
-        Stopping(**finished["stopping"]).deliver(job)
+                setup.snapshots.save(snapshot_name, result)
+        fit.model.load_state_dict(result["weights"])
+        Stopping(**result["stopping"]).deliver(fit)
         setup.report(finished=1)
-        yield job
+        yield fit
 
 
-def _fit(job: Fit, setup: Setup) -> Stopping:
-    network = cast(Network, job.model)
-    if sum(network.pretraining) and not job.fitted:  # it has no labels to validate on, so callbacks start after it
-        list(fit_stacks([replace(job, epochs=0, name=f"{job.name}/pretraining")], replace(setup, advance=None)))
-    module, fit = lightning_module(network) or _Holder(network), Steps(job, setup)
-    keeper, saver = make_keeper(fit, package_of(module))
+def _train(fit: Fit, setup: Setup) -> Stopping:
+    network = cast(Network, fit.model)
+    if sum(network.pretraining) and not fit.fitted:
+        # Pretraining has no labels to validate on, so it runs as a stack of one, and callbacks start after it.
+        pretraining = replace(fit, epochs=0, name=f"{fit.name}/pretraining")
+        list(fit_stacks([pretraining], replace(setup, advance=None)))
+    module = lightning_module(network) or _Holder(network)
+    steps = Steps(fit, setup)
+    best_epoch, last_callbacks = make_callbacks(steps, package_of(module))
     trainer = setup.make_trainer(
-        job.name,
+        fit.name,
         module,
-        max_epochs=keeper.stopping.last,
-        callbacks=[keeper, *setup.callbacks(), *saver],
-        log_every_n_steps=min(setup.options.get("log_every_n_steps", 50), len(fit)),
+        max_epochs=best_epoch.stopping.last,
+        callbacks=[best_epoch, *setup.callbacks(), *last_callbacks],
+        log_every_n_steps=min(setup.options.get("log_every_n_steps", 50), len(steps)),
         use_distributed_sampler=False,
     )
-    held = {"val_dataloaders": _Held(fit)} if overrides(module, "validation_step") else {}
-    with _lending(module, training_step=fit.training_step, configure_optimizers=fit.configure_optimizers):
-        fit.trainer = trainer
-        setup.fit(trainer, module, job.seed, train_dataloaders=fit, **held, **keeper.resume_from())
+    steps.trainer = trainer
+    loaders: dict[str, Any] = {"train_dataloaders": steps}
+    if overrides(module, "validation_step"):
+        loaders["val_dataloaders"] = _ValidationLoader(steps)
+    with _default_methods(module, training_step=steps.training_step, configure_optimizers=steps.configure_optimizers):
+        setup.fit(trainer, module, fit.seed, **loaders, **best_epoch.resume_arguments())
     network.cpu()
-    return keeper.finish()
+    return best_epoch.finish()
 
 
 class Steps:
-    """One network's batches ``(x, y)``, and the steps that its module does not bring. They are those of a stack."""
+    """One network's loader of training batches ``(x, y)``, and the steps that its module does not define.
+
+    The network is treated as a stack of one member, so that it learns what it would learn in a stack. That is why
+    tensors gain and lose a first axis here.
+    """
 
     trainer: lightning.Trainer
 
-    def __init__(self, job: Fit, setup: Setup) -> None:
-        self.job, self.setup, self.network = job, setup, cast(Network, job.model).to(setup.device)
-        self.batches = Batches([job], self.network.batch_size, setup, self.network.scaler.mean)
-        self.first = 0 if job.fitted else sum(self.network.pretraining)
-        self.watched = job.rows[:: -(-len(job.rows) // _STAND_INS)] if job.validation is None else job.validation
+    def __init__(self, fit: Fit, setup: Setup) -> None:
+        self.fit = fit
+        self.setup = setup
+        self.network = cast(Network, fit.model).to(setup.device)
+        self.batches = Batches([fit], self.network.batch_size, setup, self.network.scaler.mean)
         self.loss: Tensor | None = None  # of the last step, without any penalty, if that step was ours
-        self._step = compiled(self._run, setup) if setup.optimization.compile else self._run
+        self._pretraining_epochs = 0 if fit.fitted else sum(self.network.pretraining)
+        self._training_forward = compiled(self._forward, setup) if setup.optimization.compile else self._forward
 
     def __len__(self) -> int:
         return self.batches.steps(0)
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
         # Lightning opens an epoch's iterator before it counts the epoch, so all of this waits for the first batch.
-        epoch, trainer = self.first + self.trainer.current_epoch, self.trainer
-        for batch in self.batches.training([0], epoch, trainer.global_rank, trainer.world_size):
+        epoch = self._pretraining_epochs + self.trainer.current_epoch
+        for batch in self.batches.training([0], epoch, self.trainer.global_rank, self.trainer.world_size):
             x, y, weight = self.read(batch, augment=True)
             self._current = batch, weight
             yield x[0], y[0]
 
+    def validation_batches(self) -> Iterator[Batch]:
+        """Yield batches of the validation rows or, if the fit holds none out, of a sample of its training rows."""
+        rows = self.fit.validation
+        if rows is None:
+            stride = math.ceil(len(self.fit.rows) / _MOST_SAMPLED_ROWS)
+            rows = self.fit.rows[::stride]
+        return self.batches.validation({0: rows})
+
     def read(self, batch: Batch, *, augment: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+        """Call ``Batches.read`` with this network's scaling."""
         return self.batches.read(batch, self._weights("scaler", "ratings"), augment=augment)
 
     def training_step(self, pair: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
-        (batch, weight), weights = self._current, self._weights("scaler", "alignment")
-        data, epoch = (pair[0][None], pair[1][None], weight), self.trainer.current_epoch
-        self.loss, total = training_losses(self.network, self._step, weights, batch, data, self.batches, epoch)
-        return total
+        batch, weight = self._current
+        data = (pair[0][None], pair[1][None], weight)
+        weights = self._weights("scaler", "alignment")
+        self.loss, objective = training_losses(
+            self.network, self._training_forward, weights, batch, data, self.batches, self.trainer.current_epoch
+        )
+        return objective
 
     def configure_optimizers(self) -> dict[str, Any]:
-        optimization, network = self.setup.optimization, self.network
-        group = {"params": [p for p in network.parameters() if p.requires_grad], **optimization.group(network)}
+        optimization = self.setup.optimization
+        trainable = [parameter for parameter in self.network.parameters() if parameter.requires_grad]
+        group = {"params": trainable, **optimization.group_settings(self.network)}
         # Lightning cannot clip for a fused optimiser under mixed precision.
         fused = self.setup.device.type in ("cpu", "cuda") and not self.trainer.gradient_clip_val
-        optimizer = optimization.make_optimizer(network, [group], fused)
+        optimizer = optimization.make_optimizer(self.network, [group], fused)
+        if not optimization.scheduler:
+            return {"optimizer": optimizer}
         schedule = {
             "scheduler": optimization.make_scheduler(optimizer),
             "monitor": "val_loss" if optimization.watches else None,
         }
-        return {"optimizer": optimizer} | ({"lr_scheduler": schedule} if optimization.scheduler else {})
+        return {"optimizer": optimizer, "lr_scheduler": schedule}
 
     def validation_loss(self) -> float:
-        total, network = 0.0, self.network
-        with evaluating(network):
-            for batch in self.batches.validation({0: self.watched}):
+        """Return the class-balanced loss on the validation batches."""
+        dtype = next(self.network.parameters()).dtype
+        loss: Any = 0.0
+        with evaluating(self.network):
+            for batch in self.validation_batches():
                 x, y, weight = self.read(batch)
-                total = total + (network.errors(network.logits(x[0].to(self.dtype)), y[0]) * weight[0]).sum()  # type: ignore[assignment]
-        return self.trainer.strategy.broadcast(float(total))  # ranks must agree on when to stop
+                logits = self.network.logits(x[0].to(dtype))
+                loss = loss + (self.network.errors(logits, y[0]) * weight[0]).sum()
+        return self.trainer.strategy.broadcast(float(loss))  # ranks must agree on when to stop
 
-    @property
-    def dtype(self) -> torch.dtype:
-        return next(self.network.parameters()).dtype
-
-    def _run(self, weights: Weights, x: Tensor) -> tuple[Tensor, Tensor | None]:
-        network, alignment = self.network, getattr(self.network, "alignment", None)
+    def _forward(self, weights: Weights, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Run the network itself as a ``losses.Forward``. Of ``weights``, it needs only the random keys."""
+        network = self.network
+        alignment = getattr(network, "alignment", None)
         with KeyedRandom(weights["keys"][0]) if network.training else nullcontext():
-            logits, z = (
-                alignment.features(network, lambda: network.logits(x[0])) if alignment else (network.logits(x[0]), None)
-            )
-        return logits[None], None if z is None else z[None]
+            if alignment is None:
+                return network.logits(x[0])[None], None
+            logits, features = alignment.logits_and_features(network, lambda: network.logits(x[0]))
+        return logits[None], features[None]
 
     def _weights(self, *parts: str) -> dict[str, Tensor]:
-        modules = {name: module for name in parts if (module := getattr(self.network, name, None))}
-        named = ((f"{p}.{name}", t) for p, m in modules.items() for name, t in m.state_dict(keep_vars=True).items())
-        return {name: tensor[None] for name, tensor in named}
+        """Return the tensors of those submodules that the network has, named and shaped as in a stack."""
+        weights = {}
+        for part in parts:
+            module = getattr(self.network, part, None)
+            if module is None:
+                continue
+            for name, tensor in module.state_dict(keep_vars=True).items():
+                weights[f"{part}.{name}"] = tensor[None]
+        return weights
 
 
-class _Held:
-    """The batches of a module's own ``validation_step``."""
+class _ValidationLoader:
+    """The batches ``(x, y)`` of a module's own ``validation_step``."""
 
-    def __init__(self, fit: Steps) -> None:
-        self._batches = list(fit.batches.validation({0: fit.watched}))
-        self._fit = fit
+    def __init__(self, steps: Steps) -> None:
+        self._steps = steps
+        self._batches = list(steps.validation_batches())
 
     def __len__(self) -> int:
         return len(self._batches)
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
-        return ((x[0], y[0]) for x, y, _ in map(self._fit.read, self._batches))
+        for batch in self._batches:
+            x, y, _ = self._steps.read(batch)
+            yield x[0], y[0]
 
 
 class _Holder(lightning.LightningModule):
+    """Makes a LightningModule of a network that has none."""
+
     def __init__(self, network: nn.Module) -> None:
         super().__init__()
         self.network = network
@@ -171,13 +206,13 @@ class _Holder(lightning.LightningModule):
 
 
 @contextmanager
-def _lending(module: Any, **methods: Any) -> Iterator[None]:
+def _default_methods(module: Any, **methods: Any) -> Iterator[None]:
     """Give a module those of ``methods`` that it lacks, for one fit."""
-    lent = {name: method for name, method in methods.items() if not overrides(module, name)}
-    vars(module).update(lent)
+    missing = {name: method for name, method in methods.items() if not overrides(module, name)}
+    vars(module).update(missing)
     try:
         yield
     finally:
-        for name in lent:
+        for name in missing:
             del vars(module)[name]
-        module.trainer = None  # and with it the data
+        module.trainer = None  # or the module would keep the data alive

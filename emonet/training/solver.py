@@ -9,7 +9,7 @@ import lightning
 import torch
 
 from emonet.errors import listing
-from emonet.models.base import Solved, TrainingSet, balancing_weights
+from emonet.models.base import Figures, Solved, TrainingSet, balancing_weights
 from emonet.notes import note
 from emonet.runtime.devices import is_automatic
 from emonet.runtime.precision import full_precision
@@ -24,48 +24,72 @@ _OPTIONS = ("accelerator", "devices", "logger", "deterministic", "profiler", "de
 _WORTH_A_GPU = 1 << 22
 
 
-def solver_device(job: Fit, setup: Setup) -> torch.device:
+def solver_device(fit: Fit, setup: Setup) -> torch.device:
     """Keep a small fit on the CPU, unless the user has named the accelerator."""
-    small = len(job.rows) * math.prod(setup.x.shape[1:]) < _WORTH_A_GPU
+    small = len(fit.rows) * math.prod(setup.x.shape[1:]) < _WORTH_A_GPU
     if setup.device.type == "cuda" and small and is_automatic(setup.trainer):
         note("Solvers with this little data run on the CPU. trainer=gpu puts them on the GPU.")
         return torch.device("cpu")
     return setup.device
 
 
-def fit_solvers(jobs: Iterable[Fit], setup: Setup) -> Iterator[Fit]:
-    options = {name: value for name, value in setup.options.items() if name in _OPTIONS} | {"max_epochs": -1}
-    for job in jobs:
-        callbacks = setup.callbacks()
-        if idle := [each for each in callbacks if hasattr(each, "monitor")]:
-            note(f"A solver has no epochs, so these do nothing: {listing(type(each).__name__ for each in idle)}.")
-        logger = {"logger": setup.logs.of_fit("", lightning.pytorch)} if setup.logs else {}
-        device = solver_device(job, setup)
-        own = (
-            (options if device == setup.device else on_device(options, device))
-            | (logger if job.kept else {"logger": False})
-            | {"callbacks": [c for c in callbacks if c not in idle]}
-        )
-        if job.kept or own["callbacks"]:
-            trainer = make_trainer(own)
-        else:  # the unlogged fits of a search share a Trainer: making one takes longer than a small fit does
-            trainer = setup.memo[Solver, device] = setup.memo.get((Solver, device)) or make_trainer(own)
-            trainer.should_stop = False
-        solver = Solver(job, setup)
-        setup.fit(trainer, solver, job.seed)
-        vars(solver).pop("_steps", None)  # and the data with it: a module and its Trainer form a cycle
-        del solver.job
+def fit_solvers(fits: Iterable[Fit], setup: Setup) -> Iterator[Fit]:
+    """Run each model's solver to its end, one after another."""
+    for fit in fits:
+        trainer = _trainer_for(fit, setup)
+        solver = Solver(fit, setup)
+        setup.fit(trainer, solver, fit.seed)
+        solver.release()
         setup.report(finished=1)
-        yield job
+        yield fit
+
+
+def _trainer_for(fit: Fit, setup: Setup) -> lightning.Trainer:
+    options = {name: value for name, value in setup.options.items() if name in _OPTIONS}
+    options["max_epochs"] = -1
+    options["callbacks"] = _usable_callbacks(setup)
+    device = solver_device(fit, setup)
+    if device != setup.device:
+        options = on_device(options, device)
+    if not fit.kept:
+        options["logger"] = False
+    elif setup.logs:
+        options["logger"] = setup.logs.of_fit("", lightning.pytorch)
+    if fit.kept or options["callbacks"]:
+        return make_trainer(options)
+
+    # The unlogged fits of a search share a Trainer: making one takes longer than a small fit does.
+    if (Solver, device) not in setup.memo:
+        setup.memo[Solver, device] = make_trainer(options)
+    trainer = setup.memo[Solver, device]
+    trainer.should_stop = False
+    return trainer
+
+
+def _usable_callbacks(setup: Setup) -> list[Any]:
+    """Return the user's callbacks, without those that monitor a figure from epoch to epoch."""
+    callbacks = setup.callbacks()
+    monitoring = [callback for callback in callbacks if hasattr(callback, "monitor")]
+    if monitoring:
+        names = listing(type(callback).__name__ for callback in monitoring)
+        note(f"A solver has no epochs, so these do nothing: {names}.")
+    return [callback for callback in callbacks if callback not in monitoring]
 
 
 class Solver(lightning.LightningModule):
     """Each training step advances ``model.solve`` to its next yield, until the solver ends."""
 
-    def __init__(self, job: Fit, setup: Setup) -> None:
+    def __init__(self, fit: Fit, setup: Setup) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.job, self.model, self.shared = job, cast(Solved, job.model), setup
+        self.fit = fit
+        self.model = cast(Solved, fit.model)
+        self.shared = setup  # Lightning has a hook called ``setup``
+
+    def release(self) -> None:
+        """Let go of the training data now. A module and its Trainer form a cycle, which is collected only later."""
+        vars(self).pop("_steps", None)
+        del self.fit
 
     def configure_optimizers(self) -> None:
         return None
@@ -74,12 +98,15 @@ class Solver(lightning.LightningModule):
         return itertools.count()
 
     def on_train_start(self) -> None:
-        rows, setup = self.job.rows, self.shared
+        setup = self.shared
+        rows = self.fit.rows
+        # A fit that stays on the CPU must not cause all the features to move to the GPU.
         x = setup.take(rows) if self.device == setup.device else setup.x[rows.to(setup.x.device)]
-        x, y = x.to(self.device), setup.y[rows]
+        x = x.to(self.device)
+        y = setup.y[rows]
         fields = setup.columns(self.model.needs, rows) if setup.columns else {}
         weight = balancing_weights(y, setup.n_outputs).to(x)
-        self._steps = self.model.solve(TrainingSet(x, y.to(self.device), weight, self.job.memo, fields))
+        self._steps = self.model.solve(TrainingSet(x, y.to(self.device), weight, self.fit.memo, fields))
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
         # Factorisations and line searches need full precision, whatever the trainer's is.
@@ -87,10 +114,13 @@ class Solver(lightning.LightningModule):
             figures = next(self._steps, None)
         if figures is None:
             self.trainer.should_stop = True
-        elif figures and self.job.kept:
-            values = {name: float(value) for name, value in figures.items()}
-            for name, value in values.items():
-                curve = self.job.curves.setdefault(name, [])
-                curve.append((len(curve) + 1, value))
-            if self.logger is not None:
-                self.logger.log_metrics({f"{name}/{self.job.name}": value for name, value in values.items()}, batch_idx)
+        elif figures and self.fit.kept:
+            self._record(figures, batch_idx)
+
+    def _record(self, figures: Figures, step: int) -> None:
+        values = {name: float(value) for name, value in figures.items()}
+        for name, value in values.items():
+            curve = self.fit.curves.setdefault(name, [])
+            curve.append((len(curve) + 1, value))
+        if self.logger is not None:
+            self.logger.log_metrics({f"{name}/{self.fit.name}": value for name, value in values.items()}, step)

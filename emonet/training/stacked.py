@@ -4,7 +4,6 @@ import gc
 import textwrap
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import nullcontext
 from copy import deepcopy
 from typing import cast
 
@@ -16,7 +15,7 @@ from emonet.models.base import Network
 from emonet.models.networks.keyed_random import KeyedRandom, draw_keys
 from emonet.notes import note
 from emonet.training.fit import Fit
-from emonet.training.losses import evaluating, run_stacked
+from emonet.training.losses import evaluating, stacked_forward
 from emonet.training.setup import Setup
 from emonet.training.stack import Stack
 from emonet.training.stacked_weights import StackedWeights
@@ -24,74 +23,90 @@ from emonet.training.stacked_weights import StackedWeights
 _MOST_ON_CPU = 1 << 29  # bytes; a larger stack only misses the processor's caches
 # vmap saves the overhead of a step, but makes convolutions grouped ones and copies activations, which costs a CPU
 # more than it saves once a member's step takes several MB.
-_MOST_VMAPPED, _LARGEST_VMAPPED_MEMBER = 1 << 26, 1 << 23
+_MOST_VMAPPED = 1 << 26  # bytes in a step of the whole stack
+_LARGEST_VMAPPED_MEMBER = 1 << 23  # bytes in a step of one member
+_BYTES_PER_ROW = 32  # for a member's row indices and weights, and their shuffled copies
 
 
-def fit_stacks(jobs: Iterable[Fit], setup: Setup) -> Iterator[Fit]:
+def fit_stacks(fits: Iterable[Fit], setup: Setup) -> Iterator[Fit]:
+    """Gather the fits of each group, and train them as soon as they fill a stack."""
     waiting: dict[tuple[str, bool], list[Fit]] = {}
-    room: dict[tuple[str, bool], int] = {}
-    for job in jobs:
-        if (group := (job.group, job.fitted)) not in room:
-            room[group] = _room(job, setup)
-        waiting.setdefault(group, []).append(job)
-        if len(waiting[group]) == room[group]:
-            yield from _fit(waiting.pop(group), setup)
+    capacity: dict[tuple[str, bool], int] = {}
+    for fit in fits:
+        group = (fit.group, fit.fitted)
+        if group not in capacity:
+            capacity[group] = _capacity(fit, setup)
+        waiting.setdefault(group, []).append(fit)
+        if len(waiting[group]) == capacity[group]:
+            yield from _train_or_halve(waiting.pop(group), setup)
     for rest in waiting.values():
-        yield from _fit(rest, setup)
+        yield from _train_or_halve(rest, setup)
 
 
-def _room(job: Fit, setup: Setup) -> int:
-    budget = setup.budget if setup.device.type != "cpu" else min(setup.budget, _MOST_ON_CPU)
-    room = budget // member_bytes(job, setup)
-    return max(1, min(room, _MOST_VMAPPED // _step_bytes(job, setup)) if _vmapped_on_cpu(job, setup) else room)
+def _capacity(fit: Fit, setup: Setup) -> int:
+    """Count the members like ``fit`` that one stack may have."""
+    budget = setup.budget
+    if setup.device.type == "cpu":
+        budget = min(budget, _MOST_ON_CPU)
+    capacity = budget // member_bytes(fit, setup)
+    if _vmapped_on_cpu(fit, setup):
+        capacity = min(capacity, _MOST_VMAPPED // _step_bytes(fit, setup))
+    return max(1, capacity)
 
 
-def _vmapped_on_cpu(job: Fit, setup: Setup) -> bool:
-    return setup.device.type == "cpu" and type(job.model).stacked_logits is Network.stacked_logits  # type: ignore[attr-defined]
+def _vmapped_on_cpu(fit: Fit, setup: Setup) -> bool:
+    """Whether the network runs on a CPU through ``torch.vmap``, for lack of a ``stacked_logits`` of its own."""
+    network = cast(Network, fit.model)
+    return setup.device.type == "cpu" and type(network).stacked_logits is Network.stacked_logits
 
 
-def too_large(job: Fit, setup: Setup) -> bool:
+def too_large(fit: Fit, setup: Setup) -> bool:
     """Whether a network that could train in a stack is faster alone. Its shapes decide, so that runs repeat."""
-    return _vmapped_on_cpu(job, setup) and _step_bytes(job, setup) > _LARGEST_VMAPPED_MEMBER
+    return _vmapped_on_cpu(fit, setup) and _step_bytes(fit, setup) > _LARGEST_VMAPPED_MEMBER
 
 
-def _fit(jobs: list[Fit], setup: Setup) -> list[Fit]:
+def _train_or_halve(fits: list[Fit], setup: Setup) -> list[Fit]:
+    """Train ``fits`` as one stack or, if that runs out of memory, as two."""
     try:
-        stack = Stack(jobs, setup)
-        if stack.epochs_left:
-            with setup.snapshots.guarding() if setup.snapshots else nullcontext():
-                setup.fit(setup.make_trainer(max_epochs=stack.epochs_left), stack, jobs[0].seed)
-        stack.deliver()
-        setup.report(finished=len(jobs))
-        return jobs
+        _train(fits, setup)
+        return fits
     except torch.OutOfMemoryError as error:
-        if len(jobs) == 1 or torch.distributed.is_initialized():
+        if len(fits) == 1 or torch.distributed.is_initialized():
             raise InputError(
                 f"{setup.device} ran out of memory. Lower model.batch_size, or run fewer jobs on it at once."
             ) from error
     # Only here, outside the handler, has the traceback let go of the failed stack's tensors.
-    note(f"A stack of {len(jobs)} networks ran out of memory on {setup.device}. It trains in halves.")
-    stack = None  # type: ignore[assignment]
+    note(f"A stack of {len(fits)} networks ran out of memory on {setup.device}. It trains in halves.")
     gc.collect()
     torch.cuda.empty_cache()
-    return _fit(jobs[: len(jobs) // 2], setup) + _fit(jobs[len(jobs) // 2 :], setup)
+    half = len(fits) // 2
+    return _train_or_halve(fits[:half], setup) + _train_or_halve(fits[half:], setup)
 
 
-def member_bytes(job: Fit, setup: Setup) -> int:
+def _train(fits: list[Fit], setup: Setup) -> None:
+    stack = Stack(fits, setup)
+    if stack.epochs_left:  # none are, if an interrupted run had finished this stack
+        with setup.saving_on_interrupt():
+            setup.fit(setup.make_trainer(max_epochs=stack.epochs_left), stack, fits[0].seed)
+    stack.deliver()
+    setup.report(finished=len(fits))
+
+
+def member_bytes(fit: Fit, setup: Setup) -> int:
     """Measure the bytes that a member like this one takes in a stack."""
-    return _step_bytes(job, setup) + 32 * len(job.rows)
+    return _step_bytes(fit, setup) + _BYTES_PER_ROW * len(fit.rows)
 
 
-def _step_bytes(job: Fit, setup: Setup) -> int:
-    network = cast(Network, job.model)
-    batch, members, saved = (
-        network.scaler(setup.take(job.rows[:1]).cpu()).repeat_interleave(network.batch_size, dim=0),
-        StackedWeights([network]),
-        [],
-    )
+def _step_bytes(fit: Fit, setup: Setup) -> int:
+    """Estimate the memory of one member's step, from what a forward pass saves for the backward pass."""
+    network = cast(Network, fit.model)
+    window = network.scaler(setup.take(fit.rows[:1]).cpu())
+    batch = window.repeat_interleave(network.batch_size, dim=0)
+    stacked = StackedWeights([network])
+    saved_bytes = []
 
     def count(tensor: Tensor) -> Tensor:
-        saved.append(tensor.nbytes)
+        saved_bytes.append(tensor.nbytes)
         return tensor.detach()
 
     with (
@@ -99,51 +114,81 @@ def _step_bytes(job: Fit, setup: Setup) -> int:
         torch.enable_grad(),
         torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor),
     ):
-        network.stacked_logits(members.weights([0], job.rows.new_zeros(1)), batch[None])
+        network.stacked_logits(stacked.weights([0], fit.rows.new_zeros(1)), batch[None])
     # Activations have gradients and temporaries. Weights have a gradient, two moments and a few copies.
-    return 3 * sum(saved) + 8 * members.values.nbytes
+    return 3 * sum(saved_bytes) + 8 * stacked.values.nbytes
 
 
 def why_alone(network: Network, example: Tensor) -> str:
-    """Try a step on copies, and say what keeps a network out of a stack. ``example`` is a standardised batch."""
-    if any(p._backward_hooks for p in network.parameters()):
+    """Try a step on copies, and say what keeps a network out of a stack. The text is empty if nothing does.
+
+    ``example`` is a batch of standardised features.
+    """
+    if any(parameter._backward_hooks for parameter in network.parameters()):
         return "it has hooks on its gradients"
     try:
-        alone, stacked = deepcopy(network), deepcopy(network)
+        alone = deepcopy(network)
+        member = deepcopy(network)
     except Exception as error:
         return f"it cannot be copied ({_brief(error)})"
     keys = torch.from_numpy(draw_keys(0, 2))
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
-        before = _traces(alone)
-        with KeyedRandom(keys[0]):
-            alone.logits(example.clone())
-        if changed := [name for name, trace in _traces(alone).items() if trace != before.get(name, trace)]:
+        changed = _changed_by_forward(alone, example, keys[0])
+        if changed:
             return f"its forward pass changes {changed[0].removeprefix('module.')}"
-        with torch.no_grad():  # a constraint that writes through ``.data`` shows only once weights exceed it
-            large = [p.mul_(1000).clone() for p in alone.parameters()]
-            alone.logits(example.clone())
-            if not all(map(torch.equal, large, alone.parameters())):
-                return "its forward pass changes its weights"
-        members = StackedWeights([stacked, stacked])
-        try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("error", "There is a performance drop")  # torch's word for a loop over members
-                weights = members.weights([0, 1], torch.arange(2, device="cpu"))
-                run_stacked(stacked, weights | {"keys": keys}, torch.stack([example, example]))[0].sum().backward()
-                with evaluating(stacked):
-                    stacked.stacked_logits(weights, torch.stack([example, example]))
-        except Exception as error:
-            return f"torch.vmap cannot batch it ({_brief(error)})"
+        if _constrains_weights(alone, example):
+            return "its forward pass changes its weights"
+        return _vmap_failure(member, example, keys)
+
+
+def _changed_by_forward(network: Network, example: Tensor, key: Tensor) -> list[str]:
+    """Name the weights and the Python numbers that a forward pass changes. A stack would lose those changes."""
+    before = _state_markers(network)
+    with KeyedRandom(key):
+        network.logits(example.clone())
+    after = _state_markers(network)
+    return [name for name in after if name in before and after[name] != before[name]]
+
+
+def _state_markers(network: Network) -> dict[str, object]:
+    """Return, by name, values that change when a weight is written to or a counter moves."""
+    markers: dict[str, object] = {}
+    for name, parameter in network.named_parameters():
+        markers[name] = (parameter.data_ptr(), parameter._version)
+    for prefix, module in network.named_modules():
+        for name, value in vars(module).items():
+            if isinstance(value, int | float):
+                markers[f"{prefix}.{name}"] = value
+    return markers
+
+
+@torch.no_grad()
+def _constrains_weights(network: Network, example: Tensor) -> bool:
+    """Inflate the weights, and see whether a forward pass changes them.
+
+    A constraint that writes through ``.data`` leaves no other trace, and acts only once weights exceed it.
+    """
+    inflated = [parameter.mul_(1000).clone() for parameter in network.parameters()]
+    network.logits(example.clone())
+    return not all(map(torch.equal, inflated, network.parameters()))
+
+
+def _vmap_failure(network: Network, example: Tensor, keys: Tensor) -> str:
+    """Train and evaluate a stack of two for a step, and say why that fails. The text is empty if it works."""
+    stacked = StackedWeights([network, network])
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", "There is a performance drop")  # torch's word for a loop over members
+            weights = stacked.weights([0, 1], torch.arange(2, device="cpu"))
+            logits, _ = stacked_forward(network, weights | {"keys": keys}, torch.stack([example, example]))
+            logits.sum().backward()
+            with evaluating(network):
+                network.stacked_logits(weights, torch.stack([example, example]))
+    except Exception as error:
+        return f"torch.vmap cannot batch it ({_brief(error)})"
     return ""
 
 
-def _traces(network: Network) -> dict[str, object]:
-    """What a stack would not carry from step to step: writes to weights, and counters in Python."""
-    found: dict[str, object] = {name: (p.data_ptr(), p._version) for name, p in network.named_parameters()}
-    for prefix, module in network.named_modules():
-        found |= {f"{prefix}.{name}": value for name, value in vars(module).items() if isinstance(value, int | float)}
-    return found
-
-
 def _brief(error: Exception) -> str:
-    return textwrap.shorten(str(error).partition(". ")[0] or type(error).__name__, 110, placeholder="...")
+    first_sentence = str(error).partition(". ")[0]
+    return textwrap.shorten(first_sentence or type(error).__name__, 110, placeholder="...")

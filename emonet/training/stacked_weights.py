@@ -11,44 +11,59 @@ from emonet.models.base import Network
 
 
 class StackedWeights(nn.Module):
-    """All trainable parameters as ``values`` (members, parameters), and each other tensor stacked over the members."""
+    """The tensors of several networks, with the members along a new first axis.
+
+    Attributes:
+        values: All trainable parameters, flattened and joined, shape (members, numbers).
+        shapes: The shape of each trainable parameter, by name, in the order of ``values``.
+        cuts: The columns of ``values`` at which one parameter ends and the next begins.
+        fixed: The names of the buffers and frozen parameters, each of which is stacked by itself.
+    """
 
     def __init__(self, networks: Sequence[Network]) -> None:
         super().__init__()
-        self.shapes = {name: p.shape for name, p in networks[0].named_parameters() if p.requires_grad}
+        self.shapes = {name: value.shape for name, value in networks[0].named_parameters() if value.requires_grad}
         self.cuts = list(accumulate(shape.numel() for shape in self.shapes.values()))[:-1]
-        tensors = [dict(network.named_parameters()) | dict(network.named_buffers()) for network in networks]
-        self.values = nn.Parameter(
-            torch.stack([torch.cat([t[name].detach().flatten() for name in self.shapes]) for t in tensors])
-        )
-        self.fixed = [name for name in tensors[0] if name not in self.shapes]
-        for slot, name in enumerate(self.fixed):
-            self.register_buffer(f"fixed_{slot}", torch.stack([each[name].detach() for each in tensors]))
+        members = [dict(network.named_parameters()) | dict(network.named_buffers()) for network in networks]
+        rows = []
+        for tensors in members:
+            rows.append(torch.cat([tensors[name].detach().flatten() for name in self.shapes]))
+        self.values = nn.Parameter(torch.stack(rows))
+        self.fixed = [name for name in members[0] if name not in self.shapes]
+        for slot, name in enumerate(self.fixed):  # numbered, since a buffer's name may hold no dot
+            self.register_buffer(f"fixed_{slot}", torch.stack([tensors[name].detach() for tensors in members]))
 
-    def _stacked(self) -> dict[str, Tensor]:
+    def _fixed_tensors(self) -> dict[str, Tensor]:
         return {name: getattr(self, f"fixed_{slot}") for slot, name in enumerate(self.fixed)}
 
     def _are_all(self, members: Sequence[int]) -> bool:
         return list(members) == list(range(len(self.values)))
 
     def weights(self, members: Sequence[int], index: Tensor) -> dict[str, Tensor]:
-        """Give every tensor by name, shape (members, ...). ``index`` is ``members`` on the device."""
-        pick = (lambda value: value) if self._are_all(members) else (lambda value: value.index_select(0, index))
-        parts = zip(self.shapes.items(), _Cut.apply(pick(self.values), self.cuts), strict=True)
-        trained = {name: part.reshape(len(members), *shape) for (name, shape), part in parts}
-        return trained | {name: pick(value) for name, value in self._stacked().items()}
+        """Return every tensor by name, shape (members, ...). ``index`` is ``members`` on the device."""
+        values: Tensor = self.values
+        fixed = self._fixed_tensors()
+        if not self._are_all(members):
+            values = values.index_select(0, index)
+            fixed = {name: value.index_select(0, index) for name, value in fixed.items()}
+        trainable = {}
+        for (name, shape), columns in zip(self.shapes.items(), _Cut.apply(values, self.cuts), strict=True):
+            trainable[name] = columns.reshape(len(members), *shape)
+        return trainable | fixed
 
     @torch.no_grad()
     def keep_statistics(self, weights: dict[str, Tensor], members: Sequence[int], index: Tensor) -> None:
         """Store buffers that a forward pass may have changed, such as those of batch normalisation."""
-        for name, value in () if self._are_all(members) else self._stacked().items():
+        if self._are_all(members):  # the forward pass had the buffers themselves, not copies
+            return
+        for name, value in self._fixed_tensors().items():
             value.index_copy_(0, index, weights[name])
 
     @torch.no_grad()
     def copy_of(self, member: int) -> dict[str, Tensor]:
-        """Give a member's tensors by name, as they are now."""
+        """Return a copy of a member's tensors by name. The trainable ones are flat."""
         parts = self.values[member].clone().tensor_split(self.cuts)
-        fixed = {name: value[member].clone() for name, value in self._stacked().items()}
+        fixed = {name: value[member].clone() for name, value in self._fixed_tensors().items()}
         return dict(zip(self.shapes, parts, strict=True)) | fixed
 
 
@@ -60,7 +75,9 @@ class RowOptimizer(torch.optim.Optimizer):
 
     def __init__(self, values: Tensor, make: Callable[[Sequence[Tensor]], torch.optim.Optimizer]) -> None:
         super().__init__([values], {})
-        self.values, self.rows, self.active = values, values.detach().unbind(), set[int]()
+        self.values = values
+        self.rows = values.detach().unbind()
+        self.active: set[int] = set()
         self.inner = make(self.rows)
 
     def step(self, closure: Any = None) -> Any:

@@ -14,7 +14,18 @@ from emonet.training.fit import Fit
 
 @dataclass
 class Stopping:
-    """Validation may choose any epoch from ``first`` to ``last``. Epochs count from 1."""
+    """The early stopping of one network. Epochs count from 1.
+
+    Attributes:
+        first: The first epoch that validation may choose.
+        last: The last epoch to train.
+        patience: Epochs without a lower loss before training stops; 0 never stops early.
+        best_loss: The lowest validation loss so far.
+        kept_epoch: The epoch whose weights are kept.
+        kept: Those weights, which the caller stores when ``update`` says so.
+        done: Whether training is over.
+        curves: The learning curves: (epoch, value) for each loss.
+    """
 
     first: float
     last: int
@@ -26,27 +37,37 @@ class Stopping:
     curves: dict[str, list[tuple[int, float]]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, job: Fit, epochs: int) -> "Stopping":
-        network = cast(Network, job.model)
-        first = 0 if job.fitted else network.min_steps / math.ceil(len(job.rows) / network.batch_size)
-        return cls(first, epochs if job.epochs is None else job.epochs, network.patience)
+    def of(cls, fit: Fit, max_epochs: int) -> "Stopping":
+        """Start the early stopping that a fit's network asks for."""
+        network = cast(Network, fit.model)
+        steps_per_epoch = math.ceil(len(fit.rows) / network.batch_size)
+        first = 0 if fit.fitted else network.min_steps / steps_per_epoch
+        last = max_epochs if fit.epochs is None else fit.epochs
+        return cls(first, last, network.patience)
 
     def record(self, epoch: int, figures: Mapping[str, float]) -> None:
+        """Add an epoch to the learning curves."""
         for name, value in figures.items():
             self.curves.setdefault(name, []).append((epoch, value))
 
-    def deliver(self, job: Fit) -> None:
-        if not all(tensor.isfinite().all() for tensor in job.model.parameters()):
-            raise InputError(f"Training diverged: the weights are not finite at model.lr={job.model.lr:g}. Lower it.")
-        job.epochs, job.curves = self.kept_epoch, self.curves
-
     def update(self, epoch: int, loss: float | None) -> bool:
-        """Record an epoch and its validation loss, if any. Returns whether its weights are the ones to keep."""
-        keep = loss is not None and epoch >= self.first and loss < self.best_loss
-        if loss is not None and keep:
-            self.best_loss, self.kept_epoch = loss, epoch
-        judged = self.best_loss < math.inf
-        self.done = epoch >= self.last or (judged and 0 < self.patience <= epoch - self.kept_epoch)
-        if self.done and not judged:
-            self.kept_epoch, keep = epoch, True
-        return keep
+        """Take an epoch's validation loss, if there is one. Return whether its weights are the ones to keep."""
+        improved = False
+        if loss is not None and epoch >= self.first and loss < self.best_loss:
+            improved = True
+            self.best_loss = loss
+            self.kept_epoch = epoch
+        has_best = self.best_loss < math.inf
+        out_of_patience = has_best and self.patience > 0 and epoch - self.kept_epoch >= self.patience
+        self.done = epoch >= self.last or out_of_patience
+        if self.done and not has_best:  # validation chose no epoch, so the last one is kept
+            self.kept_epoch = epoch
+            return True
+        return improved
+
+    def deliver(self, fit: Fit) -> None:
+        """Give a trained fit its epoch and its learning curves. Raise ``InputError`` if it diverged."""
+        if not all(tensor.isfinite().all() for tensor in fit.model.parameters()):
+            raise InputError(f"Training diverged: the weights are not finite at model.lr={fit.model.lr:g}. Lower it.")
+        fit.epochs = self.kept_epoch
+        fit.curves = self.curves

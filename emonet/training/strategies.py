@@ -23,81 +23,108 @@ _UNEVEN = 1.5  # windows of the commonest class for each of the rarest
 
 
 class Strategy(NamedTuple):
-    """With ``epochs``, a model learns from minibatches: validation chooses where it stops, and a fitted model can go
-    on learning. ``together`` says that fits gain by being handed over all at once."""
+    """A way to fit models.
+
+    Attributes:
+        fit: Trains the fits that it is given, and yields each when it is done.
+        epochs: The model learns from minibatches: validation chooses where it stops, and a fitted model can go
+            on learning.
+        together: Fits gain by being handed over all at once.
+    """
 
     fit: Callable[[Iterable[Fit], Setup], Iterator[Fit]]
     epochs: bool
     together: bool
 
 
-STACKED, SINGLE, SOLVER = (
-    Strategy(fit_stacks, True, True),
-    Strategy(fit_singly, True, False),
-    Strategy(fit_solvers, False, False),
-)
+STACKED = Strategy(fit_stacks, epochs=True, together=True)
+SINGLE = Strategy(fit_singly, epochs=True, together=False)
+SOLVER = Strategy(fit_solvers, epochs=False, together=False)
 
 
-def train(jobs: Iterable[Fit], setup: Setup) -> Iterator[Fit]:
-    """Yield each job once its model is fitted.
+def train(fits: Iterable[Fit], setup: Setup) -> Iterator[Fit]:
+    """Yield each fit once its model is fitted.
 
-    Jobs are drawn only as they are needed, so a search over many models holds few of them at once.
+    Fits are drawn only as they are needed, so a search over many models holds few of them at once.
     """
-    for strategy, alike in groupby(jobs, lambda job: prepare(job, setup)):
-        for job in strategy.fit(alike, setup):
+    for strategy, consecutive in groupby(fits, lambda fit: prepare(fit, setup)):
+        for fit in strategy.fit(consecutive, setup):
             if setup.optimization.align != "none" and strategy.epochs:
-                del job.model.alignment
-            job.model.eval()
-            yield job
+                del fit.model.alignment
+            fit.model.eval()
+            yield fit
 
 
-def prepare(job: Fit, setup: Setup) -> Strategy:
-    """Ready a job's model for training, and give the strategy to fit it. Whatever that strategy leaves unused is noted."""
-    network, optimization = job.model, setup.optimization
+def prepare(fit: Fit, setup: Setup) -> Strategy:
+    """Ready a fit's model for training, and return the strategy that suits it.
+
+    A network gets its scaling and any alignment, and the first of each group is tried on a few windows. Settings
+    that the strategy leaves unused are noted.
+    """
+    network = fit.model
+    optimization = setup.optimization
     if not isinstance(network, Network):
         if optimization.chosen:
             note(f"{type(network).__name__} has no minibatches, so these do nothing: {listing(optimization.chosen)}.")
         return SOLVER
-    if not job.fitted:
-        network.scaler.fit(setup.features, job.rows.to(setup.features.device), stationary=setup.layout.stationary)
+    if not fit.fitted:
+        network.scaler.fit(setup.features, fit.rows.to(setup.features.device), stationary=setup.layout.stationary)
         if network.ratings:
-            network.ratings.fit(setup.y[job.rows])
-    if not network.cpu().training:
+            network.ratings.fit(setup.y[fit.rows])
+    network.cpu()
+    if not network.training:  # if it is, the parts that a user has frozen stay so
         network.train()
-    example = network.scaler(setup.take(job.rows[:4]).cpu())
+    example = network.scaler(setup.take(fit.rows[:4]).cpu())
+    first_of_group = fit.group not in setup.memo
     with evaluating(network), torch.random.fork_rng(devices=[]):
-        if job.group not in setup.memo or any(map(torch.nn.parameter.is_lazy, network.parameters())):
-            torch.default_generator.manual_seed(job.seed)  # lazy layers draw their weights now
+        if first_of_group or any(map(torch.nn.parameter.is_lazy, network.parameters())):
+            torch.default_generator.manual_seed(fit.seed)  # lazy layers draw their weights now
             _check_outputs(network, example, setup)
         if optimization.align != "none":
             n_subjects = int(torch.as_tensor(setup.subjects).max()) + 1
             network.alignment = Alignment(
-                optimization.align, optimization.align_weight, network, example, n_subjects, job.seed
+                optimization.align, optimization.align_weight, network, example, n_subjects, fit.seed
             )
-    if job.group not in setup.memo:
-        setup.memo[job.group] = _choose(job, network, example, setup)
-    return setup.memo[job.group]
+    if first_of_group:
+        setup.memo[fit.group] = _choose(fit, network, example, setup)
+    return setup.memo[fit.group]
 
 
-def _choose(job: Fit, network: Network, example: Tensor, setup: Setup) -> Strategy:
-    name = type(getattr(network, "module", network)).__name__
-    if setup.optimization.augment and (idle := setup.optimization.augment.idle(setup.layout)):
-        note(f"These features have no axis for {listing(idle)}. For changes in time, use features=raw.")
+def _choose(fit: Fit, network: Network, example: Tensor, setup: Setup) -> Strategy:
+    """Choose a stack for a network, unless something speaks against it."""
+    augment = setup.optimization.augment
+    inapplicable = augment.inapplicable(setup.layout) if augment else []
+    if inapplicable:
+        note(f"These features have no axis for {listing(inapplicable)}. For changes in time, use features=raw.")
     if module := lightning_module(network):
         _check_module(module, setup)
-    reason = (
-        "it is a LightningModule, whose own steps and hooks run" * (module is not None)
-        or "callbacks expect one model" * bool(setup.callbacks())
-        or setup.optimization.why_alone()
-        or why_alone(network, example)
-        or "it is too large to gain by one on a CPU" * too_large(job, setup)
-    )
+    reason = _why_not_stacked(fit, network, example, setup)
+    if not reason:
+        return STACKED
+    note(f"Each {_class_name(network)} trains alone under a plain Trainer, not in a stack: {reason}.")
+    return SINGLE
+
+
+def _why_not_stacked(fit: Fit, network: Network, example: Tensor, setup: Setup) -> str:
+    if lightning_module(network) is not None:
+        return "it is a LightningModule, whose own steps and hooks run"
+    if setup.callbacks():
+        return "callbacks expect one model"
+    reason = setup.optimization.why_alone() or why_alone(network, example)
     if reason:
-        note(f"Each {name} trains alone under a plain Trainer, not in a stack: {reason}.")
-    return SINGLE if reason else STACKED
+        return reason
+    if too_large(fit, setup):
+        return "it is too large to gain by one on a CPU"
+    return ""
+
+
+def _class_name(network: Network) -> str:
+    """Name the user's module, if the network only wraps it."""
+    return type(getattr(network, "module", network)).__name__
 
 
 def _check_outputs(network: Network, example: Tensor, setup: Setup) -> None:
+    """Require one output for each window and each class or rating, and note their number in ``setup``."""
     outputs = network.logits(example.clone())
     what = "ratings" if network.ratings else "classes"
     if not isinstance(outputs, Tensor) or outputs.ndim != 2 or len(outputs) != len(example):
@@ -105,27 +132,33 @@ def _check_outputs(network: Network, example: Tensor, setup: Setup) -> None:
         raise InputError(
             f"The model must turn features {tuple(example.shape)} into ({len(example)} windows, {what}); got {got}."
         )
-    # Without a study, classes that ``y`` lacks may exist.
-    if outputs.shape[1] < setup.n_outputs or (outputs.shape[1] > setup.n_outputs and setup.subjects is not None):
+    n_outputs = outputs.shape[1]
+    in_study = setup.subjects is not None  # outside one, classes that ``y`` lacks may exist
+    if n_outputs < setup.n_outputs or (n_outputs > setup.n_outputs and in_study):
         raise InputError(
-            f"The model has {outputs.shape[1]} outputs, but there are {setup.n_outputs} {what}. "
+            f"The model has {n_outputs} outputs, but there are {setup.n_outputs} {what}. "
             "Let its constructor take n_classes."
         )
-    setup.n_outputs = outputs.shape[1]
+    setup.n_outputs = n_outputs
 
 
 def _check_module(module: torch.nn.Module, setup: Setup) -> None:
-    name, chosen = type(module).__name__, setup.optimization.chosen
+    """Refuse or note the settings that a user's LightningModule overrules, and the hooks that never run."""
+    name = type(module).__name__
+    chosen = setup.optimization.chosen
     if "align" in chosen:
         raise InputError(
             f"align adds to the training step, which {name} decides. Use a plain nn.Module, or align=none."
         )
-    if overrides(module, "configure_optimizers") and (unused := [n for n in ("optimizer", "scheduler") if n in chosen]):
+    unused = [option for option in ("optimizer", "scheduler") if option in chosen]
+    if unused and overrides(module, "configure_optimizers"):
         note(f"{name} configures its own optimisers, so these do nothing: {listing(unused)}.")
     if "compile" in chosen and overrides(module, "training_step"):
         note(f"{name} has its own training step, so compile does nothing. Call torch.compile inside it.")
-    if uncalled := [hook for hook in _NEVER_CALLED if overrides(module, hook)]:
+    uncalled = [hook for hook in _NEVER_CALLED if overrides(module, hook)]
+    if uncalled:
         note(f"emonet supplies the data and tests through forward, so it never calls {name}'s {listing(uncalled)}.")
-    counts = setup.y.bincount() if not setup.y.is_floating_point() else setup.y.new_ones(1)
-    if overrides(module, "training_step") and counts.max() > _UNEVEN * counts.min():
-        note(f"The classes have {listing(counts.tolist())} windows. {name} has its own loss, so weigh them there.")
+    if overrides(module, "training_step") and not setup.y.is_floating_point():
+        counts = setup.y.bincount()
+        if counts.max() > _UNEVEN * counts.min():
+            note(f"The classes have {listing(counts.tolist())} windows. {name} has its own loss, so weigh them there.")

@@ -15,10 +15,10 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 
 from emonet.errors import InputError, as_list
 
-log = logging.getLogger(__name__)
-
+# Arguments of the Trainer that must keep these values.
 _FIXED = {"min_epochs": None, "min_steps": None, "num_nodes": 1}
-_NOISE = (
+# How the warnings start that do not apply to emonet's fits.
+_IRRELEVANT_WARNINGS = (
     "`LightningModule.configure_optimizers` returned `None`",
     "`isinstance(treespec, LeafSpec)`",
     "GPU available but not used",
@@ -29,17 +29,22 @@ _NOISE = (
 
 def on_device(options: Mapping[str, Any], *devices: torch.device) -> dict[str, Any]:
     """Pin a trainer's options to the given devices."""
-    chosen = [device.index for device in devices] if devices[0].type == "cuda" else len(devices)
-    return {**options, "accelerator": devices[0].type, "devices": chosen}
+    accelerator = devices[0].type
+    if accelerator == "cuda":
+        return {**options, "accelerator": accelerator, "devices": [device.index for device in devices]}
+    return {**options, "accelerator": accelerator, "devices": len(devices)}
 
 
 def package_of(module: Any) -> Any:
     """Lightning comes under two names, whose classes do not mix. Give the one that ``module`` is written with."""
-    other = sys.modules.get("pytorch_lightning")
-    return other if other and isinstance(module, other.LightningModule) else lightning.pytorch
+    standalone = sys.modules.get("pytorch_lightning")
+    if standalone and isinstance(module, standalone.LightningModule):
+        return standalone
+    return lightning.pytorch
 
 
 def make_trainer(options: Mapping[str, Any], package: Any = lightning.pytorch) -> lightning.Trainer:
+    """Make a Trainer that logs, saves and shows nothing, unless ``options`` ask for it."""
     for name, usual in _FIXED.items():
         if options.get(name, usual) != usual:
             raise InputError(
@@ -51,29 +56,37 @@ def make_trainer(options: Mapping[str, Any], package: Any = lightning.pytorch) -
             # Naming the environment spares each fit a probe, and keeps SLURM's ranks out of a sweep's jobs.
             environments = import_module(f"{package.__name__}.plugins.environments")
             plugins = [environments.LightningEnvironment(), *as_list(options.get("plugins") or [])]
-            callbacks, kinds = options.get("callbacks") or [], package.callbacks
-            wanted = {
-                "checkpointing": kinds.Checkpoint,
-                "progress_bar": kinds.ProgressBar,
-                "model_summary": kinds.ModelSummary,
-            }
-            enabled = {f"enable_{name}": any(isinstance(c, kind) for c in callbacks) for name, kind in wanted.items()}
-            return package.Trainer(**{"logger": False, **enabled, **options, "plugins": plugins})
+            switches = _switches_for(options.get("callbacks") or [], package)
+            return package.Trainer(**{"logger": False, **switches, **options, "plugins": plugins})
     except (MisconfigurationException, TypeError, ValueError) as error:
         raise InputError(f"Lightning refuses the settings under trainer: {error}") from error
+
+
+def _switches_for(callbacks: list[Any], package: Any) -> dict[str, bool]:
+    """Switch Lightning's default callbacks off, but not those kinds that the user brings: it would refuse them."""
+
+    def has(kind: type) -> bool:
+        return any(isinstance(callback, kind) for callback in callbacks)
+
+    return {
+        "enable_checkpointing": has(package.callbacks.Checkpoint),
+        "enable_progress_bar": has(package.callbacks.ProgressBar),
+        "enable_model_summary": has(package.callbacks.ModelSummary),
+    }
 
 
 @contextmanager
 def quiet() -> Iterator[None]:
     """Hide what Lightning says at every fit. A study has hundreds."""
     packages = ("lightning.pytorch", "lightning.fabric", "pytorch_lightning", "lightning_fabric")
-    names = [package + part for package in packages for part in ("", ".utilities.rank_zero")]
-    levels = {logger: logger.level for logger in (logging.getLogger(name) for name in names)}
+    names = [*packages, *(f"{package}.utilities.rank_zero" for package in packages)]
+    loggers = [logging.getLogger(name) for name in names]
+    levels = {logger: logger.level for logger in loggers}
     try:
         for logger in levels:
             logger.setLevel(logging.WARNING)
         with warnings.catch_warnings():
-            for text in _NOISE:
+            for text in _IRRELEVANT_WARNINGS:
                 warnings.filterwarnings("ignore", re.escape(text))
             yield
     finally:
@@ -82,4 +95,5 @@ def quiet() -> Iterator[None]:
 
 
 def uses_ddp(options: Mapping[str, Any]) -> bool:
+    """Whether several processes train each model together, rather than each its own models."""
     return options.get("strategy", "auto") == "ddp"

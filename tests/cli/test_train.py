@@ -37,7 +37,7 @@ def test_the_default_simulation_is_neither_at_chance_nor_perfect(tmp_path):
 
 def test_all_folds_subjects_and_bands_train_in_one_stack(tmp_path, monkeypatch):
     sizes = []
-    monkeypatch.setattr(Stack, "on_fit_start", lambda self: sizes.append(len(self.jobs)))
+    monkeypatch.setattr(Stack, "on_fit_start", lambda self: sizes.append(len(self.fits)))
     run = train(tmp_path, *TINY, "experiment=li2016", "figures=true")
     assert sizes == [3 * (2 + 1) * 5]
     assert list(run.results["bands"]) == ["delta", "theta", "alpha", "beta", "gamma"]

@@ -30,7 +30,7 @@ def problem(dtype=torch.float64):
 
 
 def ragged_jobs(build, dtype=torch.float64):
-    """StackedWeights that differ in rows, steps an epoch, rate, decay, validation and last epoch."""
+    """Members that differ in rows, steps an epoch, rate, decay, validation and last epoch."""
     common = {"batch_size": 16, "min_steps": 0}
     return [
         Fit(build(lr=0.05, patience=1, **common).to(dtype), torch.arange(40), 1, torch.arange(150, 200)),
@@ -41,7 +41,7 @@ def ragged_jobs(build, dtype=torch.float64):
 
 
 def assert_same(first, second, **tolerance):
-    assert [job.epochs for job in first] == [job.epochs for job in second]
+    assert [fit.epochs for fit in first] == [fit.epochs for fit in second]
     for one, other in zip(first, second, strict=True):
         torch.testing.assert_close(one.model.state_dict(), other.model.state_dict(), **tolerance)
 
@@ -49,7 +49,7 @@ def assert_same(first, second, **tolerance):
 @pytest.fixture
 def stack_sizes(monkeypatch):
     sizes = []
-    monkeypatch.setattr(Stack, "on_fit_start", lambda self: sizes.append(len(self.jobs)))
+    monkeypatch.setattr(Stack, "on_fit_start", lambda self: sizes.append(len(self.fits)))
     return sizes
 
 
@@ -59,10 +59,10 @@ def test_a_member_ends_with_the_weights_it_would_reach_alone(name, dtype, tolera
     (x, y), together = problem(dtype), ragged_jobs(BUILDERS[name], dtype)
     alone, options = deepcopy(together), CPU | {"gradient_clip_val": clip}
     list(train(together, Setup(x, y, options)))
-    for job in alone:
-        list(train([job], Setup(x, y, options)))
+    for fit in alone:
+        list(train([fit], Setup(x, y, options)))
     assert stack_sizes == [4, 1, 1, 1, 1]
-    assert len({job.epochs for job in together}) > 1
+    assert len({fit.epochs for fit in together}) > 1
     assert_same(together, alone, atol=tolerance, rtol=0)
 
 
@@ -98,9 +98,9 @@ def test_early_stopping_keeps_the_epoch_with_the_lowest_validation_loss():
 
 def test_no_epoch_is_chosen_before_min_steps():
     x, y = problem()
-    job = Fit(BUILDERS["hcnn"](min_steps=10, patience=1).double(), torch.arange(100), 0, torch.arange(100, 200))
-    list(train([job], Setup(x, torch.cat([y[:100], (y[100:] + 1) % 3]), CPU)))  # learning only hurts here
-    assert job.epochs == 5
+    fit = Fit(BUILDERS["hcnn"](min_steps=10, patience=1).double(), torch.arange(100), 0, torch.arange(100, 200))
+    list(train([fit], Setup(x, torch.cat([y[:100], (y[100:] + 1) % 3]), CPU)))  # learning only hurts here
+    assert fit.epochs == 5
 
 
 def test_stacks_are_sized_to_the_memory(stack_sizes, monkeypatch):
@@ -118,7 +118,7 @@ def fail_above(monkeypatch, most):
     step = Stack.training_step
 
     def failing(self, batch, batch_idx):
-        if len(self.jobs) > most and self.epoch == 1:
+        if len(self.fits) > most and self.epoch == 1:
             raise torch.OutOfMemoryError("simulated")
         return step(self, batch, batch_idx)
 

@@ -24,11 +24,11 @@ from emonet.training.stack import Stack
 from emonet.training.strategies import prepare, train
 from tests.own_models import Lit
 from tests.training.test_stack import CPU, assert_same, problem, ragged_jobs
-from tests.training.test_ways import MODELS, RAW, Noisy
+from tests.training.test_strategies import MODELS, RAW, Noisy
 
 READS = {"item", "tolist", "numpy", "cpu", "__bool__", "__float__", "__int__", "__index__"}
 WAITS = {"_local_scalar_dense", "nonzero", "masked_select", "equal", "_unique2", "bincount"}
-WAYS = {"stack": [], "alone": [lightning.Callback()]}
+CALLBACKS = {"stack": [], "alone": [lightning.Callback()]}
 
 
 class Counting(TorchDispatchMode):
@@ -59,7 +59,7 @@ def second_epoch(monkeypatch, model, members, optimization):
             watch.setattr(torch.Tensor, name, lambda *a, name=name, real=real: reads.append(name) or real(*a))
 
     # Half of the members sit the last step out.
-    jobs = [
+    fits = [
         Fit(MODELS[model](batch_size=8).double(), torch.arange(24 - 8 * (seed % 2)), seed) for seed in range(members)
     ]
     with monkeypatch.context() as hooks, monkeypatch.context() as watch:
@@ -68,7 +68,7 @@ def second_epoch(monkeypatch, model, members, optimization):
         options = CPU | {"max_epochs": 2, "gradient_clip_val": 0.1}
         list(
             train(
-                jobs, Setup(*problem(), options, optimization=optimization, layout=RAW, subjects=torch.arange(200) % 4)
+                fits, Setup(*problem(), options, optimization=optimization, layout=RAW, subjects=torch.arange(200) % 4)
             )
         )
     return mode.counts, reads
@@ -92,15 +92,15 @@ def test_a_step_dispatches_as_much_for_64_members_as_for_4_and_reads_nothing(mod
     assert not WAITS & set(many)
 
 
-def two_jobs(model):
+def two_fits(model):
     return ragged_jobs(MODELS[model])[:2]
 
 
-@pytest.mark.parametrize(("way", "model"), [("stack", "dropout"), ("stack", "hcnn"), ("alone", "dropout")])
-def test_a_compiled_step_trains_the_same_from_one_graph(way, model, monkeypatch, caplog):
+@pytest.mark.parametrize(("strategy", "model"), [("stack", "dropout"), ("stack", "hcnn"), ("alone", "dropout")])
+def test_a_compiled_step_trains_the_same_from_one_graph(strategy, model, monkeypatch, caplog):
     graphs = []
     monkeypatch.setattr(compiled, "BACKEND", lambda graph, inputs: graphs.append(graph) or graph)
-    (x, y), plain, options = problem(), two_jobs(model), CPU | {"max_epochs": 2, "callbacks": WAYS[way]}
+    (x, y), plain, options = problem(), two_fits(model), CPU | {"max_epochs": 2, "callbacks": CALLBACKS[strategy]}
     fast = deepcopy(plain)
     list(train(plain, Setup(x, y, options)))
     assert not graphs
@@ -110,13 +110,13 @@ def test_a_compiled_step_trains_the_same_from_one_graph(way, model, monkeypatch,
     assert_same(plain, fast)
 
 
-@pytest.mark.parametrize("way", WAYS)
-def test_where_compiling_fails_training_goes_on_with_one_note(way, monkeypatch, caplog):
+@pytest.mark.parametrize("strategy", CALLBACKS)
+def test_where_compiling_fails_training_goes_on_with_one_note(strategy, monkeypatch, caplog):
     def backend(graph, inputs):
         raise RuntimeError("No working C++ compiler found")
 
     monkeypatch.setattr(compiled, "BACKEND", backend)
-    (x, y), plain, options = problem(), two_jobs("own"), CPU | {"max_epochs": 2, "callbacks": WAYS[way]}
+    (x, y), plain, options = problem(), two_fits("own"), CPU | {"max_epochs": 2, "callbacks": CALLBACKS[strategy]}
     failed = deepcopy(plain)
     list(train(plain, Setup(x, y, options)))
     list(train(failed, Setup(x, y, options, optimization=Optimization(compile=True))))
@@ -133,11 +133,11 @@ def test_compile_is_noted_where_it_is_idle(model, note, caplog):
 
 
 @pytest.mark.skipif(os.name == "nt", reason="Windows has no SIGTERM to handle")
-@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("strategy", CALLBACKS)
 @pytest.mark.parametrize(("step", "epochs_kept"), [(6, 2), (7, 2), (8, 3)], ids=["first", "middle", "last"])
-def test_after_sigterm_a_fit_goes_on_from_its_last_epoch(way, step, epochs_kept, tmp_path, monkeypatch):
+def test_after_sigterm_a_fit_goes_on_from_its_last_epoch(strategy, step, epochs_kept, tmp_path, monkeypatch):
     (x, y), steps, read = problem(), [], Batches.read
-    model = MODELS["dropout"] if way == "stack" else lambda **training: Wrapped(Noisy(16, 3), **training)
+    model = MODELS["dropout"] if strategy == "stack" else lambda **training: Wrapped(Noisy(16, 3), **training)
     start = [Fit(model(batch_size=16).double(), torch.arange(48), 1, name="fit")]
 
     def run(signal_at=None, **settings):

@@ -23,7 +23,7 @@ from tests.own_models import Convolutional, MaxNorm, Plain
 from tests.training.test_stack import BUILDERS, CPU, assert_same, problem, ragged_jobs
 
 RAW = Layout((0,), timed=True, stationary=True)
-RECIPES = {
+OPTIMIZATIONS = {
     "usual": Optimization(),
     "scheduled": Optimization(
         partial(optim.RMSprop, momentum=0.5), partial(optim.lr_scheduler.CosineAnnealingLR, T_max=8)
@@ -49,19 +49,21 @@ MODELS = {
         ("dropout", "coral"),
     ],
 )
-def test_the_two_ways_give_the_same_weights(model, optimization):
+def test_the_two_strategies_give_the_same_weights(model, optimization):
     (x, y), stacked = problem(), ragged_jobs(MODELS[model])
     x = x.repeat(1, 1, 8) + torch.randn(200, 8, 16) if model == "convolutional" else x
     alone, usual = deepcopy(stacked), deepcopy(stacked)
-    for jobs, callbacks, way in ((stacked, [], STACKED), (alone, [lightning.Callback()], SINGLE)):
+    for fits, callbacks, strategy in ((stacked, [], STACKED), (alone, [lightning.Callback()], SINGLE)):
         options = CPU | {"callbacks": callbacks, "gradient_clip_val": 1.0}
-        setup = Setup(x, y, options, optimization=RECIPES[optimization], layout=RAW, subjects=torch.arange(200) % 4)
-        list(train(jobs, setup))
-        assert setup.memo[""] is way
-    for job in (*stacked, *alone):  # no label reaches these, and a stack decays them all the same
-        job.model.decoder_biases = None
+        setup = Setup(
+            x, y, options, optimization=OPTIMIZATIONS[optimization], layout=RAW, subjects=torch.arange(200) % 4
+        )
+        list(train(fits, setup))
+        assert setup.memo[""] is strategy
+    for fit in (*stacked, *alone):  # no label reaches these, and a stack decays them all the same
+        fit.model.decoder_biases = None
     assert_same(stacked, alone, atol=1e-7, rtol=0)
-    assert [list(job.curves) for job in stacked] == [list(job.curves) for job in alone]
+    assert [list(fit.curves) for fit in stacked] == [list(fit.curves) for fit in alone]
     if optimization != "usual":
         list(train(usual, Setup(x, y, CPU | {"gradient_clip_val": 1.0}, layout=RAW)))
         usual[1].model.decoder_biases = None
@@ -138,17 +140,17 @@ def test_a_lightning_module_with_manual_optimisation_runs_as_under_its_own_train
 
 @given(st.integers(0, 2**31), st.floats(0.05, 0.9))
 def test_dropout_drops_its_share_and_draws_are_independent(seed, p):
-    dice = KeyedRandom(torch.from_numpy(draw_keys(seed, 2)))
-    first, second = (dice.dropout(torch.ones(2, 20_000), p) for _ in range(2))
+    random = KeyedRandom(torch.from_numpy(draw_keys(seed, 2)))
+    first, second = (random.dropout(torch.ones(2, 20_000), p) for _ in range(2))
     assert ((first == 0).float().mean(dim=1) - p).abs().max() < 0.02
     assert (first.mean(dim=1) - 1).abs().max() < 0.1
     assert (torch.corrcoef(torch.cat([first, second])) - torch.eye(4)).abs().max() < 0.05
-    assert abs(dice.normal(20_000).std() - 1) < 0.03
+    assert abs(random.normal(20_000).std() - 1) < 0.03
 
 
 def augmented(x, **settings):
-    target, dice = torch.eye(x.shape[1])[None], KeyedRandom(torch.from_numpy(draw_keys(0, 1)))
-    return [each[0] for each in Augment(**settings)(x, target, torch.ones(x.shape[:2]), dice, RAW)]
+    target, random = torch.eye(x.shape[1])[None], KeyedRandom(torch.from_numpy(draw_keys(0, 1)))
+    return [each[0] for each in Augment(**settings)(x, target, torch.ones(x.shape[:2]), random, RAW)]
 
 
 def test_each_augmentation_does_what_it_says():
