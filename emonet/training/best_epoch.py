@@ -9,6 +9,7 @@ import torch
 
 from emonet.errors import InputError
 from emonet.training.logs import flush
+from emonet.training.metrics import METRICS, VALIDATION_FIGURES, check_mode
 from emonet.training.snapshots import random_state, restore_random
 from emonet.training.stopping import Stopping
 
@@ -40,6 +41,7 @@ def make_callbacks(steps: "Steps", package: Any) -> tuple["BestEpoch", list[Any]
 class BestEpoch:
     """Validates a network after each epoch, stops it early, and keeps the weights of its best epoch.
 
+    The best epoch has the lowest ``val_loss``, or the highest metric if a user's EarlyStopping watches one.
     It publishes its figures to the logger and to other callbacks, unless the module logs its own under those names.
     """
 
@@ -50,6 +52,7 @@ class BestEpoch:
         self._snapshot_name = f"unfinished {steps.fit.name}"
         self._published: set[str] = set()  # the names in the Trainer's callback_metrics that are ours
         self._losses: list[torch.Tensor] = []  # of this epoch's steps
+        self._metric: str | None = None  # the one that chooses the epoch, if the loss does not
         self._epoch = 0  # finished so far
 
     def on_fit_start(self, trainer: Any, module: Any) -> None:
@@ -58,6 +61,10 @@ class BestEpoch:
         stoppers = [callback for callback in trainer.callbacks if isinstance(callback, self._early_stopping_class)]
         if not stoppers:
             return
+        for stopper in stoppers:
+            check_mode("EarlyStopping", stopper.monitor, stopper.mode)
+            if self._metric is None and stopper.monitor in METRICS:
+                self._metric = stopper.monitor
         self.stopping.first = 0
         self.stopping.patience = 0
         if fit.epochs is not None:  # a refit, whose epochs the stoppers have already chosen on the validation split
@@ -88,19 +95,27 @@ class BestEpoch:
             training["train_loss"] = float(torch.stack(self._losses).mean())
         validation = {}
         if holds_out or _watches_validation(trainer):
-            validation = {"val_loss": self._steps.validation_loss()}
+            validation = self._steps.validate()
         self._publish(trainer, training | validation)
 
         # With nothing held out, the validation figures come from training rows, and serve only their watchers.
         figures = training | validation if holds_out else training
         self._log(trainer, figures)
         self.stopping.record(self._epoch, figures)
-        is_best = self.stopping.update(self._epoch, figures.get("val_loss"))
+        loss = self._loss_to_minimise(trainer, validation) if holds_out else None
+        is_best = self.stopping.update(self._epoch, loss)
         if is_best and holds_out:
             self.stopping.kept = deepcopy(self._steps.network.state_dict())
         if self.stopping.done:
             trainer.should_stop = True
         self._steps.setup.report(self._epoch / self.stopping.last)
+
+    def _loss_to_minimise(self, trainer: Any, validation: Mapping[str, float]) -> float:
+        """Return the number that is lowest at the best epoch."""
+        if self._metric not in trainer.callback_metrics:
+            return validation["val_loss"]
+        # This is the value that EarlyStopping sees, even if the module logs its own under that name.
+        return -trainer.strategy.broadcast(float(trainer.callback_metrics[self._metric]))
 
     def _publish(self, trainer: Any, figures: Mapping[str, float]) -> None:
         """Put figures where callbacks and schedulers look for them."""
@@ -151,4 +166,4 @@ class BestEpoch:
 def _watches_validation(trainer: Any) -> bool:
     """Whether a callback or a scheduler monitors one of the validation figures."""
     watchers = [*trainer.callbacks, *trainer.lr_scheduler_configs]
-    return any(getattr(watcher, "monitor", None) == "val_loss" for watcher in watchers)
+    return any(getattr(watcher, "monitor", None) in VALIDATION_FIGURES for watcher in watchers)

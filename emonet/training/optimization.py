@@ -10,6 +10,7 @@ from emonet.errors import InputError, check_choice, check_number
 from emonet.models.base import Network
 from emonet.training.align import ALIGNMENTS
 from emonet.training.augment import Augment
+from emonet.training.metrics import VALIDATION_FIGURES, check_mode
 
 # These update each number by itself, so a member's weights can be one vector.
 _ELEMENTWISE = (
@@ -32,6 +33,7 @@ class Optimization:
     Attributes:
         optimizer: A torch optimiser's class with its settings, in place of the one that the network names.
         scheduler: A learning-rate scheduler's class with its settings. It steps once an epoch.
+            ``ReduceLROnPlateau`` also takes ``monitor``, the validation figure to follow.
         augment: Random changes to the training batches.
         align: The penalty on differences between subjects: "none", "dann" or "coral".
         align_weight: The strength of that penalty.
@@ -48,6 +50,9 @@ class Optimization:
     def __post_init__(self) -> None:
         check_choice("align", self.align, ALIGNMENTS)
         check_number("align_weight", self.align_weight, least=0)
+        if self.scheduler and self.monitor is not None:
+            check_choice("scheduler.monitor", self.monitor, VALIDATION_FIGURES)
+            check_mode("The scheduler", self.monitor, self.scheduler.keywords.get("mode", "min"))
 
     @property
     def chosen(self) -> list[str]:
@@ -56,16 +61,20 @@ class Optimization:
         return [name for name in names if getattr(self, name) not in (None, "none", False)]
 
     @property
-    def watches(self) -> bool:
-        """Whether the schedule follows the validation loss."""
-        return getattr(self.scheduler, "func", None) is optim.lr_scheduler.ReduceLROnPlateau
+    def monitor(self) -> str | None:
+        """The validation figure that the schedule follows, if it follows any."""
+        if self.scheduler and getattr(self.scheduler, "func", None) is optim.lr_scheduler.ReduceLROnPlateau:
+            return self.scheduler.keywords.get("monitor", "val_loss")
+        return None
 
     def why_alone(self) -> str:
         """Say why these options keep a network out of a stack. The text is empty if they do not."""
         if self.optimizer and self.optimizer.func not in _ELEMENTWISE:
             return f"{self.optimizer.func.__name__} needs each layer by itself"
-        if self.watches:
+        if self.monitor == "val_loss":
             return "its schedule follows its own validation loss"
+        if self.monitor:
+            return f"its schedule follows its own {self.monitor}"
         return ""
 
     def group_settings(self, network: Network) -> dict[str, float]:
@@ -99,7 +108,11 @@ class Optimization:
         """Make the scheduler, or return ``None`` if there is none."""
         if self.scheduler is None:
             return None
+        make = self.scheduler
+        if self.monitor:  # that setting is Lightning's, and torch would refuse it
+            settings = {name: value for name, value in make.keywords.items() if name != "monitor"}
+            make = partial(make.func, *make.args, **settings)
         try:
-            return self.scheduler(optimizer)
+            return make(optimizer)
         except (TypeError, ValueError) as error:
             raise InputError(f"The settings under scheduler do not fit: {error}") from error

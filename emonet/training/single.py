@@ -16,6 +16,7 @@ from emonet.training.best_epoch import make_callbacks
 from emonet.training.compiled import compiled
 from emonet.training.fit import Fit
 from emonet.training.losses import evaluating, training_losses
+from emonet.training.metrics import ValidationMetrics
 from emonet.training.setup import Setup
 from emonet.training.stacked import fit_stacks
 from emonet.training.stopping import Stopping
@@ -139,22 +140,22 @@ class Steps:
         optimizer = optimization.make_optimizer(self.network, [group], fused)
         if not optimization.scheduler:
             return {"optimizer": optimizer}
-        schedule = {
-            "scheduler": optimization.make_scheduler(optimizer),
-            "monitor": "val_loss" if optimization.watches else None,
-        }
+        schedule = {"scheduler": optimization.make_scheduler(optimizer), "monitor": optimization.monitor}
         return {"optimizer": optimizer, "lr_scheduler": schedule}
 
-    def validation_loss(self) -> float:
-        """Return the class-balanced loss on the validation batches."""
+    def validate(self) -> dict[str, float]:
+        """Return the class-balanced ``val_loss`` and the metrics of the validation batches."""
         dtype = next(self.network.parameters()).dtype
         loss: Any = 0.0
+        metrics = ValidationMetrics()
         with evaluating(self.network):
             for batch in self.validation_batches():
                 x, y, weight = self.read(batch)
                 logits = self.network.logits(x[0].to(dtype))
                 loss = loss + (self.network.errors(logits, y[0]) * weight[0]).sum()
-        return self.trainer.strategy.broadcast(float(loss))  # ranks must agree on when to stop
+                metrics.add(logits[None], y, weight)
+        (figures,) = metrics.figures(loss[None])
+        return self.trainer.strategy.broadcast(figures)  # ranks must agree on when to stop
 
     def _forward(self, weights: Weights, x: Tensor) -> tuple[Tensor, Tensor | None]:
         """Run the network itself as a ``losses.Forward``. Of ``weights``, it needs only the random keys."""

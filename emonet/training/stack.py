@@ -17,6 +17,7 @@ from emonet.training.compiled import compiled_stack
 from emonet.training.fit import Fit
 from emonet.training.logs import flush
 from emonet.training.losses import Forward, evaluating, stacked_forward, training_losses
+from emonet.training.metrics import ValidationMetrics
 from emonet.training.setup import Setup
 from emonet.training.snapshots import random_state, restore_random
 from emonet.training.stacked_weights import RowOptimizer, StackedWeights, assign
@@ -203,15 +204,20 @@ class Stack(lightning.LightningModule):
                 rows[member] = member_rows
         if not rows:
             return {}
+        batches = list(self.batches.validation(rows))
         losses = self.stacked.values.new_zeros(len(self.fits))
+        metrics = ValidationMetrics()
         with evaluating(self.template):
-            for batch in self.batches.validation(rows):
+            for batch in batches:
                 weights = self.stacked.weights(batch.members, batch.position)
                 x, y, weight = self.batches.read(batch, weights)
                 logits = self.template.stacked_logits(weights, x)
                 losses.index_add_(0, batch.position, (self.template.errors(logits, y) * weight).sum(dim=1))
-        values = self.trainer.strategy.broadcast(losses.tolist())  # ranks must agree on who stops
-        return {member: {"val_loss": values[member]} for member in rows}
+                metrics.add(logits, y, weight)
+        first = batches[0]  # it has all the members that validate
+        figures = metrics.figures(losses[first.position])
+        figures = self.trainer.strategy.broadcast(figures)  # ranks must agree on who stops
+        return dict(zip(first.members, figures, strict=True))
 
     def _log(self, validation: dict[int, dict[str, float]]) -> None:
         """Send the running members' figures to the logger and, after pretraining, to their learning curves."""

@@ -20,7 +20,7 @@ class Stopping:
         first: The first epoch that validation may choose.
         last: The last epoch to train.
         patience: Epochs without a lower loss before training stops; 0 never stops early.
-        best_loss: The lowest validation loss so far.
+        best_loss: The lowest validation loss so far. Where a metric chooses the epoch, its negative is the loss.
         kept_epoch: The epoch whose weights are kept.
         kept: Those weights, which the caller stores when ``update`` says so.
         done: Whether training is over.
@@ -46,9 +46,10 @@ class Stopping:
         return cls(first, last, network.patience)
 
     def record(self, epoch: int, figures: Mapping[str, float]) -> None:
-        """Add an epoch to the learning curves."""
-        for name, value in figures.items():
-            self.curves.setdefault(name, []).append((epoch, value))
+        """Add an epoch's losses to the learning curves. Its metrics go to the logger only."""
+        for name in ("train_loss", "val_loss"):
+            if name in figures:
+                self.curves.setdefault(name, []).append((epoch, figures[name]))
 
     def update(self, epoch: int, loss: float | None) -> bool:
         """Take an epoch's validation loss, if there is one. Return whether its weights are the ones to keep."""

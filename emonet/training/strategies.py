@@ -13,6 +13,7 @@ from emonet.notes import note
 from emonet.training.align import Alignment
 from emonet.training.fit import Fit
 from emonet.training.losses import evaluating
+from emonet.training.metrics import METRICS
 from emonet.training.setup import Setup
 from emonet.training.single import fit_singly, lightning_module, overrides
 from emonet.training.solver import fit_solvers
@@ -98,6 +99,7 @@ def _choose(fit: Fit, network: Network, example: Tensor, setup: Setup) -> Strate
         note(f"These features have no axis for {listing(inapplicable)}. For changes in time, use features=raw.")
     if module := lightning_module(network):
         _check_module(module, setup)
+    _check_monitor(network, setup.optimization.monitor)
     reason = _why_not_stacked(fit, network, example, setup)
     if not reason:
         return STACKED
@@ -140,6 +142,13 @@ def _check_outputs(network: Network, example: Tensor, setup: Setup) -> None:
             "Let its constructor take n_classes."
         )
     setup.n_outputs = n_outputs
+
+
+def _check_monitor(network: Network, monitor: str | None) -> None:
+    """Refuse a schedule that follows a metric of classes where there are ratings, or the reverse."""
+    available = ["val_concordance"] if network.ratings else ["val_accuracy", "val_balanced_accuracy"]
+    if monitor in METRICS and monitor not in available:
+        raise InputError(f"scheduler.monitor is {monitor}, but these labels give only val_loss, {listing(available)}.")
 
 
 def _check_module(module: torch.nn.Module, setup: Setup) -> None:
