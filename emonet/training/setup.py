@@ -13,6 +13,7 @@ from torch import Tensor
 
 from emonet.errors import InputError, as_list, check_count
 from emonet.features.frontend.rows import Rows, in_pieces
+from emonet.models.base import Model
 from emonet.progress import Advance
 from emonet.runtime.devices import free_memory, requested_devices
 from emonet.training.augment import Layout
@@ -43,6 +44,9 @@ class Setup:
         n_outputs: Classes or ratings, if ``y`` might not show all.
         subjects: Each row's subject as an index, for alignment.
         logs: Where the fits log, if they share a logger.
+        other_features: The shape of one window under other options of ``features``, by the option's name.
+            If a network cannot take ``x``, the error names those that it can take.
+        rebuild: Builds the network for windows of a given shape, to try those options.
         done: The number of fits that are finished.
         memo: What later fits reuse, such as the strategy of each group of networks.
     """
@@ -59,6 +63,8 @@ class Setup:
     n_outputs: int = 0
     subjects: Tensor | None = None
     logs: Logs | None = None
+    other_features: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    rebuild: Callable[[tuple[int, ...]], Model] | None = None
     done: int = field(default=0, init=False)
     memo: dict[Any, Any] = field(default_factory=dict, init=False)
 

@@ -15,6 +15,7 @@ from emonet.training.fit import Fit
 from emonet.training.losses import evaluating
 from emonet.training.metrics import METRICS
 from emonet.training.setup import Setup
+from emonet.training.shapes import first_forward
 from emonet.training.single import fit_singly, lightning_module, overrides
 from emonet.training.solver import fit_solvers
 from emonet.training.stacked import fit_stacks, too_large, why_alone
@@ -127,7 +128,7 @@ def _class_name(network: Network) -> str:
 
 def _check_outputs(network: Network, example: Tensor, setup: Setup) -> None:
     """Require one output for each window and each class or rating, and note their number in ``setup``."""
-    outputs = network.logits(example.clone())
+    outputs = first_forward(network, _class_name(network), example, setup)
     what = "ratings" if network.ratings else "classes"
     if not isinstance(outputs, Tensor) or outputs.ndim != 2 or len(outputs) != len(example):
         got = f"shape {tuple(outputs.shape)}" if isinstance(outputs, Tensor) else f"a {type(outputs).__name__}"
