@@ -21,6 +21,8 @@ Result = TypeVar("Result")
 _POLL_SECONDS = 0.2
 _GRACE_SECONDS = 1.0  # for a cancelled call to return
 
+_running: set[threading.Thread] = set()
+
 
 def in_background(function: Callable[[], Result]) -> Generator[Figures, None, Result]:
     """Call ``function`` in a thread. Inside ``solve``, write ``result = yield from in_background(function)``.
@@ -41,24 +43,19 @@ def in_background(function: Callable[[], Result]) -> Generator[Figures, None, Re
             outcome.set_exception(error)
         else:
             outcome.set_result(result)
+        finally:
+            _running.discard(thread)
 
     # The copied context lets the call's notes reach the run.
     thread = threading.Thread(target=contextvars.copy_context().run, args=(call,), daemon=True)
-
-    def cancel() -> None:
-        atexit.unregister(cancel)
-        if not outcome.done():
-            _raise_system_exit_in(thread)
-            wait([outcome], _GRACE_SECONDS)
-
+    _running.add(thread)
     thread.start()
-    atexit.register(cancel)  # after SIGTERM, nothing resumes or closes this generator
     try:
         while not wait([outcome], _POLL_SECONDS).done:
             yield {}
     finally:
-        if not sys.is_finalizing():
-            cancel()
+        if not outcome.done() and not sys.is_finalizing():
+            _cancel(thread)
     return outcome.result()
 
 
@@ -72,11 +69,24 @@ def call_interruptibly(function: Callable[[], Result]) -> Result:
             return finished.value
 
 
-def _raise_system_exit_in(thread: threading.Thread) -> None:
-    """End a thread at its next Python statement.
+def _cancel(thread: threading.Thread) -> None:
+    """Raise ``SystemExit`` in a thread at its next Python statement, and wait a moment for that.
 
-    One that went on computing could crash when the exiting process unloads BLAS. Compiled loops, such as libsvm's,
-    reach no statement: they run until they finish or the process ends.
+    Compiled loops, such as libsvm's, reach no statement: they run until they finish or the process ends.
     """
-    if thread.ident is not None:
+    if thread.ident is not None and thread.is_alive():
         ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread.ident), ctypes.py_object(SystemExit))
+        thread.join(_GRACE_SECONDS)
+
+
+@atexit.register
+def _abandon_running_calls() -> None:
+    """Keep calls that are still running from crashing the exit. After SIGTERM, nothing else cancels them."""
+    for thread in list(_running):
+        _cancel(thread)
+    if _running and sys.platform == "linux":
+        # Once Python has finished, C's exit() tears OpenBLAS down under the running call, which then segfaults.
+        # glibc first calls what on_exit was given, with the exit code. _exit ends the process there.
+        libc = ctypes.CDLL(None)
+        if hasattr(libc, "on_exit"):
+            libc.on_exit(libc._exit, None)
