@@ -13,7 +13,14 @@ from emonet.notes import note
 
 GRID = 9
 MAP = 20
-_CELLS = {name: GRID * r + c for r, row in enumerate(CAP_LAYOUT) for c, name in enumerate(row) if name != "."}
+# The cell of each electrode of SEED's cap, counted row by row.
+_CELLS = {
+    name: GRID * row + column
+    for row, names in enumerate(CAP_LAYOUT)
+    for column, name in enumerate(names)
+    if name != "."
+}
+_UNPLACED = -1
 _FARTHEST_MOVE = 1.6  # cells; beyond this, sharing a cell distorts the scalp less than moving does
 
 Positions = Mapping[str, Sequence[float]]
@@ -30,6 +37,7 @@ def scalp_maps(x: Tensor, channels: Sequence[str], positions: Positions | None =
 def spread(x: Tensor, weights: Tensor) -> Tensor:
     """Make maps with the ``placement`` matrix ``weights``: grid cell (r, c) becomes pixel (2r + 1, 2c + 1)."""
     grid = (weights @ x).mT.unflatten(-1, (GRID, 1, GRID, 1))
+    # Padding the axes of length one puts zeros between the cells. Padding the others adds a last row and column.
     sparse = torch.nn.functional.pad(grid, (1, 0, 0, 1, 1, 0, 0, 1))
     return sparse.reshape(*sparse.shape[:-4], MAP, MAP)
 
@@ -40,11 +48,13 @@ def placement(channels: Sequence[str], positions: Positions | None = None) -> Te
     Electrodes of SEED's cap keep their cells. Others take the nearest free cells. Where none is near, they
     share a cell, which then holds their mean, and a warning names them.
     """
-    given = tuple(tuple((positions or {}).get(name, ())) for name in channels)
-    cells = np.array(_assign(tuple(channels), given))
+    positions = positions or {}
+    coordinates = tuple(tuple(positions.get(name, ())) for name in channels)
+    cells = np.array(_assign(tuple(channels), coordinates))
     _note_shared_cells(channels, cells)
-    members = np.arange(GRID * GRID)[:, None] == cells
-    return torch.from_numpy(members / np.maximum(members.sum(axis=1, keepdims=True), 1)).float()
+    in_cell = np.arange(GRID * GRID)[:, None] == cells
+    n_in_cell = np.maximum(in_cell.sum(axis=1, keepdims=True), 1)
+    return torch.from_numpy(in_cell / n_in_cell).float()
 
 
 def _note_shared_cells(channels: Sequence[str], cells: np.ndarray) -> None:
@@ -59,21 +69,27 @@ def _note_shared_cells(channels: Sequence[str], cells: np.ndarray) -> None:
 
 
 @lru_cache(maxsize=16)
-def _assign(channels: tuple[str, ...], given: tuple[tuple[float, ...], ...]) -> tuple[int, ...]:
+def _assign(channels: tuple[str, ...], coordinates: tuple[tuple[float, ...], ...]) -> tuple[int, ...]:
+    """Return each channel's cell. ``coordinates`` holds its position in the file, which may be empty."""
     names = [standard_name(name) or name for name in channels]
     # A cap with names of its own may reuse a few standard ones by accident, so its positions rule.
-    by_position = all(given) and not all(name in standard_positions() for name in names)
-    cells = [-1 if by_position else _CELLS.get(name, -1) for name in names]
-    if loose := [i for i, cell in enumerate(cells) if cell < 0]:
-        known = {} if by_position else standard_positions()
-        if lost := [channels[i] for i in loose if names[i] not in known and not given[i]]:
-            raise InputError(
-                f"A scalp map has no place for {listing(lost)}: no 10-05 name, and no position in the file. "
-                "Rename with data.rename, leave out with data.picks, or choose a model without maps, such as sae."
-            )
-        places = _grid_coordinates(np.array([known.get(names[i], given[i]) for i in loose]))
-        for i, cell in zip(loose, _nearest_cells(places, set(cells)), strict=True):
-            cells[i] = cell
+    by_position = all(coordinates) and not all(name in standard_positions() for name in names)
+    cells = [_UNPLACED if by_position else _CELLS.get(name, _UNPLACED) for name in names]
+    unplaced = [index for index, cell in enumerate(cells) if cell == _UNPLACED]
+    if not unplaced:
+        return tuple(cells)
+
+    standard = {} if by_position else standard_positions()
+    unknown = [channels[index] for index in unplaced if names[index] not in standard and not coordinates[index]]
+    if unknown:
+        raise InputError(
+            f"A scalp map has no place for {listing(unknown)}: no 10-05 name, and no position in the file. "
+            "Rename with data.rename, leave out with data.picks, or choose a model without maps, such as sae."
+        )
+    xyz = np.array([standard.get(names[index], coordinates[index]) for index in unplaced])
+    nearest = _nearest_cells(_grid_coordinates(xyz), set(cells))
+    for index, cell in zip(unplaced, nearest, strict=True):
+        cells[index] = cell
     return tuple(cells)
 
 
@@ -81,21 +97,34 @@ def _grid_coordinates(xyz: np.ndarray) -> np.ndarray:
     """Interpolate (row, column) for positions (n, 3) from those of the cap's electrodes."""
     from scipy.interpolate import RBFInterpolator  # slow to import, and most montages never need it
 
-    def flatten(points: np.ndarray) -> np.ndarray:
-        x, y, z = (points - HEAD_CENTRE).T
-        angle, azimuth = np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)
-        return np.column_stack([angle * np.cos(azimuth), angle * np.sin(azimuth)])
-
-    anchors = flatten(np.array([standard_positions()[name] for name in _CELLS]))
+    anchors = _azimuthal_projection(np.array([standard_positions()[name] for name in _CELLS]))
     targets = np.array([divmod(cell, GRID) for cell in _CELLS.values()])
-    return RBFInterpolator(anchors, targets, smoothing=0.3)(flatten(xyz)).clip(0, GRID - 1)
+    interpolate = RBFInterpolator(anchors, targets, smoothing=0.3)
+    return interpolate(_azimuthal_projection(xyz)).clip(0, GRID - 1)
+
+
+def _azimuthal_projection(xyz: np.ndarray) -> np.ndarray:
+    """Flatten head positions (n, 3) to (n, 2). The distance from the origin is the angle from the vertex."""
+    x, y, z = (xyz - HEAD_CENTRE).T
+    polar_angle = np.arctan2(np.hypot(x, y), z)
+    azimuth = np.arctan2(y, x)
+    return np.column_stack([polar_angle * np.cos(azimuth), polar_angle * np.sin(azimuth)])
 
 
 def _nearest_cells(places: np.ndarray, taken: set[int]) -> list[int]:
+    """Assign ``places`` (n, 2) to free cells with the least squared distance. Those with none near share a cell."""
     from scipy.optimize import linear_sum_assignment
 
-    distances = np.square(places[:, None] - np.argwhere(np.ones((GRID, GRID)))).sum(axis=-1)
+    cell_coordinates = np.argwhere(np.ones((GRID, GRID)))
+    distances = np.square(places[:, None] - cell_coordinates).sum(axis=-1)
     free = [cell for cell in range(GRID * GRID) if cell not in taken]
-    sharing = np.full((len(places), len(places)), _FARTHEST_MOVE**2)
-    _, choices = linear_sum_assignment(np.hstack([distances[:, free], sharing]))
-    return [free[choice] if choice < len(free) else int(distances[i].argmin()) for i, choice in enumerate(choices)]
+    # The columns after the free cells stand for sharing, at a fixed cost.
+    sharing_costs = np.full((len(places), len(places)), _FARTHEST_MOVE**2)
+    _, choices = linear_sum_assignment(np.hstack([distances[:, free], sharing_costs]))
+    cells = []
+    for index, choice in enumerate(choices):
+        if choice < len(free):
+            cells.append(free[choice])
+        else:
+            cells.append(int(distances[index].argmin()))
+    return cells

@@ -16,7 +16,10 @@ from emonet.notes import note
 
 
 class _Classical(Solved):
-    """Standardises, fits ``_estimator``, and keeps ``offsets``, the part of each logit that no input changes."""
+    """Standardises the features, calls ``_fit``, and keeps the arrays that it returns as buffers.
+
+    Every subclass has ``offsets`` (classes,), the constant term of each logit. ``fitted`` names its other buffers.
+    """
 
     offsets: Tensor
 
@@ -27,19 +30,22 @@ class _Classical(Solved):
         self.register_fitted("offsets", *fitted)
 
     def _fit(self, z: np.ndarray, y: np.ndarray, weight: np.ndarray) -> dict[str, np.ndarray]:
-        """Give each fitted array by name, with one row for each class in ``y``."""
+        """Fit to ``z`` (windows, features). Return the arrays by name, with one row for each class in ``y``."""
         raise NotImplementedError
 
     def solve(self, data: TrainingSet) -> Iterator[Figures]:
         self.scaler.fit(data.x)
-        z, y = self.scaler(data.x).flatten(1), data.y.cpu().numpy()
+        z = self.scaler(data.x).flatten(1)
+        y = data.y.cpu().numpy()
         features = z.cpu().double().numpy()
         weight = data.weight.cpu().double().numpy()
         arrays = yield from in_background(lambda: self._fit_and_report(features, y, weight))
         for name, rows in arrays.items():
-            full = np.full((self.n_classes, *rows.shape[1:]), ABSENT if name == "offsets" else 0.0)
-            full[np.unique(y)] = rows
-            setattr(self, name, torch.from_numpy(full).to(z))
+            # A class without training windows gets an offset so low that it is never predicted.
+            fill = ABSENT if name == "offsets" else 0.0
+            all_classes = np.full((self.n_classes, *rows.shape[1:]), fill)
+            all_classes[np.unique(y)] = rows
+            setattr(self, name, torch.from_numpy(all_classes).to(z))
         yield {}
 
     def _fit_and_report(self, z: np.ndarray, y: np.ndarray, weight: np.ndarray) -> dict[str, np.ndarray]:
@@ -59,6 +65,8 @@ class _Classical(Solved):
 
 
 class _Linear(_Classical):
+    """Logits that are linear in the standardised features, with ``coefficients`` (classes, features)."""
+
     coefficients: Tensor
 
     def __init__(self, n_classes: int) -> None:
@@ -68,10 +76,13 @@ class _Linear(_Classical):
         return self.scaler(x).flatten(1) @ self.coefficients.T + self.offsets
 
     @staticmethod
-    def _rows(estimator: Any) -> dict[str, np.ndarray]:
+    def _arrays_of(estimator: Any) -> dict[str, np.ndarray]:
+        """Read the coefficients and offsets of a fitted linear estimator, with a row for each class."""
         arrays = {"coefficients": estimator.coef_, "offsets": estimator.intercept_}
-        binary = len(estimator.classes_) == 2
-        return {name: np.concatenate([0 * rows, rows]) if binary else rows for name, rows in arrays.items()}
+        if len(estimator.classes_) != 2:
+            return arrays
+        # Of two classes, scikit-learn keeps only the second's row. The first's logit is zero.
+        return {name: np.concatenate([np.zeros_like(row), row]) for name, row in arrays.items()}
 
 
 class ElasticNet(_Linear):
@@ -86,7 +97,7 @@ class ElasticNet(_Linear):
         from sklearn.linear_model import LogisticRegression
 
         estimator = LogisticRegression(C=self.C, l1_ratio=0.5, solver="saga", max_iter=2000, tol=1e-3, random_state=0)
-        return self._rows(estimator.fit(z, y, weight))
+        return self._arrays_of(estimator.fit(z, y, weight))
 
 
 class LDA(_Linear):
@@ -95,11 +106,19 @@ class LDA(_Linear):
     def _fit(self, z: np.ndarray, y: np.ndarray, weight: np.ndarray) -> dict[str, np.ndarray]:
         from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
-        return self._rows(LinearDiscriminantAnalysis("lsqr", priors=_equal_priors(y)).fit(z, y))
+        estimator = LinearDiscriminantAnalysis("lsqr", priors=_equal_priors(y))
+        return self._arrays_of(estimator.fit(z, y))
 
 
 class QuadraticDiscriminant(_Classical):
-    """Quadratic discriminant analysis with equal priors, and each class's covariance shrunk towards a sphere."""
+    """Quadratic discriminant analysis with equal priors, and each class's covariance shrunk towards a sphere.
+
+    The logit of class k is -½ (z - μₖ)ᵀ Σₖ⁻¹ (z - μₖ) - ½ log |Σₖ|.
+
+    Args:
+        n_classes: Number of classes.
+        shrinkage: How far, from 0 to 1, each covariance is pulled towards a multiple of the identity.
+    """
 
     means: Tensor
     whiteners: Tensor
@@ -118,11 +137,13 @@ class QuadraticDiscriminant(_Classical):
         estimator.fit(z, y)
         variances = np.array(estimator.scalings_)
         whiteners = np.array(estimator.rotations_) / np.sqrt(variances)[:, None]
-        return {"means": estimator.means_, "whiteners": whiteners, "offsets": -0.5 * np.log(variances).sum(axis=1)}
+        log_determinants = np.log(variances).sum(axis=1)
+        return {"means": estimator.means_, "whiteners": whiteners, "offsets": -0.5 * log_determinants}
 
     def forward(self, x: Tensor) -> Tensor:
-        white = (self.scaler(x).flatten(1) - self.means[:, None]) @ self.whiteners
-        return self.offsets - 0.5 * white.square().sum(dim=-1).T
+        deviations = self.scaler(x).flatten(1) - self.means[:, None]  # (classes, windows, features)
+        squared_mahalanobis = (deviations @ self.whiteners).square().sum(dim=-1)
+        return self.offsets - 0.5 * squared_mahalanobis.T
 
 
 def _equal_priors(y: np.ndarray) -> np.ndarray:

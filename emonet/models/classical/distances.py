@@ -8,12 +8,13 @@ from torch import Tensor
 from emonet.features.tensors import pieces
 
 ABSENT = -1e4  # the logit of a class that cannot be the answer; finite, so that logits can be averaged
-_MOST_PAIRS = 1 << 23
+_MOST_PAIRS = 1 << 23  # of a window and an example, compared at once
 
 
 def squared_distances(a: Tensor, b: Tensor) -> Tensor:
-    """Give (n, m) for rows (n, features) and (m, features)."""
-    return (a.square().sum(dim=1)[:, None] + b.square().sum(dim=1) - 2 * a @ b.T).clamp_min(0)
+    """Return the squared Euclidean distances (n, m) between the rows of ``a`` (n, features) and ``b`` (m, features)."""
+    squared_norms = a.square().sum(dim=1)[:, None] + b.square().sum(dim=1)
+    return (squared_norms - 2 * a @ b.T).clamp_min(0)
 
 
 def by_rows(function: Callable[[Tensor], Tensor], z: Tensor, n_examples: int) -> Tensor:

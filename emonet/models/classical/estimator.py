@@ -15,9 +15,13 @@ from emonet.models.classical.distances import ABSENT
 from emonet.models.classical.svm import note_if_too_large
 from emonet.models.scaling import Standardize
 
+_LEAST_PROBABILITY = 1e-12  # keeps logits finite
+
 
 class Estimator(Solved):
-    """Classes are weighted to count alike, if the estimator takes ``sample_weight`` and has no ``class_weight`` set.
+    """Wraps a scikit-learn estimator or pipeline as a model.
+
+    Classes are weighted equally, if the estimator takes ``sample_weight`` and has no ``class_weight`` set.
 
     Args:
         estimator: An unfitted classifier, or for ratings a regressor.
@@ -36,32 +40,29 @@ class Estimator(Solved):
         if is_regressor(estimator) != regression:
             wanted = "regressor" if regression else "classifier"
             raise InputError(f"{type(estimator).__name__} is no {wanted}. Choose one, or change task.")
-        self.estimator, self.n_classes, self.regression = estimator, n_classes, regression
+        self.estimator = estimator
+        self.n_classes = n_classes
+        self.regression = regression
         self.scaler = Standardize() if flatten else None
         self.fitted: list[Any] = []
 
     def solve(self, data: TrainingSet) -> Iterator[Figures]:
         from sklearn.base import clone
-        from sklearn.pipeline import Pipeline
         from sklearn.svm import SVC, SVR, NuSVC, NuSVR
-        from sklearn.utils.validation import has_fit_parameter
 
+        final_step, _ = _final_step(self.estimator)
+        if isinstance(final_step, SVC | SVR | NuSVC | NuSVR):
+            note_if_too_large(len(data.x))
         if self.scaler:
             self.scaler.fit(data.x)
-        settings, seed = self.estimator.get_params(), int(torch.randint(1 << 31, (), device="cpu"))
-        seeds = {name: seed for name, value in settings.items() if name.endswith("random_state") and value is None}
-        last, prefix = self.estimator, ""
-        while isinstance(last, Pipeline):
-            last, prefix = last[-1], f"{prefix}{last.steps[-1][0]}__"
-        if isinstance(last, SVC | SVR | NuSVC | NuSVR):
-            note_if_too_large(len(data.x))
-        weighs = has_fit_parameter(last, "sample_weight") and not settings.get(f"{prefix}class_weight")
-        weights = {f"{prefix}sample_weight": data.weight.cpu().double().numpy()} if weighs else {}
-        x, y = self._inputs(data.x), data.y.cpu().numpy()
-        self.fitted = [
-            clone(self.estimator).set_params(**seeds) for _ in range(self.n_classes if self.regression else 1)
-        ]
-        for estimator, target in zip(self.fitted, y.T if self.regression else [y], strict=True):
+        x = self._inputs(data.x)
+        y = data.y.cpu().numpy()
+        targets = list(y.T) if self.regression else [y]
+        n_copies = self.n_classes if self.regression else 1
+        seeds = _missing_seeds(self.estimator)
+        weights = _weight_argument(self.estimator, data.weight)
+        self.fitted = [clone(self.estimator).set_params(**seeds) for _ in range(n_copies)]
+        for estimator, target in zip(self.fitted, targets, strict=True):
             yield from in_background(partial(estimator.fit, x, target, **weights))
         yield {}
 
@@ -69,23 +70,61 @@ class Estimator(Solved):
         outputs = call_interruptibly(partial(self._predict, self._inputs(x)))
         return torch.from_numpy(outputs).to(x)
 
-    def _predict(self, z: np.ndarray) -> np.ndarray:
+    def _predict(self, inputs: np.ndarray) -> np.ndarray:
+        """Return logits (windows, classes), or ratings (windows, targets)."""
         if self.regression:
-            return np.column_stack([estimator.predict(z) for estimator in self.fitted])
-        first = self.fitted[0]
-        if hasattr(first, "predict_proba"):
-            scores = np.log(first.predict_proba(z).clip(1e-12))
-        elif hasattr(first, "decision_function") and getattr(first, "decision_function_shape", "ovr") == "ovr":
-            scores = first.decision_function(z)
-            scores = np.column_stack([0 * scores, scores]) if scores.ndim == 1 else scores
-        else:
-            scores = np.where(first.predict(z)[:, None] == first.classes_, 0.0, np.log(1e-12))
-        logits = np.full((len(z), self.n_classes), ABSENT)
-        logits[:, first.classes_] = scores
+            return np.column_stack([estimator.predict(inputs) for estimator in self.fitted])
+        classifier = self.fitted[0]
+        logits = np.full((len(inputs), self.n_classes), ABSENT)
+        logits[:, classifier.classes_] = _class_scores(classifier, inputs)
         return logits
 
     def _inputs(self, x: Tensor) -> np.ndarray:
-        shaped = (
-            self.scaler(x).flatten(1) if self.scaler else x.reshape(len(x), *[n for n in x.shape[1:] if n > 1] or [1])
-        )
-        return shaped.detach().cpu().double().numpy()
+        if self.scaler:
+            inputs = self.scaler(x).flatten(1)
+        else:
+            long_axes = [size for size in x.shape[1:] if size > 1]
+            inputs = x.reshape(len(x), *long_axes) if long_axes else x.reshape(len(x), 1)
+        return inputs.detach().cpu().double().numpy()
+
+
+def _final_step(estimator: Any) -> tuple[Any, str]:
+    """Return the last step of nested pipelines and the prefix of its parameters, such as ``"svc__"``."""
+    from sklearn.pipeline import Pipeline
+
+    prefix = ""
+    while isinstance(estimator, Pipeline):
+        name, estimator = estimator.steps[-1]
+        prefix += f"{name}__"
+    return estimator, prefix
+
+
+def _missing_seeds(estimator: Any) -> dict[str, int]:
+    """Draw a seed from torch's generator for every ``random_state`` that is unset, so that a run repeats."""
+    seed = int(torch.randint(1 << 31, (), device="cpu"))
+    parameters = estimator.get_params()
+    return {name: seed for name, value in parameters.items() if name.endswith("random_state") and value is None}
+
+
+def _weight_argument(estimator: Any, weight: Tensor) -> dict[str, np.ndarray]:
+    """Return the keyword of ``fit`` that weights the windows, unless the estimator has none or weights its classes."""
+    from sklearn.utils.validation import has_fit_parameter
+
+    final_step, prefix = _final_step(estimator)
+    if not has_fit_parameter(final_step, "sample_weight") or estimator.get_params().get(f"{prefix}class_weight"):
+        return {}
+    return {f"{prefix}sample_weight": weight.cpu().double().numpy()}
+
+
+def _class_scores(classifier: Any, inputs: np.ndarray) -> np.ndarray:
+    """Return scores (windows, fitted classes): log-probabilities, or else margins, or else hard predictions."""
+    if hasattr(classifier, "predict_proba"):
+        return np.log(classifier.predict_proba(inputs).clip(_LEAST_PROBABILITY))
+    one_score_per_class = getattr(classifier, "decision_function_shape", "ovr") == "ovr"
+    if hasattr(classifier, "decision_function") and one_score_per_class:
+        margins = classifier.decision_function(inputs)
+        if margins.ndim == 1:  # the second of two classes against the first
+            return np.column_stack([np.zeros_like(margins), margins])
+        return margins
+    is_predicted = classifier.predict(inputs)[:, None] == classifier.classes_
+    return np.where(is_predicted, 0.0, np.log(_LEAST_PROBABILITY))

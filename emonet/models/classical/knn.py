@@ -15,6 +15,11 @@ class KNN(Solved):
     """A vote of the ``k`` nearest training windows, by Euclidean distance between standardised features.
 
     Votes of rare classes weigh more. Ratings are averaged. The model holds the features of all its training windows.
+
+    Args:
+        n_classes: Number of classes, or of ratings.
+        k: Number of neighbours.
+        regression: Predict ratings.
     """
 
     examples: Tensor
@@ -23,7 +28,9 @@ class KNN(Solved):
     def __init__(self, n_classes: int, k: int = 5, regression: bool = False) -> None:
         super().__init__()
         check_count("model.k", k)
-        self.n_classes, self.k, self.regression = n_classes, k, regression
+        self.n_classes = n_classes
+        self.k = k
+        self.regression = regression
         self.scaler = Standardize()
         self.register_fitted("examples", "votes")
 
@@ -33,13 +40,19 @@ class KNN(Solved):
             raise InputError(f"model.k is {self.k}, but there are only {len(x)} training windows. Lower it.")
         self.scaler.fit(x)
         self.examples = self.scaler(x).flatten(1)
-        self.votes = y.to(x) if self.regression else one_hot(y, self.n_classes) * data.weight[:, None]
+        if self.regression:
+            self.votes = y.to(x)
+        else:
+            self.votes = one_hot(y, self.n_classes) * data.weight[:, None]
         yield {"examples": len(x)}
 
     def forward(self, x: Tensor) -> Tensor:
         return by_rows(self._logits, self.scaler(x).flatten(1), len(self.examples))
 
     def _logits(self, z: Tensor) -> Tensor:
-        nearest = squared_distances(z, self.examples.double()).topk(self.k, largest=False).indices
-        votes = self.votes[nearest]
-        return votes.mean(dim=1) if self.regression else votes.sum(dim=1).clamp_min(_NO_VOTE).log()
+        distances = squared_distances(z, self.examples.double())
+        nearest = distances.topk(self.k, largest=False).indices
+        votes = self.votes[nearest]  # (windows, k, classes)
+        if self.regression:
+            return votes.mean(dim=1)
+        return votes.sum(dim=1).clamp_min(_NO_VOTE).log()

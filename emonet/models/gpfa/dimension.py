@@ -13,24 +13,29 @@ from torch import Tensor
 from emonet.models.gpfa.likelihood import Parameters
 
 
-def step_likelihoods(p: Parameters, steps: Tensor, *, independent: bool = False) -> Tensor:
+def step_likelihoods(parameters: Parameters, steps: Tensor, *, independent: bool = False) -> Tensor:
     """Give the log-density of each of ``steps`` (steps, channels) by itself, under N(d, CCᵀ + R).
 
     With ``independent``, channels keep their variances and lose their correlations.
     """
-    covariance = p.loadings @ p.loadings.T + p.noise.diag()
-    root = torch.linalg.cholesky(covariance.diagonal().diag() if independent else covariance)
-    return torch.distributions.MultivariateNormal(p.mean, scale_tril=root, validate_args=False).log_prob(steps)
+    covariance = parameters.loadings @ parameters.loadings.T + parameters.noise.diag()
+    if independent:
+        covariance = covariance.diagonal().diag()
+    root = torch.linalg.cholesky(covariance)
+    gaussian = torch.distributions.MultivariateNormal(parameters.mean, scale_tril=root, validate_args=False)
+    return gaussian.log_prob(steps)
 
 
 def fewest_within_one_error(gains: Mapping[int, Tensor], lengths: Tensor) -> int:
-    """Give the smallest size whose gain for each step is within one standard error of the best size's.
+    """Choose the number of latents by the one-standard-error rule, on the gain in log-likelihood per step.
 
     Args:
-        gains: For each size, every trial's summed gain, shape (trials,). Trials, not steps, count as independent.
+        gains: By number of latents, each trial's summed gain, shape (trials,). Trials, not steps, are independent.
         lengths: Steps in each trial, shape (trials,).
     """
-    means = {size: float(own.sum() / lengths.sum()) for size, own in gains.items()}
-    best = max(means, key=means.__getitem__)
-    error = float((gains[best] - means[best] * lengths).std() * len(lengths) ** 0.5 / lengths.sum())
-    return min(size for size, mean in means.items() if mean >= means[best] - error)
+    n_steps = lengths.sum()
+    means = {n_latents: float(gain.sum() / n_steps) for n_latents, gain in gains.items()}
+    best = max(means, key=lambda n_latents: means[n_latents])
+    residuals = gains[best] - means[best] * lengths
+    standard_error = float(residuals.std() * len(lengths) ** 0.5 / n_steps)
+    return min(n_latents for n_latents, mean in means.items() if mean >= means[best] - standard_error)

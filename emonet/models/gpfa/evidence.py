@@ -1,22 +1,24 @@
 """Classifiers that weigh evidence from every time step of a trial."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from copy import deepcopy
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from emonet.display import Chart, Line, Panel, Rule
+from emonet.display import Chart
 from emonet.errors import InputError, as_list, check_choice, check_number
 from emonet.models.base import Figures, Solved, Standardize, TrainingSet, TrainingView, one_hot
+from emonet.models.gpfa.charts import evidence_chart
 from emonet.runtime.precision import full_precision
 
 WEIGHTINGS = ("uniform", "rising", "events", "learned")
 _LAGS = (0.0, 0.1, 0.2, 0.4)  # seconds by which the brain may follow the covariate
 _RIDGE = 0.01
 _MOST_CHARTED = 300  # windows
-_LEAST = 1e-6  # weight of any step, so that a trial with no event is weighed evenly
+_FEWEST_TO_LEARN = 4  # windows of each class: two in each half
+_LEAST_WEIGHT = 1e-6  # of any step, so that a trial with no event is weighed evenly
 
 
 class Evidence(Solved):
@@ -63,8 +65,13 @@ class Evidence(Solved):
                 f"model.weighting={weighting} needs a covariate. "
                 f"Name a channel or annotation in features.covariate{times}."
             )
-        self.n_channels, self.n_classes, self.n_bands, self.rate = n_channels, n_classes, n_bands, rate
-        self.covariate, self.weighting, self.width = covariate, weighting, width
+        self.n_channels = n_channels
+        self.n_classes = n_classes
+        self.n_bands = n_bands
+        self.rate = rate
+        self.covariate = covariate
+        self.weighting = weighting
+        self.width = width
         self.scaler = Standardize()
         self.register_fitted("spread")
         if weighting == "learned":
@@ -91,9 +98,10 @@ class Evidence(Solved):
             )
 
     def standardized(self, x: Tensor) -> Tensor:
-        """Give shape (windows, bands × channels, steps)."""
-        rows = x[:, :, : self.n_channels].flatten(1, 2)
-        return self.scaler(by_step(rows)).reshape(len(x), -1, rows.shape[1]).mT
+        """Standardise each channel in each band, and drop the covariate: shape (windows, bands × channels, steps)."""
+        rows = self._signal_rows(x)
+        steps = self.scaler(by_step(rows))
+        return steps.reshape(len(x), -1, rows.shape[1]).mT
 
     def forward(self, x: Tensor) -> Tensor:
         return self._mean_evidence(x, self.standardized(x)) / self.spread
@@ -101,19 +109,19 @@ class Evidence(Solved):
     def time_weights(self, x: Tensor) -> Tensor:
         """Give each step's weight, shape (windows, steps). Each row sums to one."""
         times = (torch.arange(x.shape[-1], dtype=x.dtype, device=x.device) + 0.5) / self.rate
-        weights = times if self.weighting == "rising" else torch.ones_like(times)
-        if self.weighting == "events" and self.events:
-            weights = torch.stack([self._near(times - event) for event in self.events]).sum(dim=0)
+        if self.weighting == "rising":
+            weights = times
         elif self.weighting == "events":
-            marks = x[:, 0, -1].abs()
-            weights = marks / marks.amax(dim=1, keepdim=True).clamp_min(1e-30) @ self._near(times[:, None] - times)
+            weights = self._event_weights(x, times)
         elif self.weighting == "learned":
             weights = self._regressors(x) @ self.response
-        weights = weights.clamp_min(_LEAST).expand(len(x), -1)
+        else:
+            weights = torch.ones_like(times)
+        weights = weights.clamp_min(_LEAST_WEIGHT).expand(len(x), -1)
         return weights / weights.sum(dim=1, keepdim=True)
 
     def solve(self, data: TrainingSet) -> Iterator[Figures]:
-        self.scaler.fit(by_step(data.x[:, :, : self.n_channels].flatten(1, 2)))
+        self.scaler.fit(by_step(self._signal_rows(data.x)))
         z = self.standardized(data.x)
         if self.weighting == "learned":
             yield from self._learn_response(z, data)
@@ -122,74 +130,94 @@ class Evidence(Solved):
 
     def sample(self, view: TrainingView) -> tuple[Tensor, np.ndarray, str]:
         """Give some training windows in the bands of this model, their labels, and the names of those bands."""
-        rows, windows = np.random.default_rng(0).permutation(view.rows)[:_MOST_CHARTED], view.windows
-        bands = ", ".join(list(windows.frontend.features.bands)[-self.n_bands :])
-        return windows.x[rows][:, -self.n_bands :].to(self.spread), windows.table["label"].to_numpy()[rows], bands
+        windows = view.windows
+        rows = np.random.default_rng(0).permutation(view.rows)[:_MOST_CHARTED]
+        x = windows.x[rows][:, -self.n_bands :].to(self.spread)
+        labels = windows.table["label"].to_numpy()[rows]
+        bands = list(windows.frontend.features.bands)[-self.n_bands :]
+        return x, labels, ", ".join(bands)
 
     def charts(self, view: TrainingView) -> Iterator[Chart]:
         x, labels, bands = self.sample(view)
-        evidence, times = self.evidence(self.standardized(x)).cpu().numpy(), (np.arange(x.shape[-1]) + 0.5) / self.rate
-        lines = [
-            Line(times, (evidence[..., k] - evidence.mean(axis=-1))[labels == name].mean(axis=0), name, k)
-            for k, name in enumerate(view.windows.study.classes)
-            if name in labels
-        ]
-        rows = [[Panel([*lines, Rule(0)], "seconds", "nats above the mean class")]]
-        caption = (
-            "How much each step favours a trial's own class. The model was fitted to these trials, so their evidence "
-            "lies above zero even without an effect."
-        )
-        if self.weighting != "uniform":
-            weights = Line(times, self.time_weights(x).mean(dim=0).cpu().numpy() * len(times))
-            rows.append([Panel([weights, Rule(0)], "seconds", "mean weight")])
-            caption += " Below is the weight that each step gets, where 1 is even."
-        title = f"Evidence for the true class in training trials ({bands})"
-        yield Chart("evidence", title, rows, (6.5, 2.3), caption=caption)
+        evidence = self.evidence(self.standardized(x)).cpu().numpy()
+        weights = None if self.weighting == "uniform" else self.time_weights(x)
+        yield evidence_chart(evidence, weights, labels, view.windows.study.classes, self.rate, bands)
+
+    def _signal_rows(self, x: Tensor) -> Tensor:
+        return x[:, :, : self.n_channels].flatten(1, 2)
 
     def _mean_evidence(self, x: Tensor, z: Tensor) -> Tensor:
+        """Average the evidence of the standardised trials ``z`` over time: shape (windows, classes)."""
         with full_precision(x):
             evidence = self.evidence(z)
             evidence = evidence - evidence.amax(dim=-1, keepdim=True)
             return (evidence * self.time_weights(x)[..., None]).sum(dim=1)
 
-    def _near(self, seconds: Tensor) -> Tensor:
+    def _event_weights(self, x: Tensor, times: Tensor) -> Tensor:
+        """Put a Gaussian on each of ``events``. Without them, smooth the magnitude of the covariate with one."""
+        if self.events:
+            return torch.stack([self._gaussian(times - event) for event in self.events]).sum(dim=0)
+        magnitude = _covariate_of(x).abs()
+        magnitude = magnitude / magnitude.amax(dim=1, keepdim=True).clamp_min(1e-30)
+        return magnitude @ self._gaussian(times[:, None] - times)
+
+    def _gaussian(self, seconds: Tensor) -> Tensor:
         return (-0.5 * (seconds / self.width).square()).exp()
 
     def _regressors(self, x: Tensor) -> Tensor:
         """Give a constant and the covariate at each lag, shape (windows, steps, 1 + lags)."""
-        covariate = self.covariate_scaler(x[:, 0, -1].reshape(-1, 1)).reshape(len(x), -1)
+        covariate = self.covariate_scaler(_covariate_of(x).reshape(-1, 1)).reshape(len(x), -1)
         steps = torch.arange(x.shape[-1], device=x.device)
-        lagged = [covariate.index_select(1, (steps - round(lag * self.rate)).clamp_min(0)) for lag in _LAGS]
-        return torch.stack([torch.ones_like(covariate), *lagged], dim=-1)
+        columns = [torch.ones_like(covariate)]
+        for lag in _LAGS:
+            earlier_steps = (steps - round(lag * self.rate)).clamp_min(0)
+            columns.append(covariate.index_select(1, earlier_steps))
+        return torch.stack(columns, dim=-1)
 
     def _learn_response(self, z: Tensor, data: TrainingSet) -> Iterator[Figures]:
-        """Regress each step's evidence for the true class on the covariate. Evidence comes from held-out halves."""
-        self.covariate_scaler.fit(data.x[:, 0, -1].reshape(-1, 1))
-        own = one_hot(data.y, self.n_classes).to(z.dtype)
-        present = own.amax(dim=0)
-        if (own.sum(dim=0) + 4 * (1 - present)).min() < 4:
-            raise InputError("model.weighting=learned needs four training windows of each class. Add trials.")
-        early = (own.cumsum(dim=0) * own).sum(dim=1) <= own @ own.sum(dim=0) / 2
-        margins = torch.zeros_like(z[:, 0])
-        for held in (early, ~early):
-            half = deepcopy(self)
-            yield from ({} for _ in half.learn(z[~held], data.y[~held]))
-            contrast = own[held] - present / present.sum()
-            margins[held] = (half.evidence(z[held]) @ contrast[..., None])[..., 0]
-        design = (self._regressors(data.x) * data.weight[:, None, None]).flatten(0, 1)
-        gram = design.T @ self._regressors(data.x).flatten(0, 1) / len(design)
+        """Fit ``response`` by ridge regression of each step's evidence for the true class on the lagged covariate."""
+        self.covariate_scaler.fit(_covariate_of(data.x).reshape(-1, 1))
+        margins = yield from self._cross_validated_margins(z, data.y)
+        regressors = self._regressors(data.x)
+        weighted = (regressors * data.weight[:, None, None]).flatten(0, 1)
+        gram = weighted.T @ regressors.flatten(0, 1) / len(weighted)
         ridge = _RIDGE * torch.eye(len(gram), dtype=z.dtype, device=z.device)
-        self.response = torch.linalg.solve(gram + ridge, design.T @ margins.flatten() / len(design))
+        self.response = torch.linalg.solve(gram + ridge, weighted.T @ margins.flatten() / len(weighted))
+
+    def _cross_validated_margins(self, z: Tensor, y: Tensor) -> Generator[Figures, None, Tensor]:
+        """Return the true class's evidence less the mean class's, shape (windows, steps), from two folds."""
+        membership = one_hot(y, self.n_classes).to(z.dtype)
+        counts = membership.sum(dim=0)
+        present = membership.amax(dim=0)
+        if ((counts > 0) & (counts < _FEWEST_TO_LEARN)).any():
+            raise InputError("model.weighting=learned needs four training windows of each class. Add trials.")
+        rank_in_class = (membership.cumsum(dim=0) * membership).sum(dim=1)
+        in_first_half = rank_in_class <= membership @ counts / 2
+        margins = torch.zeros_like(z[:, 0])
+        for held_out in (in_first_half, ~in_first_half):
+            model = deepcopy(self)
+            for _ in model.learn(z[~held_out], y[~held_out]):
+                yield {}
+            contrast = membership[held_out] - present / present.sum()
+            margins[held_out] = (model.evidence(z[held_out]) @ contrast[..., None])[..., 0]
+        return margins
+
+
+def _covariate_of(x: Tensor) -> Tensor:
+    """Return the covariate (windows, steps), which is the last row of every band."""
+    return x[:, 0, -1]
 
 
 def _spread_within_classes(logits: Tensor, y: Tensor) -> Tensor:
     """Give the pooled SD of a difference of logits, shape (1,). It is 1 where the trials cannot tell."""
-    own = one_hot(y, logits.shape[1]).to(logits.dtype)
-    present = own.amax(dim=0)
-    contrasts = (logits - (logits @ present)[:, None] / present.sum()) * present
-    errors = contrasts - own @ (own.T @ contrasts / own.sum(dim=0).clamp_min(1)[:, None])
-    freedom = (len(y) - present.sum()) * (present.sum() - 1)
-    spread = (2 * errors.square().sum() / freedom.clamp_min(1)).sqrt()[None]
+    membership = one_hot(y, logits.shape[1]).to(logits.dtype)
+    present = membership.amax(dim=0)
+    mean_logit = (logits @ present)[:, None] / present.sum()
+    contrasts = (logits - mean_logit) * present
+    class_means = membership.T @ contrasts / membership.sum(dim=0).clamp_min(1)[:, None]
+    residuals = contrasts - membership @ class_means
+    degrees_of_freedom = (len(y) - present.sum()) * (present.sum() - 1)
+    spread = (2 * residuals.square().sum() / degrees_of_freedom.clamp_min(1)).sqrt()[None]
     return torch.where(spread > 1e-6, spread, torch.ones_like(spread))
 
 
@@ -199,9 +227,11 @@ def by_step(trials: Tensor) -> Tensor:
 
 
 def fit_steps(classifier: Solved, trials: Tensor, y: Tensor) -> Iterator[Figures]:
+    """Fit a classifier to every step of ``trials`` (trials, rows, steps), each labelled with its trial's class."""
     labels = y[:, None].expand(-1, trials.shape[-1]).flatten()
     return classifier.solve(TrainingSet(by_step(trials), labels, torch.ones_like(labels, dtype=trials.dtype)))
 
 
 def step_evidence(classifier: Solved, trials: Tensor) -> Tensor:
+    """Classify every step of ``trials`` (trials, rows, steps): logits of shape (trials, steps, classes)."""
     return classifier(by_step(trials)).reshape(len(trials), trials.shape[-1], -1)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_HISTORY = 20
-_ARMIJO = 1e-4
-_LONGEST = 2.0  # step, in any coordinate
+_HISTORY = 20  # steps that the estimate of the Hessian remembers
+_ARMIJO = 1e-4  # share of the predicted decrease that a step must achieve
+_LONGEST_STEP = 2.0  # in any coordinate
 
 
 class Point(NamedTuple):
@@ -18,6 +18,14 @@ class Point(NamedTuple):
     x: Tensor
     value: Tensor
     converged: Tensor
+
+
+class _Update(NamedTuple):
+    """The s, y and ρ = 1 / sᵀy of one L-BFGS step. A problem ignores it where ρ is zero."""
+
+    step: Tensor
+    gradient_change: Tensor
+    rho: Tensor
 
 
 def minimise(objective: Callable[[Tensor], Tensor], x: Tensor, tol: float) -> Iterator[Point]:
@@ -31,39 +39,54 @@ def minimise(objective: Callable[[Tensor], Tensor], x: Tensor, tol: float) -> It
         with torch.enable_grad():
             at = at.detach().requires_grad_()
             values = objective(at)
-            return values.detach()[:, None], torch.autograd.grad(values.sum(), at)[0]
+            (gradients,) = torch.autograd.grad(values.sum(), at)
+            return values.detach()[:, None], gradients
 
     value, gradient = evaluate(x)
-    history: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=_HISTORY)
-    length, scale = torch.ones_like(value), torch.ones_like(value)
-    converged = length < 0
+    history: deque[_Update] = deque(maxlen=_HISTORY)
+    ones = torch.ones_like(value)
+    zeros = torch.zeros_like(value)
+    step_size = ones
+    hessian_scale = ones
+    converged = torch.zeros_like(value, dtype=torch.bool)
     while True:
-        direction = -_inverse_hessian(gradient, history, scale)
-        converged = converged | (-length * _dot(gradient, direction) < tol)
+        direction = -_apply_inverse_hessian(gradient, history, hessian_scale)
+        expected_gain = -step_size * _dot(gradient, direction)
+        converged = converged | (expected_gain < tol)
         yield Point(x, value[:, 0], converged[:, 0])
-        step = direction * length * (_LONGEST / direction.abs().amax(dim=1, keepdim=True)).clamp_max(1)
+
+        shortening = (_LONGEST_STEP / direction.abs().amax(dim=1, keepdim=True)).clamp_max(1)
+        step = direction * step_size * shortening
         new_value, new_gradient = evaluate(x + step)
-        taken = (new_value <= value + _ARMIJO * _dot(gradient, step)) & ~converged
+        accepted = (new_value <= value + _ARMIJO * _dot(gradient, step)) & ~converged
+
+        # Only a step along which the objective curves upwards keeps the Hessian positive definite.
         change = (new_gradient - gradient).nan_to_num(0, 0, 0)
-        curvature, nothing = _dot(step, change), torch.zeros_like(value)
-        useful = taken & (curvature > 1e-10 * _dot(change, change))
-        history.append((step, change, torch.where(useful, 1 / curvature, nothing)))
-        scale = torch.where(useful, curvature / _dot(change, change), scale)
-        length = torch.where(taken, nothing + 1, length / 3)
-        x, value = torch.where(taken, x + step, x), torch.where(taken, new_value, value)
-        gradient = torch.where(taken, new_gradient, gradient)
+        curvature = _dot(step, change)
+        squared_change = _dot(change, change)
+        informative = accepted & (curvature > 1e-10 * squared_change)
+        history.append(_Update(step, change, torch.where(informative, 1 / curvature, zeros)))
+        hessian_scale = torch.where(informative, curvature / squared_change, hessian_scale)
+
+        step_size = torch.where(accepted, ones, step_size / 3)
+        x = torch.where(accepted, x + step, x)
+        value = torch.where(accepted, new_value, value)
+        gradient = torch.where(accepted, new_gradient, gradient)
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(dim=1, keepdim=True)
 
 
-def _inverse_hessian(vector: Tensor, history: deque[tuple[Tensor, Tensor, Tensor]], scale: Tensor) -> Tensor:
-    weights = []
-    for step, change, inverse in reversed(history):
-        weights.append(inverse * _dot(step, vector))
-        vector = vector - weights[-1] * change
+def _apply_inverse_hessian(vector: Tensor, history: deque[_Update], scale: Tensor) -> Tensor:
+    """Multiply by the estimated inverse Hessian, with the two-loop recursion. ``scale`` is its initial diagonal."""
+    alphas = []
+    for update in reversed(history):
+        alpha = update.rho * _dot(update.step, vector)
+        vector = vector - alpha * update.gradient_change
+        alphas.append(alpha)
     vector = scale * vector
-    for (step, change, inverse), weight in zip(history, reversed(weights), strict=True):
-        vector = vector + (weight - inverse * _dot(change, vector)) * step
+    for update, alpha in zip(history, reversed(alphas), strict=True):
+        beta = update.rho * _dot(update.gradient_change, vector)
+        vector = vector + (alpha - beta) * update.step
     return vector

@@ -23,8 +23,14 @@ _LOG_2PI = math.log(2 * math.pi)
 
 
 class Parameters(NamedTuple):
-    """``loadings`` (..., channels, latents), ``mean`` and ``noise`` variances (..., channels), and ``timescales``
-    (..., latents) in time steps."""
+    """The parameters of y = C x + d + noise.
+
+    Attributes:
+        loadings: C, shape (..., channels, latents).
+        mean: d, shape (..., channels).
+        noise: The variances on the diagonal of R, shape (..., channels).
+        timescales: Each latent's τ in time steps, shape (..., latents).
+    """
 
     loadings: Tensor
     mean: Tensor
@@ -39,6 +45,7 @@ def kernel(timescales: Tensor, lags: Tensor) -> Tensor:
 
 
 def prior(timescales: Tensor, n_times: int) -> Tensor:
+    """Give K, each latent's covariance over a trial: shape (..., latents, times, times)."""
     steps = torch.arange(n_times, dtype=timescales.dtype, device=timescales.device)
     return kernel(timescales, steps[:, None] - steps)
 
@@ -47,8 +54,11 @@ def pieces(n_times: int, most: int) -> list[tuple[int, int]]:
     """Cover a trial with overlapping spans (start, stop) of at most ``most`` steps."""
     if n_times <= most:
         return [(0, n_times)]
-    gaps = math.ceil((n_times - most) / (most - most // _OVERLAP))
-    return [(start, start + most) for start in (round(k * (n_times - most) / gaps) for k in range(gaps + 1))]
+    last_start = n_times - most
+    longest_hop = most - most // _OVERLAP
+    n_hops = math.ceil(last_start / longest_hop)
+    starts = [round(hop * last_start / n_hops) for hop in range(n_hops + 1)]
+    return [(start, start + most) for start in starts]
 
 
 def moments(y: Tensor) -> tuple[Tensor, Tensor]:
@@ -57,94 +67,143 @@ def moments(y: Tensor) -> tuple[Tensor, Tensor]:
     return mean, (y - mean[..., None]).square().sum(dim=-1)
 
 
-def log_likelihood(p: Parameters, y: Tensor, most: int, known: tuple[Tensor, Tensor] | None = None) -> Tensor:
-    """Give (..., trials) for ``y`` (..., trials, channels, times). ``known`` may hold ``moments(y)``.
+def log_likelihood(parameters: Parameters, y: Tensor, most: int, known: tuple[Tensor, Tensor] | None = None) -> Tensor:
+    """Give log p(y), shape (..., trials), for ``y`` (..., trials, channels, times). ``known`` may hold ``moments(y)``.
 
     It is exact up to ``most`` steps. In a longer trial, each piece is conditioned on its overlap with the piece
     before, and not on all the past. That is still a normalised density.
     """
-    n_times, (level, squares) = y.shape[-1], known or moments(y)
-    misfit = (squares + n_times * (level - p.mean[..., None, :]).square()) / p.noise[..., None, :]
-    total = misfit.sum(dim=-1) + n_times * (p.noise.log() + _LOG_2PI).sum(dim=-1, keepdim=True)
-    A, b = _project(p, y)
-    spans, starts = pieces(n_times, most), defaultdict(list)
+    n_times = y.shape[-1]
+    trial_means, squares = known or moments(y)
+    # The deviance, -2 log p, as if there were noise alone. The latents' terms then correct it.
+    squared_errors = squares + n_times * (trial_means - parameters.mean[..., None, :]).square()
+    normaliser = n_times * (parameters.noise.log() + _LOG_2PI).sum(dim=-1, keepdim=True)
+    deviance = (squared_errors / parameters.noise[..., None, :]).sum(dim=-1) + normaliser
+
+    A, b = _project(parameters, y)
+    for (length, sign), starts in _signed_spans(n_times, most).items():
+        b_of_spans = torch.cat([b[..., start : start + length] for start in starts], dim=-3)
+        for K, b_half, _ in _halves(parameters.timescales, b_of_spans):
+            terms = _LatentTerms.apply(K, A, b_half)
+            terms_by_span = terms.reshape(*terms.shape[:-1], len(starts), -1)
+            deviance = deviance + sign * terms_by_span.sum(dim=-2)
+    return -0.5 * deviance
+
+
+def _signed_spans(n_times: int, most: int) -> dict[tuple[int, int], list[int]]:
+    """Group the starts of spans by (length, sign). Pieces count with +1, and their overlaps with -1."""
+    spans = pieces(n_times, most)
+    starts = defaultdict(list)
     for start, stop in spans:
         starts[stop - start, 1].append(start)
-    for (_, stop), (start, _) in pairwise(spans):
-        starts[stop - start, -1].append(start)
-    for (length, sign), own in starts.items():
-        parts = torch.cat([b[..., start : start + length] for start in own], dim=-3)
-        for K, half, _ in _halves(p.timescales, parts):
-            terms = _LatentTerms.apply(K, A, half)
-            total = total + sign * terms.reshape(*terms.shape[:-1], len(own), -1).sum(dim=-2)
-    return -0.5 * total
+    for (_, previous_stop), (start, _) in pairwise(spans):
+        starts[previous_stop - start, -1].append(start)
+    return starts
 
 
-def posterior(p: Parameters, y: Tensor, most: int, *, variances: bool = True) -> tuple[Tensor, Tensor]:
-    """Give the latents' means (trials, latents, times), and their variances (latents, times), which trials share."""
-    A, b = _project(p, y)
+def posterior(parameters: Parameters, y: Tensor, most: int, *, variances: bool = True) -> tuple[Tensor, Tensor]:
+    """Give the latents' means (trials, latents, times), and their variances (latents, times), which trials share.
+
+    Without ``variances``, the second result is zero.
+    """
+    A, b = _project(parameters, y)
+    n_trials = len(y)
     spans = pieces(y.shape[-1], most)
-    parts = torch.cat([b[..., start:stop] for start, stop in spans])
-    mean, variance = torch.zeros_like(parts), torch.zeros_like(parts[0])
-    for K, half, basis in _halves(p.timescales, parts):
-        factor = cholesky(_precision(torch.cholesky_inverse(cholesky(K)), A))
-        mean = mean + torch.cholesky_solve(half.flatten(1).T, factor).T.reshape(half.shape) @ basis.T
+    b_of_spans = torch.cat([b[..., start:stop] for start, stop in spans])
+    mean = torch.zeros_like(b_of_spans)
+    variance = torch.zeros_like(b_of_spans[0])
+    for K, b_half, basis in _halves(parameters.timescales, b_of_spans):
+        M_root = cholesky(_precision(torch.cholesky_inverse(cholesky(K)), A))
+        half_mean = torch.cholesky_solve(b_half.flatten(1).T, M_root).T.reshape(b_half.shape)
+        mean = mean + half_mean @ basis.T
         if variances:
-            variance = variance + torch.cholesky_inverse(factor).diagonal().reshape(len(K), -1) @ basis.square().T
-    # Each step is taken from the piece in which it lies furthest from an end.
-    cuts = [0, *((start + stop) // 2 for (_, stop), (start, _) in pairwise(spans)), y.shape[-1]]
-    kept = [slice(first - start, last - start) for (start, _), (first, last) in zip(spans, pairwise(cuts), strict=True)]
-    means = [mean[k * len(y) : (k + 1) * len(y), :, own] for k, own in enumerate(kept)]
-    return torch.cat(means, dim=-1), torch.cat([variance[:, own] for own in kept], dim=-1)
+            half_variance = torch.cholesky_inverse(M_root).diagonal().reshape(len(K), -1)
+            variance = variance + half_variance @ basis.square().T
+
+    kept_means = []
+    kept_variances = []
+    for index, steps in enumerate(_central_steps(spans)):
+        kept_means.append(mean[index * n_trials : (index + 1) * n_trials, :, steps])
+        kept_variances.append(variance[:, steps])
+    return torch.cat(kept_means, dim=-1), torch.cat(kept_variances, dim=-1)
 
 
-def stepwise(p: Parameters, y: Tensor, most: int) -> Tensor:
+def _central_steps(spans: list[tuple[int, int]]) -> list[slice]:
+    """Give the steps to keep of each piece, from its own start. Overlaps are cut in the middle, away from the ends."""
+    middles = [(start + previous_stop) // 2 for (_, previous_stop), (start, _) in pairwise(spans)]
+    cuts = [0, *middles, spans[-1][1]]
+    return [slice(cuts[index] - start, cuts[index + 1] - start) for index, (start, _) in enumerate(spans)]
+
+
+def stepwise(parameters: Parameters, y: Tensor, most: int) -> Tensor:
     """Give log p(y at t | y before t), shape (trials, times). Each row sums to ``log_likelihood``."""
-    white = (y - p.mean[:, None]) / p.noise.sqrt()[:, None]
-    basis, mixing = torch.linalg.qr(p.loadings / p.noise.sqrt()[:, None])
-    seen, spans = basis.T @ white, pieces(y.shape[-1], most)
-    outside = white.square().sum(dim=1) - seen.square().sum(dim=1) + (p.noise.log() + _LOG_2PI).sum()
-    length, size = spans[0][1], spans[0][1] * len(mixing)
+    noise_sd = parameters.noise.sqrt()[:, None]
+    whitened = (y - parameters.mean[:, None]) / noise_sd
+    basis, mixing = torch.linalg.qr(parameters.loadings / noise_sd)
+    projected = basis.T @ whitened
+    # Outside the span of the loadings there is only white noise, so steps are independent there.
+    normaliser = (parameters.noise.log() + _LOG_2PI).sum()
+    deviance_outside = whitened.square().sum(dim=1) - projected.square().sum(dim=1) + normaliser
+
+    spans = pieces(y.shape[-1], most)
+    length = spans[0][1]
+    size = length * len(mixing)
     # With time as the slower index, the Cholesky factor conditions each step on those before it.
-    covariance = torch.einsum("il,lst,jl->sitj", mixing, prior(p.timescales, length), mixing).reshape(size, size)
-    factor = cholesky(covariance + torch.eye(size, dtype=y.dtype, device=y.device))
-    inside, done = [], 0
+    K = prior(parameters.timescales, length)
+    covariance = torch.einsum("il,lst,jl->sitj", mixing, K, mixing).reshape(size, size)
+    root = cholesky(covariance + torch.eye(size, dtype=y.dtype, device=y.device))
+    deviance_inside = []
+    previous_stop = 0
     for start, stop in spans:
-        errors = torch.linalg.solve_triangular(factor, seen[..., start:stop].mT.flatten(1).T, upper=False).T
-        terms = (errors.square() + 2 * factor.diagonal().log()).reshape(len(y), length, -1).sum(dim=-1)
-        inside.append(terms[:, done - start :])
-        done = stop
-    return -0.5 * (outside + torch.cat(inside, dim=1))
+        by_time = projected[..., start:stop].mT.flatten(1)
+        innovations = torch.linalg.solve_triangular(root, by_time.T, upper=False).T
+        terms = innovations.square() + 2 * root.diagonal().log()
+        by_step = terms.reshape(len(y), length, -1).sum(dim=-1)
+        deviance_inside.append(by_step[:, previous_stop - start :])
+        previous_stop = stop
+    return -0.5 * (deviance_outside + torch.cat(deviance_inside, dim=1))
 
 
-def _project(p: Parameters, y: Tensor) -> tuple[Tensor, Tensor]:
-    weights = (p.loadings / p.noise[..., None]).mT
+def _project(parameters: Parameters, y: Tensor) -> tuple[Tensor, Tensor]:
+    """Give A (..., latents, latents) and b (..., trials, latents, times)."""
+    weights = (parameters.loadings / parameters.noise[..., None]).mT  # Cᵀ R⁻¹
     # Expanded by hand, the product is a batched one that reads y in place. Otherwise torch copies y to fold it.
-    spread = weights[..., None, :, :].expand(*y.shape[:-2], -1, -1)
-    return weights @ p.loadings, spread @ y - (weights @ p.mean[..., None])[..., None, :, :]
+    weights_by_trial = weights[..., None, :, :].expand(*y.shape[:-2], -1, -1)
+    A = weights @ parameters.loadings
+    b = weights_by_trial @ y - (weights @ parameters.mean[..., None])[..., None, :, :]
+    return A, b
 
 
 def _halves(timescales: Tensor, b: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """Yield the prior and ``b`` in the even and the odd basis of time, with that basis (times, half)."""
+    """Yield the prior and ``b`` in the even and the odd basis of time, with that basis (times, half).
+
+    Basis vector i is step i plus or minus its mirror image, step n - 1 - i. For a kernel k, entry (i, j) of the
+    prior is therefore k(i - j) ± k(n - 1 - i - j): a Toeplitz matrix and a Hankel matrix.
+    """
     n_times = b.shape[-1]
     steps = torch.arange(n_times, dtype=b.dtype, device=b.device)
-    table = kernel(timescales, steps[None])[..., 0, :]
+    by_lag = kernel(timescales, steps[None])[..., 0, :]
     for sign, size in ((1, (n_times + 1) // 2), (-1, n_times // 2)):
-        if size:
-            scale = 1 - (1 - math.sqrt(0.5)) * (2 * steps[:size] == n_times - 1).to(b.dtype)  # the middle has no twin
-            near = torch.cat([table[..., 1:size].flip(-1), table[..., :size]], dim=-1).unfold(-1, size, 1).flip(-1)
-            far = table.flip(-1)[..., : 2 * size - 1].unfold(-1, size, 1)
-            own = (steps[:, None] == steps[:size]).to(b.dtype)
-            basis = (own + sign * own.flip(0)) * (scale * math.sqrt(0.5))
-            yield (near + sign * far) * (scale[:, None] * scale), b @ basis, basis
+        if not size:
+            continue
+        # The middle step of an odd length is its own mirror image, and would count twice.
+        is_middle = (2 * steps[:size] == n_times - 1).to(b.dtype)
+        scale = 1 - (1 - math.sqrt(0.5)) * is_middle
+        two_sided = torch.cat([by_lag[..., 1:size].flip(-1), by_lag[..., :size]], dim=-1)
+        toeplitz = two_sided.unfold(-1, size, 1).flip(-1)
+        hankel = by_lag.flip(-1)[..., : 2 * size - 1].unfold(-1, size, 1)
+        K = (toeplitz + sign * hankel) * (scale[:, None] * scale)
+        unit_steps = (steps[:, None] == steps[:size]).to(b.dtype)
+        basis = (unit_steps + sign * unit_steps.flip(0)) * (scale * math.sqrt(0.5))
+        yield K, b @ basis, basis
 
 
-def _precision(inverse: Tensor, A: Tensor) -> Tensor:
-    """Give K⁻¹ + A ⊗ I from the blocks (..., latents, times, times) of K⁻¹."""
-    *batch, n_latents, size, _ = inverse.shape
-    M = inverse.new_zeros(*batch, n_latents, size, n_latents, size)
-    M.diagonal(dim1=-4, dim2=-2).copy_(inverse.movedim(-3, -1))
-    M.diagonal(dim1=-3, dim2=-1).add_(A[..., None])
+def _precision(K_inverse: Tensor, A: Tensor) -> Tensor:
+    """Give M = K⁻¹ + A ⊗ I from the blocks (..., latents, times, times) of K⁻¹."""
+    *batch, n_latents, size, _ = K_inverse.shape
+    M = K_inverse.new_zeros(*batch, n_latents, size, n_latents, size)
+    M.diagonal(dim1=-4, dim2=-2).copy_(K_inverse.movedim(-3, -1))  # the same latent at any two times
+    M.diagonal(dim1=-3, dim2=-1).add_(A[..., None])  # any two latents at the same time
     return M.view(*batch, n_latents * size, -1)
 
 
@@ -153,22 +212,29 @@ class _LatentTerms(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, K: Tensor, A: Tensor, b: Tensor) -> Tensor:
-        root = cholesky(K)
-        inverse = torch.cholesky_inverse(root)
-        factor = cholesky(_precision(inverse, A).mT)  # symmetric, and LAPACK wants columns
-        mean = torch.cholesky_solve(b.flatten(-2).mT, factor).mT.reshape(b.shape)
-        ctx.save_for_backward(inverse, factor, mean)
-        diagonals = root.diagonal(dim1=-2, dim2=-1).flatten(-2) * factor.diagonal(dim1=-2, dim2=-1)
-        return 2 * diagonals.log().sum(dim=-1, keepdim=True) - (b * mean).sum(dim=(-2, -1))
+        K_root = cholesky(K)
+        K_inverse = torch.cholesky_inverse(K_root)
+        M_root = cholesky(_precision(K_inverse, A).mT)  # symmetric, and LAPACK wants columns
+        mean = torch.cholesky_solve(b.flatten(-2).mT, M_root).mT.reshape(b.shape)
+        ctx.save_for_backward(K_inverse, M_root, mean)
+        diagonals = K_root.diagonal(dim1=-2, dim2=-1).flatten(-2) * M_root.diagonal(dim1=-2, dim2=-1)
+        log_determinants = 2 * diagonals.log().sum(dim=-1, keepdim=True)
+        return log_determinants - (b * mean).sum(dim=(-2, -1))
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        inverse, factor, mean = ctx.saved_tensors
-        *batch, n_latents, size, _ = inverse.shape
-        covariance = torch.cholesky_inverse(factor).mT.reshape(*batch, n_latents, size, n_latents, size)
-        weighted, total = mean * grad[..., None, None], grad.sum(dim=-1)[..., None, None]
-        to_A = total * covariance.diagonal(dim1=-3, dim2=-1).sum(dim=-1) + (weighted @ mean.mT).sum(dim=-3)
-        second = total[..., None] * covariance.diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
-        second = second + weighted.movedim(-3, -1) @ mean.transpose(-3, -2)
-        return total[..., None] * inverse - inverse @ second @ inverse, to_A, -2 * weighted
+        """The gradients are posterior second moments of the latents, as in the E-step of EM."""
+        K_inverse, M_root, mean = ctx.saved_tensors
+        *batch, n_latents, size, _ = K_inverse.shape
+        covariance = torch.cholesky_inverse(M_root).mT.reshape(*batch, n_latents, size, n_latents, size)
+        weighted_mean = mean * grad[..., None, None]
+        total_weight = grad.sum(dim=-1)[..., None, None]
+
+        across_latents = covariance.diagonal(dim1=-3, dim2=-1).sum(dim=-1)
+        grad_A = total_weight * across_latents + (weighted_mean @ mean.mT).sum(dim=-3)
+
+        across_times = covariance.diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
+        second_moment = total_weight[..., None] * across_times + weighted_mean.movedim(-3, -1) @ mean.transpose(-3, -2)
+        grad_K = total_weight[..., None] * K_inverse - K_inverse @ second_moment @ K_inverse
+        return grad_K, grad_A, -2 * weighted_mean

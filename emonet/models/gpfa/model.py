@@ -25,7 +25,7 @@ _PATIENCE = 2  # larger models that are tried beyond the one that is kept
 
 
 class GPFA(Solved):
-    """y = C x + d + noise, where each latent in x is a Gaussian process with its own time scale.
+    """Gaussian-process factor analysis: y = C x + d + noise, where each latent in x has its own time scale τ.
 
     Every method takes trials as a tensor (trials, channels, times), or as a list of (channels, times) of any
     lengths. A list gives a list back. Gradients reach the parameters and the input, so the module can be trained
@@ -59,8 +59,8 @@ class GPFA(Solved):
     ) -> None:
         super().__init__()
         check_count("n_channels", n_channels)
-        self._choose = n_latents == "auto"
-        size: Any = 1 if self._choose else n_latents
+        self._auto_latents = n_latents == "auto"
+        size: Any = 1 if self._auto_latents else n_latents
         check_count("model.n_latents (or auto)", size)
         if size > n_channels:
             raise InputError(f"{size} latents are more than {n_channels} channels can show. Lower model.n_latents.")
@@ -68,7 +68,10 @@ class GPFA(Solved):
         check_count("model.max_times", max_times, least=8)
         check_count("model.max_iter", max_iter)
         check_number("model.tol", tol, least=0)
-        self.rate, self.max_times, self.max_iter, self.tol = rate, max_times, max_iter, tol
+        self.rate = rate
+        self.max_times = max_times
+        self.max_iter = max_iter
+        self.tol = tol
         self.loadings = nn.Parameter(torch.randn(n_channels, size) / math.sqrt(size))
         self.mean = nn.Parameter(torch.zeros(n_channels))
         self.log_noise = nn.Parameter(torch.zeros(n_channels))
@@ -91,32 +94,35 @@ class GPFA(Solved):
 
     def forward(self, y: Any) -> Any:
         """Give the latents' posterior means, shape (trials, latents, times)."""
-        return self._apply_to(y, lambda p, y: likelihood.posterior(p, y, self.max_times, variances=False)[0])
+        return self._apply_to(y, self._posterior_means)
 
     def log_likelihood(self, y: Any) -> Tensor:
         """Give each trial's marginal log-likelihood, shape (trials,)."""
-        values = self._apply_to(y, lambda p, y: likelihood.log_likelihood(p, y, self.max_times))
+        values = self._apply_to(y, partial(likelihood.log_likelihood, most=self.max_times))
         return torch.stack(values) if isinstance(values, list) else values
 
     def stepwise_log_likelihood(self, y: Any) -> Any:
         """Give the log-likelihood of each step given those before it, shape (trials, times)."""
-        return self._apply_to(y, lambda p, y: likelihood.stepwise(p, y, self.max_times))
+        return self._apply_to(y, partial(likelihood.stepwise, most=self.max_times))
 
     def posterior(self, y: Any) -> tuple[Any, Any]:
         """Give the latents' means and variances, each of shape (trials, latents, times)."""
 
-        def variances(p: Parameters, y: Tensor) -> Tensor:
-            return likelihood.posterior(p, y[:1], self.max_times)[1].expand(len(y), -1, -1)
+        def variances(parameters: Parameters, trials: Tensor) -> Tensor:
+            _, shared = likelihood.posterior(parameters, trials[:1], self.max_times)
+            return shared.expand(len(trials), -1, -1)
 
         return self(y), self._apply_to(y, variances)
 
     def trajectories(self, y: Any) -> Any:
         """Give the posterior means in an orthonormal basis of the loadings, the strongest direction first."""
 
-        def orthonormal(p: Parameters, y: Tensor) -> Tensor:
-            basis = torch.linalg.svd(p.loadings, full_matrices=False)[0]
-            basis = basis * basis.gather(0, basis.abs().argmax(dim=0, keepdim=True)).sign()
-            return basis.T @ p.loadings @ likelihood.posterior(p, y, self.max_times, variances=False)[0]
+        def orthonormal(parameters: Parameters, trials: Tensor) -> Tensor:
+            basis = torch.linalg.svd(parameters.loadings, full_matrices=False).U
+            # The sign of a singular vector is arbitrary, so its largest entry is made positive.
+            largest_entries = basis.gather(0, basis.abs().argmax(dim=0, keepdim=True))
+            basis = basis * largest_entries.sign()
+            return basis.T @ parameters.loadings @ self._posterior_means(parameters, trials)
 
         return self._apply_to(y, orthonormal)
 
@@ -124,15 +130,15 @@ class GPFA(Solved):
         """Draw observations (trials, channels, times) and their latents (trials, latents, times)."""
         check_count("n_trials", n_trials)
         check_count("n_times", n_times)
-        p = self._parameters_in_steps()
+        loadings, mean, noise, timescales = self._parameters_in_steps()
 
         def normal(*shape: int) -> Tensor:
-            device = generator.device if generator else p.mean.device
-            return torch.randn(shape, generator=generator, dtype=p.mean.dtype, device=device).to(p.mean.device)
+            device = generator.device if generator else mean.device
+            return torch.randn(shape, generator=generator, dtype=mean.dtype, device=device).to(mean.device)
 
-        root = torch.linalg.cholesky(likelihood.prior(p.timescales, n_times))
+        root = torch.linalg.cholesky(likelihood.prior(timescales, n_times))
         x = (root @ normal(self.n_latents, n_times, n_trials)).permute(2, 0, 1)
-        y = p.loadings @ x + p.mean[:, None] + p.noise.sqrt()[:, None] * normal(n_trials, len(p.mean), n_times)
+        y = loadings @ x + mean[:, None] + noise.sqrt()[:, None] * normal(n_trials, len(mean), n_times)
         return y.to(self.mean.dtype), x.to(self.mean.dtype)
 
     def check(self, x: Tensor) -> None:
@@ -140,86 +146,114 @@ class GPFA(Solved):
             raise InputError(f"GPFA takes (trials, {len(self.mean)} channels, times); got {tuple(x.shape)}.")
 
     def solve(self, data: TrainingSet) -> Iterator[Figures]:
-        """Trials that are shorter than the longest end in NaN."""
+        """Maximise the likelihood. In ``data.x``, trials that are shorter than the longest end in NaN."""
         lengths = (~data.x[:, 0].isnan()).sum(dim=1).tolist()
         if max(lengths) < 2:
             raise InputError("GPFA needs trials of two or more time steps.")
         trials = [data.x[index, :, :length] for index, length in enumerate(lengths)]
-        size = (yield from self._search(trials)) if self._choose else self.n_latents
-        for estimate in self._estimates(trials, size):
+        n_latents = self.n_latents
+        if self._auto_latents:
+            n_latents = yield from self._choose_n_latents(trials)
+        for estimate in self._fit(trials, n_latents):
             yield {"log_likelihood": estimate.log_likelihood[0]}
         if not estimate.converged.all():
-            note(f"GPFA with {size} latents did not converge in {self.max_iter} steps. Raise model.max_iter.")
+            note(f"GPFA with {n_latents} latents did not converge in {self.max_iter} steps. Raise model.max_iter.")
 
-    def _search(self, trials: Sequence[Tensor]) -> Generator[Figures, None, int]:
-        """Fit each half of the trials and score the other, with ever more latents. Return the number to keep."""
-        trials = [each for each in trials if each.shape[1] > 1]
+    def _choose_n_latents(self, trials: Sequence[Tensor]) -> Generator[Figures, None, int]:
+        """Cross-validate ever more latents on two halves of the trials. Return the number to keep."""
+        trials = [trial for trial in trials if trial.shape[1] > 1]
         if len(trials) < 2:
             raise InputError("n_latents=auto holds out trials, so it needs two or more. Give a number instead.")
         trials = [trials[index] for index in np.random.default_rng(0).permutation(len(trials))]
+        lengths = [trial.shape[1] for trial in trials]
         halves = trials[: len(trials) // 2], trials[len(trials) // 2 :]
-        steps, lengths = [torch.cat(half, dim=1).T.double() for half in halves], [each.shape[1] for each in trials]
-        gains, self.held_out = {}, {}
-        for size in range(1, len(self.mean) + 1):
-            fits = []
-            for other in reversed(halves):
-                for _ in self._estimates(other, size):
+        test_steps = [torch.cat(half, dim=1).T.double() for half in halves]
+        gains = {}
+        self.held_out = {}
+        for n_latents in range(1, len(self.mean) + 1):
+            folds = []
+            for training_half, steps in zip(reversed(halves), test_steps, strict=True):
+                for _ in self._fit(training_half, n_latents):
                     yield {}
-                fits.append(Parameters(*(each.detach().clone() for each in self._parameters_in_steps())))
-            if size == 1:  # loud trials are unlikely under every model, which is no error of the comparison
-                baseline = torch.cat(list(map(partial(step_likelihoods, independent=True), fits, steps)))
-            values = torch.cat(list(map(step_likelihoods, fits, steps)))
-            self.held_out[size] = float(values.mean())
-            gains[size] = torch.stack([own.sum() for own in (values - baseline).split(lengths)])
-            chosen = fewest_within_one_error(gains, values.new_tensor(lengths))
-            if size - chosen >= _PATIENCE:
+                fitted = Parameters(*(value.detach().clone() for value in self._parameters_in_steps()))
+                folds.append((fitted, steps))
+            if n_latents == 1:
+                # Loud trials are unlikely under every model. Scores relative to a baseline are free of that variance.
+                baseline = torch.cat([step_likelihoods(fitted, steps, independent=True) for fitted, steps in folds])
+            scores = torch.cat([step_likelihoods(fitted, steps) for fitted, steps in folds])
+            self.held_out[n_latents] = float(scores.mean())
+            gains_by_trial = (scores - baseline).split(lengths)
+            gains[n_latents] = torch.stack([gain.sum() for gain in gains_by_trial])
+            chosen = fewest_within_one_error(gains, scores.new_tensor(lengths))
+            if n_latents - chosen >= _PATIENCE:
                 break
         return chosen
 
-    def _estimates(self, trials: Sequence[Tensor], size: int) -> Iterator[Estimate]:
-        groups = [torch.stack([trials[index] for index in own])[None] for own in _by_length(trials)]
-        for estimate in islice(fit_models(groups, size, self.max_times, self.tol), self.max_iter):
-            p = estimate.parameters
-            values = p.loadings, p.mean, p.noise.log(), (p.timescales / self.rate).log()
-            for name, value in zip(("loadings", "mean", "log_noise", "log_timescales"), values, strict=True):
-                self._set(name, value[0].to(self.mean.dtype))
+    def _fit(self, trials: Sequence[Tensor], n_latents: int) -> Iterator[Estimate]:
+        """Yield each estimate of a fit, after storing it in the module's parameters."""
+        groups = []
+        for indices in _indices_by_length(trials):
+            groups.append(torch.stack([trials[index] for index in indices])[None])  # a batch of one model
+        for estimate in islice(fit_models(groups, n_latents, self.max_times, self.tol), self.max_iter):
+            fitted = estimate.parameters
+            values = {
+                "loadings": fitted.loadings,
+                "mean": fitted.mean,
+                "log_noise": fitted.noise.log(),
+                "log_timescales": (fitted.timescales / self.rate).log(),
+            }
+            for name, value in values.items():
+                self._set_parameter(name, value[0].to(self.mean.dtype))
             yield estimate
 
-    def _set(self, name: str, value: Tensor) -> None:
+    def _set_parameter(self, name: str, value: Tensor) -> None:
         """Keep the parameter itself where its shape allows, since an optimiser may hold it."""
-        own = getattr(self, name)
-        if own.shape == value.shape:
+        parameter = getattr(self, name)
+        if parameter.shape == value.shape:
             with torch.no_grad():
-                own.copy_(value)
+                parameter.copy_(value)
         else:
-            setattr(self, name, nn.Parameter(value.to(own).clone(), own.requires_grad))
+            setattr(self, name, nn.Parameter(value.to(parameter).clone(), parameter.requires_grad))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        # With "auto", only the saved parameters tell how many latents there are.
         for name in ("loadings", "log_timescales"):
-            if self._choose and prefix + name in state_dict:
-                self._set(name, state_dict[prefix + name])
+            if self._auto_latents and prefix + name in state_dict:
+                self._set_parameter(name, state_dict[prefix + name])
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _parameters_in_steps(self) -> Parameters:
-        noise, timescales = self.log_noise.double().exp(), self.log_timescales.double().exp() * self.rate
+        """Give the parameters in float64, with timescales in steps."""
+        noise = self.log_noise.double().exp()
+        timescales = self.log_timescales.double().exp() * self.rate
         return Parameters(self.loadings.double(), self.mean.double(), noise, timescales)
 
+    def _posterior_means(self, parameters: Parameters, trials: Tensor) -> Tensor:
+        means, _ = likelihood.posterior(parameters, trials, self.max_times, variances=False)
+        return means
+
     def _apply_to(self, y: Any, function: Callable[[Parameters, Tensor], Tensor]) -> Any:
+        """Call ``function(parameters, trials)`` in float64, on a tensor of trials or on a list of them."""
         if isinstance(y, list | tuple):
-            trials, results = [as_signal(each) for each in y], dict[int, Tensor]()
-            for each in trials:
-                self.check(each[None])
-            for own in _by_length(trials):
-                together = self._apply_to(torch.stack([trials[index] for index in own]), function)
-                results |= {index: together[place] for place, index in enumerate(own)}
-            return [results[index] for index in range(len(trials))]
+            return self._apply_to_list([as_signal(trial) for trial in y], function)
         y = as_signal(y)
         self.check(y)
         with full_precision(y):
             return function(self._parameters_in_steps(), y.double()).to(y.dtype)
 
+    def _apply_to_list(self, trials: list[Tensor], function: Callable[[Parameters, Tensor], Tensor]) -> list[Tensor]:
+        """Process trials of equal length together, and return the results in the order of ``trials``."""
+        for trial in trials:
+            self.check(trial[None])
+        results: dict[int, Tensor] = {}
+        for indices in _indices_by_length(trials):
+            batch = self._apply_to(torch.stack([trials[index] for index in indices]), function)
+            for position, index in enumerate(indices):
+                results[index] = batch[position]
+        return [results[index] for index in range(len(trials))]
 
-def _by_length(trials: Sequence[Tensor]) -> list[list[int]]:
+
+def _indices_by_length(trials: Sequence[Tensor]) -> list[list[int]]:
     indices = defaultdict(list)
     for index, trial in enumerate(trials):
         indices[trial.shape[-1]].append(index)

@@ -38,7 +38,9 @@ class DGCNN(Network):
         check_count("model.order", order)
         check_count("model.n_filters", n_filters)
         check_number("model.dropout", dropout, least=0, most=0.99)
-        self.n_channels, self.n_bands, self.order = n_channels, n_bands, order
+        self.n_channels = n_channels
+        self.n_bands = n_bands
+        self.order = order
         self.edges = nn.Parameter(torch.rand(n_channels, n_channels))
         self.mix = nn.Linear(order * n_bands, n_filters)
         self.dropout = nn.Dropout(dropout)
@@ -56,7 +58,12 @@ class DGCNN(Network):
         adjacency = self.adjacency
         scale = (adjacency.sum(dim=1) + 1e-6).rsqrt()
         # The normalised Laplacian's eigenvalues lie between 0 and 2. Less the identity, they suit the polynomials.
-        laplacian, terms = -scale[:, None] * adjacency * scale, [x]
-        for k in range(1, self.order):
-            terms.append(laplacian @ x if k == 1 else 2 * laplacian @ terms[-1] - terms[-2])
-        return self.head(self.dropout(self.mix(torch.cat(terms, dim=-1)).relu().flatten(1)))
+        laplacian = -scale[:, None] * adjacency * scale
+        # Chebyshev's recurrence, applied to x: T₀ = I, T₁ = L and Tₖ = 2 L Tₖ₋₁ - Tₖ₋₂.
+        terms = [x]
+        if self.order > 1:
+            terms.append(laplacian @ x)
+        while len(terms) < self.order:
+            terms.append(2 * laplacian @ terms[-1] - terms[-2])
+        features = self.mix(torch.cat(terms, dim=-1)).relu()
+        return self.head(self.dropout(features.flatten(1)))

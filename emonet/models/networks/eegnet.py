@@ -13,8 +13,9 @@ from emonet.models.base import Network, check_shape
 from emonet.runtime.precision import exporting, full_precision
 
 _POOLED_RATE = 32  # Hz, after the first block
-_SECOND_KERNEL, _SECOND_POOL = 16, 8  # samples at that rate
-_EPS = 1e-3
+_SECOND_KERNEL = 16  # samples at that rate
+_SECOND_POOL = 8
+_EPS = 1e-3  # of the batch norms
 
 
 class EEGNet(Network):
@@ -56,10 +57,14 @@ class EEGNet(Network):
         check_number("model.dropout", dropout, least=0, most=0.99)
         if head_norm is not None:
             check_number("model.head_norm", head_norm)
-        self.n_channels, self.n_times, self.depth = n_channels, n_times, depth
+        self.n_channels = n_channels
+        self.n_times = n_times
+        self.depth = depth
         self.head_norm = None if self.ratings else head_norm
-        self.half_kernel, self.pool = max(1, round(sfreq / 4)), max(1, round(sfreq / _POOLED_RATE))
-        if n_times < (least := max(self.half_kernel, _SECOND_POOL * self.pool)):
+        self.half_kernel = max(1, round(sfreq / 4))
+        self.pool = max(1, round(sfreq / _POOLED_RATE))
+        least = max(self.half_kernel, _SECOND_POOL * self.pool)
+        if n_times < least:
             raise InputError(
                 f"EEGNet needs {least} samples a window ({least / sfreq:.3g} s at {sfreq:g} Hz); got {n_times}. "
                 "Use features=raw, and raise window.length."
@@ -73,9 +78,10 @@ class EEGNet(Network):
         self.pointwise = nn.Linear(width, width, bias=False)
         self.separable_norm = nn.BatchNorm1d(width, _EPS)
         self.dropout = nn.Dropout(dropout)
-        self.head = _BoundedLinear(
-            width * (((n_times + 1) // self.pool + 1) // _SECOND_POOL), n_classes, self.head_norm
-        )
+        # Each of the two padded convolutions has an even length, and so adds one sample.
+        n_after_first_block = (n_times + 1) // self.pool
+        n_after_second_block = (n_after_first_block + 1) // _SECOND_POOL
+        self.head = _BoundedLinear(width * n_after_second_block, n_classes, self.head_norm)
         for layer in (self.temporal, self.spatial, self.depthwise, self.pointwise):
             nn.init.xavier_uniform_(layer.weight)
 
@@ -85,63 +91,83 @@ class EEGNet(Network):
     def logits(self, x: Tensor) -> Tensor:
         with full_precision(x):  # FFTs need it, and what follows them is small
             z = self._filter(as_signal(x)).to(x.dtype)
-            z = self.dropout(F.avg_pool1d(F.elu(self.spatial_norm(z)), self.pool))
-            z = self.separable_norm(self.pointwise.weight @ self.depthwise(z))
-            return self.head(self.dropout(F.avg_pool1d(F.elu(z), _SECOND_POOL)).flatten(1))
+            z = F.elu(self.spatial_norm(z))
+            z = self.dropout(F.avg_pool1d(z, self.pool))
+            z = self.pointwise.weight @ self.depthwise(z)
+            z = F.elu(self.separable_norm(z))
+            z = self.dropout(F.avg_pool1d(z, _SECOND_POOL))
+            return self.head(z.flatten(1))
 
     def _filter(self, x: Tensor) -> Tensor:
         """Do the temporal convolution, its batch norm and the spatial one. Gives (windows, filters, times + 1)."""
-        kernels, mixing = self.temporal.weight[:, 0].to(x.dtype), bounded(self.spatial.weight.to(x.dtype), 1.0)
+        kernels = self.temporal.weight[:, 0].to(x.dtype)
+        mixing = bounded(self.spatial.weight.to(x.dtype), 1.0)
         norm: Any = self.temporal_norm
-        mean, variance, half = norm.running_mean, norm.running_var, self.half_kernel
-        if exporting():
-            gain, offset = self._folded(mixing, mean, variance)
-            scaled = (gain[:, None] * kernels).repeat_interleave(self.depth, dim=0)[:, None]
-            return F.conv1d(mixing @ x, scaled, offset, padding=half, groups=len(mixing))
+        mean, variance = norm.running_mean, norm.running_var
+        if exporting():  # a plain convolution in place of the FFTs
+            gain, offset = self._folded_norm(mixing, mean, variance)
+            scaled_kernels = (gain[:, None] * kernels).repeat_interleave(self.depth, dim=0)[:, None]
+            return F.conv1d(mixing @ x, scaled_kernels, offset, padding=self.half_kernel, groups=len(mixing))
 
-        size = next_fast_len(self.n_times + 2 * half, real=True)
-        spectra, responses = torch.view_as_real(torch.fft.rfft(x, size)), torch.fft.rfft(kernels.flip(1), size)
+        n_fft = next_fast_len(self.n_times + 2 * self.half_kernel, real=True)
+        spectra = torch.view_as_real(torch.fft.rfft(x, n_fft))  # (windows, channels, frequencies, 2)
+        responses = torch.fft.rfft(kernels.flip(1), n_fft)
         if self.training:
-            mean, variance = self._moments(x, kernels, spectra, responses, size)
-        gain, offset = self._folded(mixing, mean, variance)
-        mixed = torch.view_as_complex((mixing.expand(len(x), -1, -1) @ spectra.flatten(2)).unflatten(2, (-1, 2)))
-        filtered = torch.fft.irfft(mixed * (gain[:, None] * responses).repeat_interleave(self.depth, dim=0), size)
-        return filtered[..., half - 1 : half + self.n_times] + offset[:, None]
+            mean, variance = self._batch_moments(x, kernels, spectra, responses, n_fft)
+        gain, offset = self._folded_norm(mixing, mean, variance)
+        mixed = mixing.expand(len(x), -1, -1) @ spectra.flatten(2)
+        mixed = torch.view_as_complex(mixed.unflatten(2, (-1, 2)))
+        scaled_responses = (gain[:, None] * responses).repeat_interleave(self.depth, dim=0)
+        filtered = torch.fft.irfft(mixed * scaled_responses, n_fft)
+        return filtered[..., self.half_kernel - 1 : self.half_kernel + self.n_times] + offset[:, None]
 
-    def _folded(self, mixing: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    def _folded_norm(self, mixing: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """Give the first batch norm as a gain on each temporal filter, and an offset after each spatial one."""
         gain = self.temporal_norm.weight * (variance + _EPS).rsqrt()
-        return gain, (self.temporal_norm.bias - gain * mean).repeat_interleave(self.depth) * mixing.sum(dim=1)
+        offset_before_mixing = (self.temporal_norm.bias - gain * mean).repeat_interleave(self.depth)
+        return gain, offset_before_mixing * mixing.sum(dim=1)
 
-    def _moments(self, x: Tensor, kernels: Tensor, spectra: Tensor, responses: Tensor, size: int) -> tuple[Tensor, ...]:
+    def _batch_moments(
+        self, x: Tensor, kernels: Tensor, spectra: Tensor, responses: Tensor, n_fft: int
+    ) -> tuple[Tensor, Tensor]:
         """Give the mean and variance that each kernel's output would have over all channels, and track them.
 
         The sum of a full convolution is the product of the sums, and Parseval's theorem gives its energy. What the
         layer cuts off at either end depends on a few samples only, and is taken away.
         """
-        rows, cut = x.flatten(0, 1), self.half_kernel - 1
+        signals = x.flatten(0, 1)
         bins = torch.arange(spectra.shape[-2], device=x.device)
-        power = spectra.square().sum(dim=(0, 1)).sum(dim=-1) * (1 + ((bins > 0) & (2 * bins < size)))
-        total, energy = (
-            kernels.sum(dim=1) * rows.sum(),
-            torch.view_as_real(responses).square().sum(dim=-1) @ power / size,
-        )
-        steps = torch.arange(cut, device=x.device)
+        has_negative_twin = (bins > 0) & (2 * bins < n_fft)  # which a real FFT leaves out
+        power = spectra.square().sum(dim=(0, 1)).sum(dim=-1) * (1 + has_negative_twin)
+        total = kernels.sum(dim=1) * signals.sum()
+        energy = torch.view_as_real(responses).square().sum(dim=-1) @ power / n_fft
+
+        n_cut = self.half_kernel - 1
+        steps = torch.arange(n_cut, device=x.device)
         lags = steps[:, None] - steps
-        for samples, taps in ((rows[:, :cut], kernels.flip(1)), (rows[:, self.n_times - cut :].flip(1), kernels)):
-            ramp = taps.index_select(1, lags.abs().flatten()).view(len(taps), cut, cut) * (lags >= 0)
-            total = total - ramp.sum(dim=1) @ samples.sum(dim=0)
-            energy = energy - (ramp @ (samples.T @ samples) * ramp).sum(dim=(1, 2))
-        count = len(rows) * (self.n_times + 1)
+        start = signals[:, :n_cut], kernels.flip(1)
+        end = signals[:, self.n_times - n_cut :].flip(1), kernels
+        for samples, taps in (start, end):
+            # For each kernel, the triangular Toeplitz matrix that turns these samples into the outputs cut off.
+            toeplitz = taps.index_select(1, lags.abs().flatten()).view(len(taps), n_cut, n_cut) * (lags >= 0)
+            total = total - toeplitz.sum(dim=1) @ samples.sum(dim=0)
+            energy = energy - (toeplitz @ (samples.T @ samples) * toeplitz).sum(dim=(1, 2))
+
+        count = len(signals) * (self.n_times + 1)
         mean = total / count
         variance = (energy / count - mean.square()).clamp_min(0)
-        norm: Any = self.temporal_norm
-        for running, now in ((norm.running_mean, mean), (norm.running_var, variance * count / (count - 1))):
-            running.add_(norm.momentum * (now.detach() - running))
+        self._update_running_moments(mean, variance * count / (count - 1))
         return mean, variance
+
+    def _update_running_moments(self, mean: Tensor, unbiased_variance: Tensor) -> None:
+        norm: Any = self.temporal_norm
+        norm.running_mean.add_(norm.momentum * (mean.detach() - norm.running_mean))
+        norm.running_var.add_(norm.momentum * (unbiased_variance.detach() - norm.running_var))
 
 
 class _BoundedLinear(nn.Linear):
+    """A linear layer with a max-norm constraint on each output's weights."""
+
     def __init__(self, n_inputs: int, n_outputs: int, limit: float | None) -> None:
         super().__init__(n_inputs, n_outputs)
         self.limit = limit
@@ -153,4 +179,7 @@ class _BoundedLinear(nn.Linear):
 
 def bounded(rows: Tensor, limit: float | None) -> Tensor:
     """Scale down the rows whose norm exceeds ``limit``. Nothing is written, so networks can train in a stack."""
-    return rows if limit is None else rows * (limit / rows.norm(dim=1, keepdim=True).clamp_min(limit))
+    if limit is None:
+        return rows
+    norms = rows.norm(dim=1, keepdim=True)
+    return rows * (limit / norms.clamp_min(limit))

@@ -69,12 +69,16 @@ class HCNN(Network):
         members, batch, _, bands = x.shape
         grid = weights["placement"] @ x.permute(0, 2, 3, 1).flatten(2)
         grid = grid.view(members, GRID, GRID, bands, batch).permute(0, 3, 1, 2, 4)
-        first = _corner_kernels(weights["conv1.weight"]) @ _patches(F.pad(grid, (0, 0, 0, 1, 0, 1)))
-        hidden = _Max.apply(first.view(members, 4, 6, -1), (1,)) + weights["conv1.bias"][:, None, :, None]
+        padded = F.pad(grid, (0, 0, 0, 1, 0, 1))  # (members, bands, 10, 10, batch)
 
+        # The first stage: 6 filters at the 4 corners of each of 8×8 pooling squares. Its sigmoid is in _Convolve.
+        corners = _corner_kernels(weights["conv1.weight"]) @ _patches(padded)
+        hidden = _Max.apply(corners.view(members, 4, 6, -1), (1,)) + weights["conv1.bias"][:, None, :, None]
+
+        # The second stage: 16 filters at 6×6 places, pooled to 3×3.
         kernels = weights["conv2.weight"].flatten(2)
-        second = _Convolve.apply(hidden.view(members, 6, 8, 8, batch), kernels)
-        pooled = _Max.apply(second.view(-1, 2, 3, 2, batch), (1, 3)).view(members, 16, -1)
+        convolved = _Convolve.apply(hidden.view(members, 6, 8, 8, batch), kernels)
+        pooled = _Max.apply(convolved.view(-1, 2, 3, 2, batch), (1, 3)).view(members, 16, -1)
         bias = weights["conv2.bias"] - 0.5 * kernels.sum(dim=2)  # cheaper than centring every activation
 
         features = (pooled + bias[..., None]).view(members, 144, batch).sigmoid() - 0.5
@@ -82,8 +86,12 @@ class HCNN(Network):
 
 
 def _suits_kernel(weights: Weights, x: Tensor) -> bool:
-    plain = x.is_cpu and x.dtype == weights["conv1.weight"].dtype == torch.float32 and not x.requires_grad
-    return plain and not torch.is_autocast_enabled("cpu") and not torch.compiler.is_compiling()
+    """Whether this is plain float32 on the CPU, with no gradient for ``x``."""
+    if not x.is_cpu or x.requires_grad:
+        return False
+    if x.dtype != torch.float32 or weights["conv1.weight"].dtype != torch.float32:
+        return False
+    return not torch.is_autocast_enabled("cpu") and not torch.compiler.is_compiling()
 
 
 @cache
@@ -128,13 +136,16 @@ class _Convolve(torch.autograd.Function):
         active, patches, kernels = ctx.saved_tensors
         members, planes, n, _, batch = active.shape
         grad = grad.to(patches.dtype)
-        to_kernels = grad @ patches.mT
-        shifts = torch.bmm(kernels.mT.to(grad.dtype), grad, out=patches).view(members * planes, 9, n - 2, -1)
-        to_maps = grad.new_zeros(members * planes, n, n * batch)
-        for shift in range(9):
-            row, column = divmod(shift, 3)
-            to_maps[:, row : row + n - 2, column * batch : (column + n - 2) * batch].add_(shifts[:, shift])
-        return torch.ops.aten.sigmoid_backward(to_maps.view(active.shape), active), to_kernels
+        grad_kernels = grad @ patches.mT
+        grad_patches = torch.bmm(kernels.mT.to(grad.dtype), grad, out=patches).view(members * planes, 9, n - 2, -1)
+        # Fold the patches back: each of the nine taps adds to the map at its own offset.
+        grad_active = grad.new_zeros(members * planes, n, n * batch)
+        for tap in range(9):
+            row, column = divmod(tap, 3)
+            rows = slice(row, row + n - 2)
+            columns = slice(column * batch, (column + n - 2) * batch)
+            grad_active[:, rows, columns].add_(grad_patches[:, tap])
+        return torch.ops.aten.sigmoid_backward(grad_active.view(active.shape), active), grad_kernels
 
 
 class _Max(torch.autograd.Function):
@@ -152,7 +163,8 @@ class _Max(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
         values, top = ctx.saved_tensors
-        ties = winners = torch.eq(values, top, out=torch.empty_like(values))
+        winners = torch.eq(values, top, out=torch.empty_like(values))
+        n_winners = winners
         for axis in ctx.axes:
-            ties = ties.sum(dim=axis, keepdim=True)
-        return winners.mul_(grad / ties), None
+            n_winners = n_winners.sum(dim=axis, keepdim=True)
+        return winners.mul_(grad / n_winners), None

@@ -19,15 +19,23 @@ from emonet.runtime.threads import in_threads
 
 # The first stage's six filters are padded to eight lanes, so a row of its 8×8 map has 64 entries, and a vector holds
 # two neighbouring places. To meet them, each cell of the grid is repeated eight times, in rows of ten cells.
-_ROW, _GRID_ROW, _PLANE = 64, 80, 800
+_ROW = 64
+_GRID_ROW = 80
+_PLANE = 10 * _GRID_ROW  # one band's grid
+_HIDDEN = 8 * _ROW  # a window's outputs of the first stage
+_PAIRS = 32  # vectors in those
+_FEATURES = 144  # a window's outputs of the second stage: 3×3 places of 16 filters
+_TAP_ROW = 5 * 16  # a row of the first stage's 5×5 taps, with a vector for each
+_BAND_TAPS = 5 * _TAP_ROW
 _SATURATED = 18.0  # beyond this, a sigmoid is 0 or 1 in float32
 
 
 def stacked_logits(weights: Weights, x: Tensor) -> Tensor:
     """As ``HCNN.stacked_logits``. No gradient reaches ``x``."""
-    grid = (x.mT.flatten(1, 2) @ weights["placement"].mT).unflatten(1, (x.shape[1], x.shape[3]))
-    layers = (weights[f"{layer}.{part}"] for layer in ("conv1", "conv2", "head") for part in ("weight", "bias"))
-    return _Layers.apply(grid, *layers)
+    _, batch, _, bands = x.shape
+    grid = (x.mT.flatten(1, 2) @ weights["placement"].mT).unflatten(1, (batch, bands))
+    names = ("conv1.weight", "conv1.bias", "conv2.weight", "conv2.bias", "head.weight", "head.bias")
+    return _Layers.apply(grid, *(weights[name] for name in names))
 
 
 class _Layers(torch.autograd.Function):
@@ -35,37 +43,49 @@ class _Layers(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, grid: Tensor, *parameters: Tensor) -> Tensor:
-        first, bias1, second, bias2, head, bias3 = (each.detach().numpy() for each in parameters)
+        conv1, bias1, conv2, bias2, head, bias3 = (parameter.detach().numpy() for parameter in parameters)
         members, batch, bands, _ = grid.shape
         # The large ones in one block: the allocator would hand smaller ones back to the system at every step.
-        hidden, won1 = grid.new_empty(2, members, batch, 512)
-        features, won2 = grid.new_empty(2, members, batch, 144)
-        ctx.save_for_backward(grid, hidden, won1, features, won2)
-        ctx.second = _filters_last(second.reshape(-1, 6, 3, 3), 8)
+        hidden, winners1 = grid.new_empty(2, members, batch, _HIDDEN)
+        features, winners2 = grid.new_empty(2, members, batch, _FEATURES)
+        ctx.save_for_backward(grid, hidden, winners1, features, winners2)
+        ctx.conv2 = _filters_last(conv2.reshape(-1, 6, 3, 3), 8)  # backward, the input planes lie on the lanes
         ctx.head = _filters_last(head.reshape(-1, 16, 9), 16)
-        twice = _filters_last(first, 8, 2), _filters_last(bias1, 8, 2)
-        layers = *twice, _filters_last(second, 16), _filters_last(bias2, 16), ctx.head, bias3.copy()
-        logits, scratch = grid.new_empty(members, batch, head.shape[1]), _zeros(members, bands * _PLANE + 16)
-        arrays = (each.numpy() for each in (grid, hidden, won1, features, won2, logits))
+        layers = (
+            _filters_last(conv1, 8, copies=2),
+            _filters_last(bias1, 8, copies=2),
+            _filters_last(conv2, 16),
+            _filters_last(bias2, 16),
+            ctx.head,
+            bias3.copy(),
+        )
+        logits = grid.new_empty(members, batch, head.shape[1])
+        scratch = _zeros(members, bands * _PLANE + 16)
+        arrays = [tensor.numpy() for tensor in (grid, hidden, winners1, features, winners2, logits)]
         in_threads(_forward, members, *layers, *arrays, scratch)
         return logits
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        saved = [each.numpy() for each in ctx.saved_tensors]
-        (members, _, bands, _), slopes = saved[0].shape, grad.contiguous().numpy()
-        shapes = (bands, 5, 5, 16), (16,), (16, 3, 3, 8), (16,), (grad.shape[2], 9, 16)
-        first, bias1, second, bias2, head = grads = [_zeros(members, *shape) for shape in shapes]
-        scratch = _zeros(members, bands * _PLANE + 3 * 512 + 144)
-        in_threads(_backward, members, slopes, ctx.second, ctx.head, *saved, *grads, scratch)
-        found = (
-            (first[..., :6] + first[..., 8:14]).transpose(0, 4, 1, 2, 3),
+        saved = [tensor.numpy() for tensor in ctx.saved_tensors]
+        members, _, bands, _ = saved[0].shape
+        conv1 = _zeros(members, bands, 5, 5, 16)
+        bias1 = _zeros(members, 16)
+        conv2 = _zeros(members, 16, 3, 3, 8)
+        bias2 = _zeros(members, 16)
+        head = _zeros(members, grad.shape[2], 9, 16)
+        scratch = _zeros(members, bands * _PLANE + 3 * _HIDDEN + _FEATURES)
+        outputs = conv1, bias1, conv2, bias2, head, scratch
+        in_threads(_backward, members, grad.contiguous().numpy(), ctx.conv2, ctx.head, *saved, *outputs)
+        # Back to torch's layouts. The first stage's lanes hold its six filters twice, from lanes 0 and 8.
+        gradients = (
+            (conv1[..., :6] + conv1[..., 8:14]).transpose(0, 4, 1, 2, 3),
             bias1[:, :6] + bias1[:, 8:14],
-            second[..., :6].transpose(0, 1, 4, 2, 3),
+            conv2[..., :6].transpose(0, 1, 4, 2, 3),
             bias2,
-            head.swapaxes(2, 3).reshape(members, -1, 144),
+            head.swapaxes(2, 3).reshape(members, -1, _FEATURES),
         )
-        return None, *map(torch.from_numpy, found), grad.sum(dim=1)
+        return None, *map(torch.from_numpy, gradients), grad.sum(dim=1)
 
 
 def _zeros(*shape: int) -> np.ndarray:
@@ -79,22 +99,32 @@ def _filters_last(values: np.ndarray, lanes: int, copies: int = 1) -> np.ndarray
     return moved.ravel()
 
 
-def _lambert(depth: int) -> tuple[tuple[float, ...], ...]:
-    """Cut the continued fraction of ½ tanh(x / 2) into x P(x²) / Q(x²). The highest powers come first."""
-    above, below = Polynomial([0.0]), Polynomial([1.0])
+def _lambert(depth: int) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """Cut Lambert's continued fraction of ½ tanh(x / 2), which is sigmoid(x) - ½, into x P(x²) / Q(x²).
+
+    Returns:
+        The coefficients of P and of Q, the highest powers first.
+    """
+    numerator = Polynomial([0.0])
+    denominator = Polynomial([1.0])
     for odd in range(2 * depth - 1, 0, -2):
-        above, below = below, odd * below + Polynomial([0, 0.25]) * above
-    return tuple(tuple((each.coef[::-1] / below.coef[0]).tolist()) for each in (above / 4, below))
+        numerator, denominator = denominator, odd * denominator + Polynomial([0, 0.25]) * numerator
+    p = (numerator / 4).coef[::-1] / denominator.coef[0]
+    q = denominator.coef[::-1] / denominator.coef[0]
+    return tuple(p.tolist()), tuple(q.tolist())
 
 
 _P, _Q = _lambert(15)
 
 
 @register_jitable(forceinline=True)
-def _activate(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any]:
-    """Give sigmoid - ½ of the largest of a square's corners, and which of them that is."""
-    upper, lower = if_above(b, a, b, a), if_above(d, c, d, c)
-    winner = if_above(lower, upper, if_above(d, c, 3.0, 2.0), if_above(b, a, 1.0, 0.0))
+def _activate(upper_left: Any, upper_right: Any, lower_left: Any, lower_right: Any) -> tuple[Any, Any]:
+    """Give sigmoid - ½ of the largest of a square's corners, and which of them that is, from 0 to 3."""
+    upper = if_above(upper_right, upper_left, upper_right, upper_left)
+    lower = if_above(lower_right, lower_left, lower_right, lower_left)
+    upper_winner = if_above(upper_right, upper_left, 1.0, 0.0)
+    lower_winner = if_above(lower_right, lower_left, 3.0, 2.0)
+    winner = if_above(lower, upper, lower_winner, upper_winner)
     x = if_above(lower, upper, lower, upper)
     x = if_above(x, _SATURATED, _SATURATED, if_above(-_SATURATED, x, -_SATURATED, x))
     s = x * x
@@ -104,137 +134,183 @@ def _activate(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any]:
 
 
 @register_jitable(forceinline=True)
-def _repeat_cells(grid: Any, window: int, scratch: Any, to: int) -> None:
+def _repeat_cells(grid: Any, window: int, scratch: Any, planes_at: int) -> None:
     """Lay a window's grids out in ``scratch``. The tenth row and column stay zero."""
     bands = grid.shape[2]
     for band in range(bands):
         for i in range(GRID):
             for j in range(GRID):
                 value = entry(grid, ((window * bands + band) * GRID + i) * GRID + j)
-                store(scratch, to + band * _PLANE + i * _GRID_ROW + j * 8, value - zeros(grid, 8))
+                repeated = value - zeros(grid, 8)
+                store(scratch, planes_at + band * _PLANE + i * _GRID_ROW + j * 8, repeated)
+
+
+@register_jitable(forceinline=True)
+def _first_cell(pair: int) -> int:
+    """Give where a pair of places starts in a plane. A row has four pairs, and then two more cells."""
+    return 16 * (pair + (pair >> 2))
+
+
+# The two kernels are written out in full, so that their sums stay in registers. They work on the members from
+# ``start`` to ``stop``. Arrays are read as if flat, and a name that ends in ``_at`` is a position in one.
 
 
 @kernel
 def _forward(  # type: ignore[no-untyped-def]
-    start, stop, first, bias1, second, bias2, head, bias3, grid, hidden, won1, features, won2, logits, scratch
+    start, stop, conv1, bias1, conv2, bias2, head, bias3, grid, hidden, winners1, features, winners2, logits, scratch
 ) -> None:
-    (_, batch, bands, _), classes = grid.shape, logits.shape[2]
-    planes = start * scratch.shape[1]
-    sums = planes + bands * _PLANE
+    """Fill ``hidden``, ``features`` and ``logits``, and record the winners of both poolings."""
+    _, batch, bands, _ = grid.shape
+    classes = logits.shape[2]
+    planes_at = start * scratch.shape[1]
+    sums_at = planes_at + bands * _PLANE
     for window in range(start * batch, stop * batch):
         member = window // batch
-        _repeat_cells(grid, window, scratch, planes)
-        for pair in range(32):
-            a = b = c = d = load(bias1, member * 16, 16)
+        hidden_at = window * _HIDDEN
+        features_at = window * _FEATURES
+        _repeat_cells(grid, window, scratch, planes_at)
+
+        # The first stage, for two pooling squares at a time.
+        for pair in range(_PAIRS):
+            upper_left = upper_right = lower_left = lower_right = load(bias1, member * 16, 16)
             for band in range(bands):
-                cells, taps = planes + band * _PLANE + 16 * (pair + (pair >> 2)), (member * bands + band) * 400
+                cells_at = planes_at + band * _PLANE + _first_cell(pair)
+                taps_at = (member * bands + band) * _BAND_TAPS
                 # Three of four pixels of a map are zero. An electrode meets even taps at a square's later
                 # corners, and odd taps at its earlier ones.
                 for i in range(3):
                     for j in range(3):
-                        values, tap = load(scratch, cells + i * _GRID_ROW + j * 8, 16), taps + 160 * i + 32 * j
-                        d += values * load(first, tap, 16)
+                        values = load(scratch, cells_at + i * _GRID_ROW + j * 8, 16)
+                        tap_at = taps_at + 2 * _TAP_ROW * i + 32 * j
+                        lower_right += values * load(conv1, tap_at, 16)
                         if j < 2:
-                            c += values * load(first, tap + 16, 16)
+                            lower_left += values * load(conv1, tap_at + 16, 16)
                         if i < 2:
-                            b += values * load(first, tap + 80, 16)
+                            upper_right += values * load(conv1, tap_at + _TAP_ROW, 16)
                             if j < 2:
-                                a += values * load(first, tap + 96, 16)
-            active, winner = _activate(a, b, c, d)
-            store(hidden, window * 512 + pair * 16, active)
-            store(won1, window * 512 + pair * 16, winner)
+                                upper_left += values * load(conv1, tap_at + _TAP_ROW + 16, 16)
+            active, winner = _activate(upper_left, upper_right, lower_left, lower_right)
+            store(hidden, hidden_at + pair * 16, active)
+            store(winners1, hidden_at + pair * 16, winner)
+
+        # The second stage, for one pooling square and all 16 filters at a time.
         for place in range(9):
-            corner = window * 512 + place // 3 * 2 * _ROW + place % 3 * 16
-            e = f = g = h = load(bias2, member * 16, 16)
+            corner = place // 3 * 2 * _ROW + place % 3 * 16
+            upper_left = upper_right = lower_left = lower_right = load(bias2, member * 16, 16)
             for plane in range(6):
                 for i in range(3):
                     for j in range(3):
-                        at = corner + i * _ROW + j * 8 + plane
-                        filters = load(second, member * 864 + plane * 144 + i * 48 + j * 16, 16)
-                        e += filters * entry(hidden, at)
-                        f += filters * entry(hidden, at + 8)
-                        g += filters * entry(hidden, at + _ROW)
-                        h += filters * entry(hidden, at + _ROW + 8)
-            output, which = _activate(e, f, g, h)
-            store(features, window * 144 + place * 16, output)
+                        at = hidden_at + corner + i * _ROW + j * 8 + plane
+                        filters = load(conv2, ((member * 6 + plane) * 9 + i * 3 + j) * 16, 16)
+                        upper_left += filters * entry(hidden, at)
+                        upper_right += filters * entry(hidden, at + 8)
+                        lower_left += filters * entry(hidden, at + _ROW)
+                        lower_right += filters * entry(hidden, at + _ROW + 8)
+            active, winner = _activate(upper_left, upper_right, lower_left, lower_right)
+            store(features, features_at + place * 16, active)
             # Where the winner's patch starts, which is all that the backward pass asks.
-            shift = which * 8.0 + if_above(which, 1.5, _ROW - 16.0, 0.0)
-            store(won2, window * 144 + place * 16, shift + (corner - window * 512))
+            shift = winner * 8.0 + if_above(winner, 1.5, _ROW - 16.0, 0.0)
+            store(winners2, features_at + place * 16, shift + corner)
+
+        # The linear layer.
         for label in range(classes):
+            row_at = (member * classes + label) * _FEATURES
             total = zeros(grid, 16)
-            for at in range(0, 144, 16):
-                total += load(features, window * 144 + at, 16) * load(head, (member * classes + label) * 144 + at, 16)
-            store(scratch, sums, total)
+            for at in range(0, _FEATURES, 16):
+                total += load(features, features_at + at, 16) * load(head, row_at + at, 16)
+            store(scratch, sums_at, total)
             logit = bias3[member, label]
             for lane in range(16):
-                logit += entry(scratch, sums + lane)
+                logit += entry(scratch, sums_at + lane)
             logits[member, window - member * batch, label] = logit
 
 
 @kernel
 def _backward(  # type: ignore[no-untyped-def]
-    start, stop, grad, second, head, grid, hidden, won1, features, won2, *gradients
+    start, stop, grad, conv2, head, grid, hidden, winners1, features, winners2, *outputs
 ) -> None:
-    to_first, to_bias1, to_second, to_bias2, to_head, scratch = gradients
-    (_, batch, bands, _), classes = grid.shape, grad.shape[2]
-    planes = start * scratch.shape[1]
-    to_hidden = planes + bands * _PLANE
-    won_left, won_right, slopes = to_hidden + 512, to_hidden + 1024, to_hidden + 1536
+    """Add each window's part to the gradients of the parameters. ``grad`` is that of the logits.
+
+    For a = sigmoid(x) - ½, the derivative is ¼ - a².
+    """
+    grad_conv1, grad_bias1, grad_conv2, grad_bias2, grad_head, scratch = outputs
+    _, batch, bands, _ = grid.shape
+    classes = grad.shape[2]
+    planes_at = start * scratch.shape[1]
+    grad_hidden_at = planes_at + bands * _PLANE
+    grad_left_at = grad_hidden_at + _HIDDEN
+    grad_right_at = grad_left_at + _HIDDEN
+    grad_pooled_at = grad_right_at + _HIDDEN
     for window in range(start * batch, stop * batch):
-        member, own = window // batch, window * 512
-        total = load(to_bias2, member * 16, 16)
-        for at in range(0, 144, 16):
-            output, slope = load(features, window * 144 + at, 16), zeros(grad, 16)
+        member = window // batch
+        hidden_at = window * _HIDDEN
+        features_at = window * _FEATURES
+
+        # The linear layer, and the second stage's sigmoid and bias.
+        bias2_sum = load(grad_bias2, member * 16, 16)
+        for at in range(0, _FEATURES, 16):
+            active = load(features, features_at + at, 16)
+            slope = zeros(grad, 16)
             for label in range(classes):
-                value, row = entry(grad, window * classes + label), (member * classes + label) * 144 + at
-                slope += value * load(head, row, 16)
-                store(to_head, row, load(to_head, row, 16) + value * output)
-            slope = slope * (0.25 - output * output)
-            store(scratch, slopes + at, slope)
-            total += slope
-        store(to_bias2, member * 16, total)
-        for at in range(0, 512, 16):
-            store(scratch, to_hidden + at, zeros(grad, 16))
+                value = entry(grad, window * classes + label)
+                row_at = (member * classes + label) * _FEATURES + at
+                slope += value * load(head, row_at, 16)
+                store(grad_head, row_at, load(grad_head, row_at, 16) + value * active)
+            slope = slope * (0.25 - active * active)
+            store(scratch, grad_pooled_at + at, slope)
+            bias2_sum += slope
+        store(grad_bias2, member * 16, bias2_sum)
+
+        # The second convolution, at the winner of each pooling square only.
+        for at in range(0, _HIDDEN, 16):
+            store(scratch, grad_hidden_at + at, zeros(grad, 16))
         for lane in range(16):
             for i in range(3):
                 # A row of a patch has 24 entries, but LLVM keeps only powers of two in registers.
-                taps = (member * 16 + lane) * 72 + 24 * i
-                wide, last = load(second, taps, 16), load(second, taps + 16, 8)
-                to_wide, to_last = load(to_second, taps, 16), load(to_second, taps + 16, 8)
+                taps_at = (member * 16 + lane) * 72 + 24 * i
+                front = load(conv2, taps_at, 16)
+                back = load(conv2, taps_at + 16, 8)
+                grad_front = load(grad_conv2, taps_at, 16)
+                grad_back = load(grad_conv2, taps_at + 16, 8)
                 for place in range(9):
-                    value = entry(scratch, slopes + 16 * place + lane)
-                    at = int(entry(won2, window * 144 + 16 * place + lane)) + i * _ROW
-                    to_wide += value * load(hidden, own + at, 16)
-                    to_last += value * load(hidden, own + at + 16, 8)
-                    at += to_hidden
-                    store(scratch, at, load(scratch, at, 16) + value * wide)
-                    store(scratch, at + 16, load(scratch, at + 16, 8) + value * last)
-                store(to_second, taps, to_wide)
-                store(to_second, taps + 16, to_last)
-        _repeat_cells(grid, window, scratch, planes)
-        summed = load(to_bias1, member * 16, 16)
-        for odd in range(2):  # the lower corners of the squares meet the even rows of taps, and the upper the odd
-            for at in range(0, 512, 16):
-                active, winner = load(hidden, own + at, 16), load(won1, own + at, 16)
-                change = load(scratch, to_hidden + at, 16) * (0.25 - active * active)
-                store(scratch, won_left + at, if_equal(winner, 2 - 2 * odd, change, 0.0))
-                store(scratch, won_right + at, if_equal(winner, 3 - 2 * odd, change, 0.0))
-                if odd:
-                    summed += change
+                    value = entry(scratch, grad_pooled_at + 16 * place + lane)
+                    patch_row = int(entry(winners2, features_at + 16 * place + lane)) + i * _ROW
+                    grad_front += value * load(hidden, hidden_at + patch_row, 16)
+                    grad_back += value * load(hidden, hidden_at + patch_row + 16, 8)
+                    at = grad_hidden_at + patch_row
+                    store(scratch, at, load(scratch, at, 16) + value * front)
+                    store(scratch, at + 16, load(scratch, at + 16, 8) + value * back)
+                store(grad_conv2, taps_at, grad_front)
+                store(grad_conv2, taps_at + 16, grad_back)
+
+        # The first stage. The lower corners of its squares meet the even rows of taps, and the upper the odd.
+        _repeat_cells(grid, window, scratch, planes_at)
+        bias1_sum = load(grad_bias1, member * 16, 16)
+        for odd in range(2):
+            for at in range(0, _HIDDEN, 16):
+                active = load(hidden, hidden_at + at, 16)
+                winner = load(winners1, hidden_at + at, 16)
+                slope = load(scratch, grad_hidden_at + at, 16) * (0.25 - active * active)
+                store(scratch, grad_left_at + at, if_equal(winner, 2 - 2 * odd, slope, 0.0))
+                store(scratch, grad_right_at + at, if_equal(winner, 3 - 2 * odd, slope, 0.0))
+                if odd:  # once is enough
+                    bias1_sum += slope
             for band in range(bands):
                 for i in range(3 - odd):
-                    taps = (member * bands + band) * 400 + (2 * i + odd) * 80
-                    a = b = c = d = e = zeros(grad, 16)
-                    for pair in range(32):
-                        cells = planes + band * _PLANE + 16 * (pair + (pair >> 2)) + i * _GRID_ROW
-                        left, right = load(scratch, won_left + pair * 16, 16), load(scratch, won_right + pair * 16, 16)
-                        near, middle = load(scratch, cells, 16), load(scratch, cells + 8, 16)
-                        a += right * near
-                        b += left * near
-                        c += right * middle
-                        d += left * middle
-                        e += right * load(scratch, cells + 16, 16)
-                    for tap in (a, b, c, d, e):
-                        store(to_first, taps, load(to_first, taps, 16) + tap)
-                        taps += 16
-        store(to_bias1, member * 16, summed)
+                    tap0 = tap1 = tap2 = tap3 = tap4 = zeros(grad, 16)
+                    for pair in range(_PAIRS):
+                        cells_at = planes_at + band * _PLANE + _first_cell(pair) + i * _GRID_ROW
+                        left = load(scratch, grad_left_at + pair * 16, 16)
+                        right = load(scratch, grad_right_at + pair * 16, 16)
+                        near = load(scratch, cells_at, 16)
+                        middle = load(scratch, cells_at + 8, 16)
+                        tap0 += right * near
+                        tap1 += left * near
+                        tap2 += right * middle
+                        tap3 += left * middle
+                        tap4 += right * load(scratch, cells_at + 16, 16)
+                    taps_at = (member * bands + band) * _BAND_TAPS + (2 * i + odd) * _TAP_ROW
+                    for tap in (tap0, tap1, tap2, tap3, tap4):
+                        store(grad_conv1, taps_at, load(grad_conv1, taps_at, 16) + tap)
+                        taps_at += 16
+        store(grad_bias1, member * 16, bias1_sum)

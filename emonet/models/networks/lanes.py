@@ -20,6 +20,9 @@ if numba.config.DISABLE_JIT:
 
 _INDEX = ir.IntType(32)
 
+# An intrinsic below receives the types of its arguments. It returns its signature, and a function ``lower`` that
+# emits its LLVM instructions through ``builder``.
+
 
 def kernel(function: Callable[..., None]) -> Any:
     """Compile at the first call. The code is kept beside the source, or else in the user's cache folder."""
@@ -31,41 +34,60 @@ def kernel(function: Callable[..., None]) -> Any:
 
 
 class _Lanes(numba.types.Type):
+    """Numba's type for a vector of ``width`` numbers."""
+
     def __init__(self, dtype: Any, width: int) -> None:
-        self.dtype, self.width = dtype, width
+        self.dtype = dtype
+        self.width = width
         super().__init__(f"{dtype}x{width}")
 
 
 @register_model(_Lanes)
 class _Model(models.PrimitiveModel):
+    """Tells Numba to hold ``_Lanes`` in an LLVM vector."""
+
     def __init__(self, manager: Any, kind: _Lanes) -> None:
-        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.width))
+        element = manager.lookup(kind.dtype).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, kind.width))
 
 
 def _vectors(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
     """Give the arguments as vectors like the result. A number fills all lanes."""
-    kind, vectors = signature.return_type, []
+    kind = signature.return_type
     blank = context.get_value_type(kind)(ir.Undefined)
-    for value, given in zip(values, signature.args, strict=True):
-        if given != kind:
-            first = builder.insert_element(blank, context.cast(builder, value, given, kind.dtype), _INDEX(0))
-            value = builder.shuffle_vector(first, blank, ir.VectorType(_INDEX, kind.width)(None))
+    vectors = []
+    for value, value_type in zip(values, signature.args, strict=True):
+        if value_type != kind:
+            number = context.cast(builder, value, value_type, kind.dtype)
+            in_first_lane = builder.insert_element(blank, number, _INDEX(0))
+            all_zero_indices = ir.VectorType(_INDEX, kind.width)(None)
+            value = builder.shuffle_vector(in_first_lane, blank, all_zero_indices)
         vectors.append(value)
     return vectors
 
 
-def _first_vector(*kinds: Any) -> _Lanes | None:
-    return next((kind for kind in kinds if isinstance(kind, _Lanes)), None)
+def _vector_type(left: Any, right: Any) -> _Lanes | None:
+    """Give the type of whichever operand is a vector. None tells Numba that the operation is not ours."""
+    for kind in (left, right):
+        if isinstance(kind, _Lanes):
+            return kind
+    return None
 
 
 def _define(instruction: str, *operators: Any) -> None:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return getattr(builder, instruction)(*_vectors(context, builder, signature, values), flags=["contract"])
+    """Let Python's ``operators`` on vectors compile to an LLVM ``instruction``."""
 
-    for each in operators:
-        type_callable(each)(lambda context: lambda left, right: _first_vector(left, right))
+    def make_typer(context: Any) -> Any:
+        return _vector_type
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        left, right = _vectors(context, builder, signature, values)
+        return getattr(builder, instruction)(left, right, flags=["contract"])  # allows fused multiply-adds
+
+    for python_operator in operators:
+        type_callable(python_operator)(make_typer)
         for kinds in ((_Lanes, _Lanes), (_Lanes, numba.types.Number), (numba.types.Number, _Lanes)):
-            lower_builtin(each, *kinds)(lower)
+            lower_builtin(python_operator, *kinds)(lower)
 
 
 _define("fadd", operator.add, operator.iadd)
@@ -75,9 +97,12 @@ _define("fdiv", operator.truediv)
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any, kind: _Lanes | None = None) -> Any:
-    """Point at an entry of the first argument, which the second counts."""
-    entry = builder.gep(context.make_array(signature.args[0])(context, builder, values[0]).data, [values[1]])
-    return builder.bitcast(entry, context.get_value_type(kind).as_pointer()) if kind else entry
+    """Point at ``array[at]``, for ``values`` that start with those two. With ``kind``, point at a vector there."""
+    array = context.make_array(signature.args[0])(context, builder, values[0])
+    pointer = builder.gep(array.data, [values[1]])
+    if kind is None:
+        return pointer
+    return builder.bitcast(pointer, context.get_value_type(kind).as_pointer())
 
 
 @intrinsic(prefer_literal=True)
@@ -94,11 +119,17 @@ def load(typing: Any, array: Any, at: Any, width: Any) -> Any:
 @intrinsic
 def entry(typing: Any, array: Any, at: Any) -> Any:
     """Read one number."""
-    return array.dtype(array, numba.intp), lambda *call: call[1].load(_address(*call))
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature, values))
+
+    return array.dtype(array, numba.intp), lower
 
 
 @intrinsic
 def store(typing: Any, array: Any, at: Any, vector: Any) -> Any:
+    """Write a vector at the flat position ``at``."""
+
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
         builder.store(values[2], _address(context, builder, signature, values, vector), align=4)
 
@@ -111,7 +142,8 @@ def gather(typing: Any, array: Any, at: Any, stride: Any, width: Any) -> Any:
     kind = _Lanes(array.dtype, width.literal_value)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector, address = context.get_value_type(kind)(ir.Undefined), _address(context, builder, signature, values)
+        vector = context.get_value_type(kind)(ir.Undefined)
+        address = _address(context, builder, signature, values)
         for lane in range(kind.width):
             vector = builder.insert_element(vector, builder.load(address), _INDEX(lane))
             address = builder.gep(address, [values[2]])
@@ -124,18 +156,28 @@ def gather(typing: Any, array: Any, at: Any, stride: Any, width: Any) -> Any:
 def zeros(typing: Any, array: Any, width: Any) -> Any:
     """Give zeros of an array's type."""
     kind = _Lanes(array.dtype, width.literal_value)
-    return kind(array, width), lambda context, *_: context.get_value_type(kind)(None)
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.get_value_type(kind)(None)
+
+    return kind(array, width), lower
 
 
 def _choice(comparison: str) -> Any:
+    """Make the intrinsic for ``then if left <comparison> right else otherwise``, lane by lane."""
+
     def choose(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             first, second, *outcomes = _vectors(context, builder, signature, values)
             return builder.select(builder.fcmp_ordered(comparison, first, second), *outcomes)
 
-        return (kind := _first_vector(left, right)) and (kind(left, right, then, otherwise), lower)
+        kind = _vector_type(left, right)
+        if kind is None:
+            return None
+        return kind(left, right, then, otherwise), lower
 
     return intrinsic(choose)
 
 
-if_above, if_equal = _choice(">"), _choice("==")  # (left, right, then, otherwise), lane by lane
+if_above = _choice(">")
+if_equal = _choice("==")

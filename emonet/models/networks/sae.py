@@ -40,7 +40,8 @@ class SAE(Network):
         for size in sizes[1:]:
             check_count("model.hidden", size)
         check_count("model.pretrain_epochs", pretrain_epochs, least=0)
-        self.n_channels, self.n_bands = n_channels, n_bands
+        self.n_channels = n_channels
+        self.n_bands = n_bands
         self.pretraining = (pretrain_epochs,) * (len(sizes) - 1)
         self.encoders = nn.ModuleList(nn.Linear(n_in, n_out) for n_in, n_out in pairwise(sizes))
         # Decoders reuse their encoder's matrix, transposed, so they need only a bias of their own.
@@ -57,15 +58,20 @@ class SAE(Network):
         return self.head(hidden)
 
     def stacked_logits(self, weights: Weights, x: Tensor) -> Tensor:
-        return _linear(weights, "head", _encode(weights, x, len(self.encoders))).mT
+        hidden = _encode(weights, x, len(self.encoders))
+        return _linear(weights, "head", hidden).mT
 
     def pretraining_loss(self, weights: Weights, x: Tensor, stage: int) -> Tensor:
+        """Give each member's squared error in reconstructing the input of hidden layer ``stage``."""
         target = _encode(weights, x, stage).detach()
         code = _linear(weights, f"encoders.{stage}", target).sigmoid()
-        bias, matrix = weights[f"decoder_biases.{stage}"], weights[f"encoders.{stage}.weight"]
-        output = torch.baddbmm(bias[..., None], matrix.mT, code)
+        decoder_bias = weights[f"decoder_biases.{stage}"][..., None]
+        decoder_matrix = weights[f"encoders.{stage}.weight"].mT
+        reconstruction = torch.baddbmm(decoder_bias, decoder_matrix, code)
         # The first layer's input is unbounded; later layers reconstruct sigmoid activations.
-        return ((output.sigmoid() if stage else output) - target).square().mean(dim=(1, 2))
+        if stage > 0:
+            reconstruction = reconstruction.sigmoid()
+        return (reconstruction - target).square().mean(dim=(1, 2))
 
 
 def _linear(weights: Weights, layer: str, x: Tensor) -> Tensor:
@@ -74,6 +80,7 @@ def _linear(weights: Weights, layer: str, x: Tensor) -> Tensor:
 
 
 def _encode(weights: Weights, x: Tensor, depth: int) -> Tensor:
+    """Pass (members, windows, ...) through the first ``depth`` layers: shape (members, units, windows)."""
     hidden = x.flatten(2).mT
     for layer in range(depth):
         hidden = _linear(weights, f"encoders.{layer}", hidden).sigmoid()

@@ -14,11 +14,15 @@ from emonet.notes import note
 
 _RATE = 128  # Hz, for which the paper sets its pooling
 _KERNELS = (0.5, 0.25, 0.125)  # seconds
-_POOLS = (8, 2, 4)  # after the temporal, the spatial and the fusion layer
+_TEMPORAL_POOL = 8
+_SPATIAL_POOL = 2
+_FUSION_POOL = 4
 
 
 class TSception(Network):
-    """Takes signals of shape (windows, channels, times), with the channels in any order.
+    """The multi-scale convolutional network of Ding et al. (2022).
+
+    Takes signals of shape (windows, channels, times), with the channels in any order.
 
     The hemisphere kernel runs over the left electrodes that have a mirror image, and then over those images. The
     global kernel takes every channel. Above 128 Hz, the temporal kernels move in steps of about 1/128 s.
@@ -55,22 +59,28 @@ class TSception(Network):
         for name, count in (("n_temporal", n_temporal), ("n_spatial", n_spatial), ("hidden", hidden)):
             check_count(f"model.{name}", count)
         check_number("model.dropout", dropout, least=0, most=0.99)
-        self.n_channels, self.n_times = len(channels), n_times
-        lengths, stride = [max(1, int(seconds * sfreq)) for seconds in _KERNELS], max(1, round(sfreq / _RATE))
-        if n_times < (least := _shortest(lengths, stride)):
+        self.n_channels = len(channels)
+        self.n_times = n_times
+        lengths = [max(1, int(seconds * sfreq)) for seconds in _KERNELS]
+        stride = max(1, round(sfreq / _RATE))
+        least = _shortest_window(lengths, stride)
+        if n_times < least:
             raise InputError(
                 f"TSception needs {least} samples a window ({least / sfreq:.3g} s at {sfreq:g} Hz); got {n_times}. "
                 "Use features=raw, and raise window.length."
             )
-        if not (pairs := mirror_pairs(channels)):
+        pairs = mirror_pairs(channels)
+        if not pairs:
             note("No channels are mirror images, as F3 and F4 are, so TSception has no hemisphere kernel.")
-        self.register_buffer("sides", torch.tensor(pairs, dtype=torch.long).reshape(-1, 2).T.flatten())
+        left_then_right = torch.tensor(pairs, dtype=torch.long).reshape(-1, 2).T.flatten()
+        self.register_buffer("sides", left_then_right)
         self.temporal = nn.ModuleList(_Conv(1, n_temporal, (1, length), (1, stride)) for length in lengths)
         self.temporal_norm = nn.BatchNorm2d(n_temporal)
         self.whole = _Conv(n_temporal, n_spatial, (len(channels), 1))
         self.hemisphere = _Conv(n_temporal, n_spatial, (len(pairs), 1), (len(pairs), 1)) if pairs else None
         self.spatial_norm = nn.BatchNorm2d(n_spatial)
-        self.fusion = _Conv(n_spatial, n_spatial, (3 if pairs else 1, 1))
+        n_views = 3 if pairs else 1  # the whole head, and each hemisphere
+        self.fusion = _Conv(n_spatial, n_spatial, (n_views, 1))
         self.fusion_norm = nn.BatchNorm2d(n_spatial)
         self.head = nn.Sequential(
             nn.Linear(n_spatial, hidden), nn.ReLU(), nn.Dropout(dropout), nn.Linear(hidden, n_classes)
@@ -80,10 +90,14 @@ class TSception(Network):
         check_shape(self, x, "raw", channels=self.n_channels, times=self.n_times)
 
     def logits(self, x: Tensor) -> Tensor:
-        z = self.temporal_norm(torch.cat([_pooled(conv(x[:, None]), _POOLS[0]) for conv in self.temporal], dim=-1))
-        views = [self.whole(z), *([self.hemisphere(z.index_select(2, self.sides))] if self.hemisphere else [])]
-        z = self.spatial_norm(_pooled(torch.cat(views, dim=2), _POOLS[1]))
-        return self.head(self.fusion_norm(_pooled(self.fusion(z), _POOLS[2])).mean(dim=(2, 3)))
+        scales = [_pooled(conv(x[:, None]), _TEMPORAL_POOL) for conv in self.temporal]
+        z = self.temporal_norm(torch.cat(scales, dim=-1))
+        views = [self.whole(z)]
+        if self.hemisphere is not None:
+            views.append(self.hemisphere(z.index_select(2, self.sides)))
+        z = self.spatial_norm(_pooled(torch.cat(views, dim=2), _SPATIAL_POOL))
+        z = self.fusion_norm(_pooled(self.fusion(z), _FUSION_POOL))
+        return self.head(z.mean(dim=(2, 3)))
 
 
 class _Conv(nn.Conv2d):
@@ -96,9 +110,13 @@ def _pooled(z: Tensor, size: int) -> Tensor:
     return F.avg_pool2d(F.leaky_relu(z), (1, size))
 
 
-def _shortest(lengths: Sequence[int], stride: int) -> int:
+def _shortest_window(lengths: Sequence[int], stride: int) -> int:
     """Give the fewest samples of which every layer keeps one."""
-    n = max(lengths) + (_POOLS[0] - 1) * stride
-    while sum(((n - length) // stride + 1) // _POOLS[0] for length in lengths) < _POOLS[1] * _POOLS[2]:
-        n += 1
-    return n
+
+    def n_after_temporal_layer(n_times: int) -> int:
+        return sum(((n_times - length) // stride + 1) // _TEMPORAL_POOL for length in lengths)
+
+    n_times = max(lengths) + (_TEMPORAL_POOL - 1) * stride
+    while n_after_temporal_layer(n_times) < _SPATIAL_POOL * _FUSION_POOL:
+        n_times += 1
+    return n_times

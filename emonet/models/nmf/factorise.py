@@ -7,6 +7,7 @@ weight of the penalty between each two atoms.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import count
 
 import torch
 from torch import Tensor
@@ -22,47 +23,58 @@ def objective(V: Tensor, W: Tensor, H: Tensor, beta: int, ties: Tensor | None = 
 
     The penalty compares atoms at unit length, so shrinking W and growing H does not evade it.
     """
-    model = W @ H
-    if beta == 2:
-        terms = 0.5 * (V - model).square()
-    else:
-        ratio = V / model
-        terms = ratio - 1 - ratio.log() if beta == 0 else V * ratio.log() - V + model
-    total = terms.sum(dim=-1).double().sum(dim=-1)
+    divergence = _beta_divergence(V, W @ H, beta).sum(dim=-1).double().sum(dim=-1)
     if ties is None:
-        return total
-    unit = W / W.norm(dim=-2, keepdim=True)
-    return total + 0.5 * (ties * (1 - unit.mT @ unit)).double().sum(dim=(-2, -1))
+        return divergence
+    unit_atoms = W / W.norm(dim=-2, keepdim=True)
+    cosines = unit_atoms.mT @ unit_atoms
+    return divergence + 0.5 * (ties * (1 - cosines)).double().sum(dim=(-2, -1))
 
 
-def _parts(V: Tensor, model: Tensor, beta: int) -> tuple[Tensor, Tensor]:
-    """Split the divergence's gradient in WH into what is subtracted and what is added."""
-    if beta == 0:
-        inverse = model.reciprocal()
-        return (V * inverse).mul_(inverse), inverse
-    return (V / model, torch.ones_like(model)) if beta == 1 else (V, model)
+def _beta_divergence(V: Tensor, model: Tensor, beta: int) -> Tensor:
+    """Give the divergence of each entry of V from that of ``model``, which is WH."""
+    if beta == 2:
+        return 0.5 * (V - model).square()
+    ratio = V / model
+    if beta == 1:
+        return V * ratio.log() - V + model
+    return ratio - 1 - ratio.log()
 
 
-def _factor(up: Tensor, down: Tensor, beta: int) -> Tensor:
-    ratio = up / down.clamp_min(_TINY)
+def _gradient_parts(V: Tensor, model: Tensor, beta: int) -> tuple[Tensor, Tensor]:
+    """Split the divergence's gradient in WH into its negative and its positive part."""
+    if beta == 2:
+        return V, model
+    if beta == 1:
+        return V / model, torch.ones_like(model)
+    inverse = model.reciprocal()
+    return (V * inverse).mul_(inverse), inverse
+
+
+def _update_factor(numerator: Tensor, denominator: Tensor, beta: int) -> Tensor:
+    ratio = numerator / denominator.clamp_min(_TINY)
     return ratio.sqrt_() if beta == 0 else ratio  # the exponent 1 / (2 - β), under which descent is proven
 
 
 def activation_factor(V: Tensor, W: Tensor, H: Tensor, beta: int) -> Tensor:
     """Give what the update of equation 3.7 multiplies H by."""
-    up, down = _parts(V, W @ H, beta)
-    return _factor(W.mT @ up, W.mT @ down, beta)
+    negative, positive = _gradient_parts(V, W @ H, beta)
+    return _update_factor(W.mT @ negative, W.mT @ positive, beta)
 
 
 def atom_factor(V: Tensor, W: Tensor, H: Tensor, beta: int, ties: Tensor | None) -> Tensor:
-    up, down = (part @ H.mT for part in _parts(V, W @ H, beta))
+    """Give what the update multiplies W by, with the gradient of the penalty if there are ``ties``."""
+    negative, positive = _gradient_parts(V, W @ H, beta)
+    numerator = negative @ H.mT
+    denominator = positive @ H.mT
     if ties is not None:
-        length = W.norm(dim=-2, keepdim=True)
-        unit = W / length
+        lengths = W.norm(dim=-2, keepdim=True)
+        unit_atoms = W / lengths
         # An atom also pulls at itself, which adds nothing to the gradient. Otherwise two twins would swap places.
-        pull = (unit @ ties + unit * ties.sum(dim=0)) / length
-        up, down = up + pull, down + unit * (unit * pull).sum(dim=-2, keepdim=True)
-    return _factor(up, down, beta)
+        pull = (unit_atoms @ ties + unit_atoms * ties.sum(dim=0)) / lengths
+        numerator = numerator + pull
+        denominator = denominator + unit_atoms * (unit_atoms * pull).sum(dim=-2, keepdim=True)
+    return _update_factor(numerator, denominator, beta)
 
 
 @dataclass(frozen=True)
@@ -81,39 +93,74 @@ def factorise(V: Tensor, W: Tensor, H: Tensor, beta: int, ties: Tensor | None, a
     With ``accelerate``, each step sets out from beyond the current point along the last step, and losing starts
     are dropped. Without it, and without ties, the iterates are those of the plain multiplicative updates.
     """
-    support = (H > 0).to(H.dtype)[:1]
-    value, previous = objective(V, W, H, beta, ties), (W, H)
-    run, exponent = W.new_zeros(len(W), 1, 1), W.new_ones(len(W), 1, 1)  # steps in a row that succeeded
-    iteration = 0
-    while True:
-        atoms, activations = W, H
-        if accelerate:
-            momentum = (run / (run + 2)).clamp_max(_MOST_MOMENTUM)
-            atoms, activations = (_beyond(now, before, momentum) for now, before in zip((W, H), previous, strict=True))
-        # No proof covers the penalty's update, so there the exponent halves whenever a plain step fails.
-        factor = atom_factor(V, atoms, activations, beta, ties)
-        atoms = (atoms * (factor if ties is None else factor.pow(exponent))).clamp_min(_TINY)
-        activations = (activations * activation_factor(V, atoms, activations, beta)).clamp_min(_TINY) * support
-
-        new = objective(V, atoms, activations, beta, ties)
-        better = (new <= value)[:, None, None]
-        plain = (run == 0) if accelerate else torch.ones_like(better)
-        exponent = torch.where(better, (1.2 * exponent).clamp_max(1), torch.where(plain, exponent / 2, exponent))
-        previous, run, value = (W, H), (run + 1) * better, torch.where(better.flatten(), new, value)
-        W, H = torch.where(better, atoms, W), torch.where(better, activations, H)
-
-        iteration += 1
-        if accelerate and iteration % _HALVING == 0 and len(W) > 1:
-            kept = value.argsort()[: len(W) // 2]
-            previous = previous[0].index_select(0, kept), previous[1].index_select(0, kept)
-            W, H, value, run, exponent = (each.index_select(0, kept) for each in (W, H, value, run, exponent))
-        leader = value.argmin()[None]
-        atoms, activations = W.index_select(0, leader)[0], H.index_select(0, leader)[0]
-        length = atoms.norm(dim=0)
-        yield Best(atoms / length, activations * length[:, None], value.min(), len(W))
+    starts = _Starts(V, W, H, beta, ties, accelerate)
+    for iteration in count(1):
+        starts.step()
+        if accelerate and iteration % _HALVING == 0 and len(starts.W) > 1:
+            starts.drop_worse_half()
+        yield starts.best()
 
 
-def _beyond(now: Tensor, before: Tensor, momentum: Tensor) -> Tensor:
+class _Starts:
+    """The state of the random starts that are still running. They lie along the first axis of each tensor."""
+
+    def __init__(self, V: Tensor, W: Tensor, H: Tensor, beta: int, ties: Tensor | None, accelerate: bool) -> None:
+        self.V = V
+        self.beta = beta
+        self.ties = ties
+        self.accelerate = accelerate
+        self.support = (H > 0).to(H.dtype)[:1]
+        self.W = self.previous_W = W
+        self.H = self.previous_H = H
+        self.value = objective(V, W, H, beta, ties)
+        self.streak = W.new_zeros(len(W), 1, 1)  # steps in a row that succeeded
+        self.exponent = W.new_ones(len(W), 1, 1)  # damps the update of W under ties
+
+    def step(self) -> None:
+        """Update every start, and keep the result where the objective has not risen."""
+        W, H = self._propose()
+        value = objective(self.V, W, H, self.beta, self.ties)
+        accepted = (value <= self.value)[:, None, None]
+
+        # No proof covers the penalty's update, so the exponent halves whenever a step without momentum fails.
+        without_momentum = (self.streak == 0) if self.accelerate else torch.ones_like(accepted)
+        after_success = (1.2 * self.exponent).clamp_max(1)
+        after_failure = torch.where(without_momentum, self.exponent / 2, self.exponent)
+        self.exponent = torch.where(accepted, after_success, after_failure)
+        self.streak = (self.streak + 1) * accepted
+
+        self.previous_W, self.previous_H = self.W, self.H
+        self.W = torch.where(accepted, W, self.W)
+        self.H = torch.where(accepted, H, self.H)
+        self.value = torch.where(accepted.flatten(), value, self.value)
+
+    def drop_worse_half(self) -> None:
+        kept = self.value.argsort()[: len(self.W) // 2]
+        for name in ("W", "H", "previous_W", "previous_H", "value", "streak", "exponent"):
+            setattr(self, name, getattr(self, name).index_select(0, kept))
+
+    def best(self) -> Best:
+        leader = self.value.argmin()[None]
+        W = self.W.index_select(0, leader)[0]
+        H = self.H.index_select(0, leader)[0]
+        lengths = W.norm(dim=0)
+        return Best(W / lengths, H * lengths[:, None], self.value.min(), len(self.W))
+
+    def _propose(self) -> tuple[Tensor, Tensor]:
+        W, H = self.W, self.H
+        if self.accelerate:
+            momentum = (self.streak / (self.streak + 2)).clamp_max(_MOST_MOMENTUM)
+            W = _extrapolate(W, self.previous_W, momentum)
+            H = _extrapolate(H, self.previous_H, momentum)
+        factor = atom_factor(self.V, W, H, self.beta, self.ties)
+        if self.ties is not None:
+            factor = factor.pow(self.exponent)
+        W = (W * factor).clamp_min(_TINY)
+        H = (H * activation_factor(self.V, W, H, self.beta)).clamp_min(_TINY) * self.support
+        return W, H
+
+
+def _extrapolate(now: Tensor, before: Tensor, momentum: Tensor) -> Tensor:
     """Extrapolate upwards only. An entry that is pushed towards zero takes many updates to come back."""
     return now + momentum * (now - before).clamp_min(0)
 

@@ -23,11 +23,15 @@ from emonet.progress import Progress
 _ISC_SHRINKAGE = 0.1
 _RATINGS = ("valence", "arousal", "dominance", "liking", "control", "predictability", "familiarity")
 _NUISANCES = {"subject": ["subject"], "session": ["subject", "session"]}  # and the columns that tell them apart
-_PLAIN = 3  # the role of atoms outside the grouped dictionary
+# An atom's role: 0 or 1 if it is tied by that grouping, 2 if it is free, and 3 if it is outside the grouped dictionary.
+_GROUPED_ROLES = (0, 1, 2)
+_PLAIN = 3
 
 
 class GNMF(NMF):
-    """Equation 3.9 of Hajlaoui (2018). New windows need no groups: they are projected on all cells' atoms.
+    """Group NMF, equation 3.9 of Hajlaoui (2018).
+
+    New windows need no groups: they are projected on the atoms of all cells.
 
     Args:
         n_classes: Number of classes.
@@ -63,25 +67,29 @@ class GNMF(NMF):
         C: float = 1.0,
         plain_atoms: int = 0,
     ) -> None:
-        for name, value, size in (("groups", groups, 2), ("cell_atoms", cell_atoms, 3), ("penalties", penalties, 2)):
-            if len(as_list(value)) != size and not (name == "penalties" and value is None):
-                raise InputError(f"model.{name} must list {size} values; got {value!r}.")
+        _check_length("groups", groups, 2)
+        _check_length("cell_atoms", cell_atoms, 3)
+        if penalties is not None:
+            _check_length("penalties", penalties, 2)
         for count in cell_atoms:
             check_count("model.cell_atoms", count, least=0)
         check_count("The sum of model.cell_atoms", sum(cell_atoms))
         check_count("model.plain_atoms", plain_atoms, least=0)
         if groups[0] == groups[1]:
             raise InputError(f"model.groups names {groups[0]} twice. Give two different groupings.")
-        for penalty in () if penalties is None else penalties:
-            check_number("model.penalties", penalty, least=0)
+        if penalties is not None:
+            for penalty in penalties:
+                check_number("model.penalties", penalty, least=0)
         if threshold is not None:
             check_number("model.threshold", threshold, least=-np.inf)
         super().__init__(n_classes, sum(cell_atoms), divergence, restarts, max_iter, tol, accelerate, C)
-        self.groups, self.cell_atoms = [str(name) for name in groups], list(cell_atoms)
+        self.groups = [str(name) for name in groups]
+        self.cell_atoms = list(cell_atoms)
         self.penalties = None if penalties is None else list(penalties)
-        self.threshold, self.plain_atoms = threshold, plain_atoms
-        classified = [n for name, n in zip([*self.groups, ""], cell_atoms, strict=True) if name not in _NUISANCES]
-        if penalties is None and not plain_atoms + sum(classified):
+        self.threshold = threshold
+        self.plain_atoms = plain_atoms
+        n_classified = plain_atoms + sum(cell_atoms[role] for role in self._classified_roles())
+        if penalties is None and not n_classified:
             raise InputError("Atoms of a session or subject are not classified. Add others in model.cell_atoms.")
         self.needs = tuple(name for name in self.groups if name != "label")
         self.register_fitted("roles")
@@ -89,15 +97,19 @@ class GNMF(NMF):
     def computed_fields(self, windows: StudyWindows, units: Sequence[str], progress: Progress) -> dict[str, Computed]:
         table = windows.study.table
         for name in self.needs:
-            if name in table and len(table[_NUISANCES.get(name, [name])].drop_duplicates()) < 2:
+            columns = _NUISANCES.get(name, [name])
+            if name in table and len(table[columns].drop_duplicates()) < 2:
                 raise InputError(
                     f"{windows.study.name} has one {name}, so there is nothing to group by it. "
                     "Name another column in model.groups, or use model=nmf."
                 )
         if "isc" not in self.needs:
             return {}
-        showings, steps = line_up(windows.study), (windows.frontend.preprocess, windows.frontend.sfreq)
-        (moments,) = sum_products(windows.study, showings, *steps, units=units, progress=progress)
+        showings = line_up(windows.study)
+        frontend = windows.frontend
+        (moments,) = sum_products(
+            windows.study, showings, frontend.preprocess, frontend.sfreq, units=units, progress=progress
+        )
         return {"isc": partial(_isc_levels, showings, moments, len(table))}
 
     def kinds_of_atom(self) -> dict[str, Tensor]:
@@ -111,18 +123,19 @@ class GNMF(NMF):
         """
         if self.penalties is not None:
             return activations
-        kept = activations * (self.roles == _PLAIN)
-        for role, name in enumerate([*self.groups, "free"]):
-            if name not in _NUISANCES:
-                own = activations * (self.roles == role)
-                kept = kept + own / own.sum(dim=1, keepdim=True).clamp_min(1e-30)
-        return kept
+        inputs = activations * (self.roles == _PLAIN)
+        for role in self._classified_roles():
+            of_role = activations * (self.roles == role)
+            inputs = inputs + of_role / of_role.sum(dim=1, keepdim=True).clamp_min(1e-30)
+        return inputs
 
     def dictionaries(self) -> Sequence[Tensor]:
-        return self.atoms.tensor_split([self.plain_atoms], dim=1) if self.plain_atoms else [self.atoms]
+        if self.plain_atoms:
+            return self.atoms.tensor_split([self.plain_atoms], dim=1)
+        return [self.atoms]
 
     def learn_atoms(self, V: Tensor, allowed: Tensor, ties: Tensor | None) -> Iterator[Figures]:
-        plain = V[:, :0]
+        plain = V[:, :0]  # no atoms
         if self.plain_atoms:  # first, so that it starts from the random numbers that NMF would
             for figures in super().learn_atoms(V, V.new_ones(self.plain_atoms, V.shape[1]), None):
                 yield {"plain_objective": figures["objective"]}
@@ -131,45 +144,71 @@ class GNMF(NMF):
         self.atoms = torch.cat([plain, self.atoms], dim=1)
 
     def structure(self, data: TrainingSet) -> tuple[Tensor, Tensor | None]:
-        values = np.stack([self._levels(name, data) for name in self.groups], axis=1)
-        cells, cell_of_window = np.unique(values, axis=0, return_inverse=True)
+        levels = np.stack([self._levels(name, data) for name in self.groups], axis=1)  # (windows, 2)
+        cells, cell_of_window = np.unique(levels, axis=0, return_inverse=True)
+        cell_of_window = cell_of_window.ravel()
+        ties = None
         if self.penalties is None:
-            owners = values[:, 0], values[:, 1], cell_of_window.ravel()
-            blocks = [np.unique(own).repeat(n)[:, None] == own for own, n in zip(owners, self.cell_atoms, strict=True)]
-            allowed, roles = np.concatenate(blocks), np.repeat(np.arange(3), [len(block) for block in blocks])
-            ties = np.zeros((len(roles), len(roles)))
+            allowed, roles = self._shared_atoms(levels, cell_of_window)
         else:
-            cell, roles, ties = self._tied_cells(cells, self.penalties)
-            allowed = cell[:, None] == cell_of_window.ravel()
-        self.roles = torch.from_numpy(np.pad(roles, (self.plain_atoms, 0), constant_values=_PLAIN)).to(data.x.device)
-        return torch.from_numpy(allowed).to(data.x), torch.from_numpy(ties).to(data.x) if ties.any() else None
+            self._note_empty_cells(cells)
+            cell_of_atom, roles, weights = self._tied_cells(cells, self.penalties)
+            allowed = cell_of_atom[:, None] == cell_of_window
+            if weights.any():
+                ties = torch.from_numpy(weights).to(data.x)
+        all_roles = np.pad(roles, (self.plain_atoms, 0), constant_values=_PLAIN)
+        self.roles = torch.from_numpy(all_roles).to(data.x.device)
+        return torch.from_numpy(allowed).to(data.x), ties
+
+    def _classified_roles(self) -> list[int]:
+        """List the roles of grouped atoms that the SVM sees under exact ties: all but a session's or subject's."""
+        return [role for role, name in enumerate([*self.groups, "free"]) if name not in _NUISANCES]
+
+    def _shared_atoms(self, levels: np.ndarray, cell_of_window: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Lay out exact ties. Return which atoms each window may use, shape (atoms, windows), and their roles."""
+        # Tied atoms belong to one level of their grouping, and free atoms to one cell.
+        owners_by_role = levels[:, 0], levels[:, 1], cell_of_window
+        blocks = []
+        for owner_of_window, n_atoms in zip(owners_by_role, self.cell_atoms, strict=True):
+            owner_of_atom = np.unique(owner_of_window).repeat(n_atoms)
+            blocks.append(owner_of_atom[:, None] == owner_of_window)
+        roles = np.repeat(_GROUPED_ROLES, [len(block) for block in blocks])
+        return np.concatenate(blocks), roles
 
     def _tied_cells(self, cells: np.ndarray, penalties: Sequence[float]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Give each atom's cell and role, and the ties (atoms, atoms), for ``cells`` (cells, 2) of levels."""
-        if empty := sorted(set(product(*map(set, cells.T.tolist()))) - set(map(tuple, cells.tolist()))):
+        cell_of_atom, slot = np.divmod(np.arange(len(cells) * self.n_atoms), self.n_atoms)
+        roles = np.repeat(_GROUPED_ROLES, self.cell_atoms)[slot]
+        twins = (slot[:, None] == slot) & (cell_of_atom[:, None] != cell_of_atom)
+        ties = np.zeros(twins.shape)
+        for role, penalty in enumerate(penalties):
+            level = cells[cell_of_atom, role]
+            same_level = level[:, None] == level
+            ties[twins & (roles == role) & same_level] += penalty
+        return cell_of_atom, roles, ties
+
+    def _note_empty_cells(self, cells: np.ndarray) -> None:
+        first_levels, second_levels = cells.T.tolist()
+        possible = set(product(set(first_levels), set(second_levels)))
+        empty = sorted(possible - set(zip(first_levels, second_levels, strict=True)))
+        if empty:
             names = listing((" × ".join(cell) for cell in empty), 4)
             note(f"No training trial falls in {names} of {' × '.join(self.groups)}. Such cells get no atoms.")
-        cell, slot = np.divmod(np.arange(len(cells) * self.n_atoms), self.n_atoms)
-        roles = np.repeat(np.arange(3), self.cell_atoms)[slot]
-        twins = (slot[:, None] == slot) & (cell[:, None] != cell)
-        ties = sum(
-            penalty * (twins & (roles == role) & (cells[cell, role][:, None] == cells[cell, role]))
-            for role, penalty in enumerate(penalties)
-        )
-        return cell, roles, np.asarray(ties, dtype=float)
 
     def _levels(self, name: str, data: TrainingSet) -> np.ndarray:
+        """Give each window's level in the grouping ``name``, as text."""
         if name == "label":
             return np.char.add("class ", data.y.cpu().numpy().astype(str))
         values: Any = np.asarray(data.fields[name]).astype(str)
         if name.endswith(_RATINGS) and not set(values) <= {"low", "high"}:
-            return self._split(name, values)
+            return self._low_or_high(name, values)
         if len(set(values)) < 2:
             # A study with one level is refused, but a fold or a validation split may be left with one.
             note(f"Some fits have the trials of one {name} only. In those, grouping by {name} does nothing.")
         return values
 
-    def _split(self, name: str, values: np.ndarray) -> np.ndarray:
+    def _low_or_high(self, name: str, values: np.ndarray) -> np.ndarray:
+        """Split the ratings in ``values`` at the threshold."""
         try:
             ratings = values.astype(float)
         except ValueError as error:
@@ -187,10 +226,15 @@ class GNMF(NMF):
         return np.where(ratings > threshold, "high", "low")
 
 
+def _check_length(name: str, values: Any, length: int) -> None:
+    if len(as_list(values)) != length:
+        raise InputError(f"model.{name} must list {length} values; got {values!r}.")
+
+
 def _isc_levels(showings: TrialsByStimulus, moments: Moments, n_trials: int, training: np.ndarray) -> np.ndarray:
     """Call a trial high if its mean score with other training trials is above the mean of all their scores."""
-    among = replace(moments, present=torch.from_numpy(np.isin(showings.trial, training)))
-    by_pair = scores(among, "all", _ISC_SHRINKAGE)[0]
+    training_moments = replace(moments, present=torch.from_numpy(np.isin(showings.trial, training)))
+    by_pair = scores(training_moments, "all", _ISC_SHRINKAGE)[0]
     if by_pair.isnan().all():
         raise InputError(
             "Groups by ISC need two training subjects who saw the same stimulus, in every fold and validation "
@@ -198,6 +242,7 @@ def _isc_levels(showings: TrialsByStimulus, moments: Moments, n_trials: int, tra
         )
     levels = np.full(n_trials, "low", dtype=object)
     for subject, trials in enumerate(showings.trial.T):
-        high = by_pair[:, (among.pairs == subject).any(dim=0)].nanmean(dim=1) > by_pair.nanmean()
+        in_pair = (training_moments.pairs == subject).any(dim=0)
+        high = by_pair[:, in_pair].nanmean(dim=1) > by_pair.nanmean()
         levels[trials[high.numpy()]] = "high"
     return levels

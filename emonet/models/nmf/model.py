@@ -16,8 +16,8 @@ from emonet.models.nmf.factorise import DIVERGENCES, factorise, project
 from emonet.runtime.precision import full_precision
 
 _FLOOR = 1e-8  # of the training mean; the Itakura-Saito divergence of a zero is infinite
-_PROJECTION = 100  # iterations
-_STEP = 10  # iterations
+_PROJECTION_ITERATIONS = 100
+_ITERATIONS_PER_CHECK = 10  # of convergence
 _MOST_ELECTRODES = 3  # in the chart
 
 
@@ -62,8 +62,13 @@ class NMF(Solved):
         check_choice("model.divergence", divergence, DIVERGENCES)
         check_number("model.tol", tol, least=0)
         check_choice("model.accelerate", accelerate, (False, True))
-        self.n_classes, self.n_atoms, self.beta = n_classes, n_atoms, DIVERGENCES[divergence]
-        self.restarts, self.max_iter, self.tol, self.accelerate = restarts, max_iter, tol, accelerate
+        self.n_classes = n_classes
+        self.n_atoms = n_atoms
+        self.beta = DIVERGENCES[divergence]
+        self.restarts = restarts
+        self.max_iter = max_iter
+        self.tol = tol
+        self.accelerate = accelerate
         self.classifier = SVM(n_classes, "linear", C, regression=regression)
         self.register_fitted("atoms", "level")
 
@@ -82,12 +87,12 @@ class NMF(Solved):
         """Project features on the atoms; gives shape (windows, atoms)."""
         self.require_fitted()
 
-        def of_rows(rows: Tensor) -> Tensor:
-            V = self._columns(rows)
-            return torch.cat([project(V, W, self.beta, _PROJECTION) for W in self.dictionaries()]).T
+        def project_chunk(chunk: Tensor) -> Tensor:
+            V = self._data_matrix(chunk)
+            return torch.cat([project(V, W, self.beta, _PROJECTION_ITERATIONS) for W in self.dictionaries()]).T
 
         with full_precision(x):
-            return in_chunks(of_rows, x)
+            return in_chunks(project_chunk, x)
 
     def dictionaries(self) -> Sequence[Tensor]:
         """Split the atoms into sets, each of which explains a whole window by itself."""
@@ -106,57 +111,73 @@ class NMF(Solved):
         # Candidates that differ in C alone, which is the SVM's setting, share one dictionary.
         key = repr({name: value for name, value in vars(self).items() if not name.startswith("_")})
         if key not in data.memo:
-            yield from self.learn_atoms(self._columns(data.x), allowed, ties)
+            yield from self.learn_atoms(self._data_matrix(data.x), allowed, ties)
             # Activations of the fit itself would give away a window's group by their zeros.
             data.memo[key] = self.atoms, self.activations(data.x)
         self.atoms, activations = data.memo[key]
         yield from self.classifier.solve(TrainingSet(self.readable(activations), data.y, data.weight))
 
     def learn_atoms(self, V: Tensor, allowed: Tensor, ties: Tensor | None) -> Iterator[Figures]:
-        steps = islice(factorise(V, *self._start(V, allowed), self.beta, ties, self.accelerate), self.max_iter)
-        before = None
-        while taken := list(islice(steps, _STEP)):
-            best = taken[-1]
+        """Factorise V (features, windows) into ``atoms``. ``allowed`` and ``ties`` come from ``structure``."""
+        W, H = self._random_starts(V, allowed)
+        iterations = islice(factorise(V, W, H, self.beta, ties, self.accelerate), self.max_iter)
+        previous = None
+        while True:
+            batch = list(islice(iterations, _ITERATIONS_PER_CHECK))
+            if not batch:
+                return
+            best = batch[-1]
             self.atoms = best.W.contiguous()
             yield {"objective": best.objective, "starts": best.running}
-            if before is not None and before - best.objective < self.tol * best.objective:
-                break
-            before = best.objective
+            if previous is not None and previous - best.objective < self.tol * best.objective:
+                return
+            previous = best.objective
 
     def kinds_of_atom(self) -> dict[str, Tensor]:
+        """Group the atoms (features, atoms) under the names that the chart gives its rows."""
         return {"atoms": self.atoms}
 
     def charts(self, view: TrainingView) -> Iterator[Chart]:
         features = view.windows.frontend.features
         if not isinstance(features, Spectrum):
             return
-        freqs, names = features.frequencies(view.windows.frontend.sfreq), features.electrodes
+        freqs = features.frequencies(view.windows.frontend.sfreq)
+        electrodes = features.electrodes
 
         def decibels(atoms: Tensor) -> Tensor:
-            return (
-                10 * (atoms / self.atoms.mean(dim=1, keepdim=True)).log10().T.reshape(-1, len(names), len(freqs)).cpu()
-            )
+            """Give the atoms relative to the mean atom, shape (atoms, electrodes, frequencies)."""
+            ratios = atoms / self.atoms.mean(dim=1, keepdim=True)
+            return 10 * ratios.log10().T.reshape(-1, len(electrodes), len(freqs)).cpu()
 
-        shown = sorted(
-            decibels(self.atoms).std(dim=0, correction=0).mean(dim=-1).argsort()[-_MOST_ELECTRODES:].tolist()
-        )
-        rows = [
-            [Panel([Heat(freqs, decibels(atoms)[:, k].numpy(), 10)], "Hz", kind, names[k]) for k in shown]
-            for kind, atoms in self.kinds_of_atom().items()
-        ]
-        title = "Learned atoms, relative to their mean" + ", where they differ most" * (len(shown) < len(names))
+        spread_by_electrode = decibels(self.atoms).std(dim=0, correction=0).mean(dim=-1)
+        shown = sorted(spread_by_electrode.argsort()[-_MOST_ELECTRODES:].tolist())
+        rows = []
+        for kind, atoms in self.kinds_of_atom().items():
+            spectra = decibels(atoms).numpy()
+            rows.append([Panel([Heat(freqs, spectra[:, index], 10)], "Hz", kind, electrodes[index]) for index in shown])
+        title = "Learned atoms, relative to their mean"
+        if len(shown) < len(electrodes):
+            title += ", where they differ most"
         caption = (
             "Each row is an atom: a spectrum, of which every window is a mixture. Red frequencies are stronger than "
             "in the mean atom, and blue ones weaker. An atom that stands out need not matter to the prediction."
         )
         yield Chart("atoms", title, rows, (3.6, max(4 / len(rows), 1.8)), (10, "dB"), caption)
 
-    def _columns(self, x: Tensor) -> Tensor:
+    def _data_matrix(self, x: Tensor) -> Tensor:
+        """Give V (features, windows), in units of the training mean."""
         return (x.flatten(1).T / self.level).clamp_min(_FLOOR).contiguous()
 
-    def _start(self, V: Tensor, allowed: Tensor) -> tuple[Tensor, Tensor]:
-        """Scatter atoms around the typical spectrum. They are drawn on the CPU, so that every device starts alike."""
-        shapes = (self.restarts, len(V), len(allowed)), (self.restarts, *allowed.shape)
-        W, H = (torch.rand(shape, device="cpu").add(0.1).square().to(V) for shape in shapes)
-        W, H = W * V.log().mean(dim=1, keepdim=True).exp(), H * allowed
-        return W, H * (V / (W @ H)).mean(dim=1, keepdim=True)
+    def _random_starts(self, V: Tensor, allowed: Tensor) -> tuple[Tensor, Tensor]:
+        """Draw W (starts, features, atoms) around the geometric mean spectrum, and H (starts, atoms, windows)."""
+
+        def draw(*shape: int) -> Tensor:
+            # On the CPU, so that every device gets the same starts.
+            return torch.rand(shape, device="cpu").add(0.1).square().to(V)
+
+        n_atoms, n_windows = allowed.shape
+        mean_spectrum = V.log().mean(dim=1, keepdim=True).exp()
+        W = draw(self.restarts, len(V), n_atoms) * mean_spectrum
+        H = draw(self.restarts, n_atoms, n_windows) * allowed
+        window_gains = (V / (W @ H)).mean(dim=1, keepdim=True)
+        return W, H * window_gains

@@ -28,7 +28,7 @@ from emonet.models.tracker.filtering import (
     stationary,
 )
 from emonet.models.tracker.scaling import Jitter, Scaling, as_gain, median, parse_signs, usual_range
-from emonet.models.tracker.sequences import training_drives
+from emonet.models.tracker.sequences import pad_drives, training_drives
 from emonet.models.tracker.tracking import Tracking
 from emonet.notes import note
 
@@ -37,7 +37,7 @@ _EXACT = 1e-12  # Newton's method stops for all bins at once, so a looser end wo
 
 
 class ValenceTracker(Solved):
-    """Takes EMG features (windows, muscles, 2, bins), and infers a slowly varying state from them.
+    """Takes EMG features (windows, muscles, 2, bins), and infers a slowly varying state (Yadav et al. 2019).
 
     EM fits each training subject on its windows, joined in the order of presentation. All windows, of anyone, are
     then smoothed one by one with the subjects' median parameters.
@@ -97,13 +97,23 @@ class ValenceTracker(Solved):
         check_count("model.max_iter", max_iter)
         for name, value in {"smoothing": smoothing, "average": average, "tol": tol}.items():
             check_number(f"model.{name}", value)
-        self.n_classes, self.n_muscles, self.rate, self.n_before = n_classes, n_muscles, rate, n_before
-        self.relative, self.binary, self.intensity = relative and n_before > 0, binary, intensity
-        self.smoothing, self.average, self.max_iter, self.tol = smoothing, average, max_iter, tol
-        self.robust, self.signs = robust, parse_signs(signs, muscles, n_muscles)
-        self._unnamed = signs == "auto" and self.signs is None
+        self.n_classes = n_classes
+        self.n_muscles = n_muscles
+        self.rate = rate
+        self.n_before = n_before
+        self.relative = relative and n_before > 0
+        self.binary = binary
+        self.intensity = intensity
+        self.smoothing = smoothing
+        self.average = average
+        self.max_iter = max_iter
+        self.tol = tol
+        self.robust = robust
+        self.signs = parse_signs(signs, muscles, n_muscles)
+        self._signs_unknown = signs == "auto" and self.signs is None
         self.n_states = 1 if self.signs else n_muscles
-        self.scaling = Scaling(self.signs, robust) if robust or self.signs not in (None, [1]) else None
+        needs_scaling = robust or self.signs not in (None, [1])
+        self.scaling = Scaling(self.signs, robust) if needs_scaling else None
         self.classifier = _CLASSIFIERS[classifier](n_classes)
         self.register_fitted("theta", "amplitudes")
         self._subjects: list[dict[str, Any]] = []
@@ -120,16 +130,21 @@ class ValenceTracker(Solved):
 
     def state_means(self, x: Tensor) -> Tensor:
         """Give the state's mean in equal parts of about ``average`` seconds, shape (windows, states, parts)."""
-        mean = self._windows(x)[0].mean
-        mean = mean - mean[..., : self.n_before].mean(dim=-1, keepdim=True) if self.relative else mean
-        own = mean[..., self.n_before :]
-        return F.adaptive_avg_pool1d(own, max(round(own.shape[-1] / self.rate / self.average), 1)).to(x.dtype)
+        state, _ = self._smooth_windows(x)
+        mean = state.mean[..., self.n_before :]
+        if self.relative:
+            mean = mean - state.mean[..., : self.n_before].mean(dim=-1, keepdim=True)
+        n_parts = max(round(mean.shape[-1] / self.rate / self.average), 1)
+        return F.adaptive_avg_pool1d(mean, n_parts).to(x.dtype)
 
     def extras(self, x: Tensor) -> Tensor:
         """Give each window's mean state, with its 95% interval."""
-        inside = (torch.arange(x.shape[-1], device=x.device) >= self.n_before).double()
-        weights = inside / inside.sum() - ((1 - inside) / self.n_before if self.relative else 0)
-        mean, variance = combine(*self._windows(x), weights)
+        in_window = (torch.arange(x.shape[-1], device=x.device) >= self.n_before).double()
+        weights = in_window / in_window.sum()
+        if self.relative:
+            weights = weights - (1 - in_window) / self.n_before
+        state, gain = self._smooth_windows(x)
+        mean, variance = combine(state, gain, weights)
         return interval(State(mean[:, 0], variance[:, 0]))
 
     def drive(self, x: Tensor, level: Tensor | None = None, jitter: Jitter | None = None) -> Tensor:
@@ -138,7 +153,8 @@ class ValenceTracker(Solved):
         ``level`` is the features' value at a state of zero, by default that of the training subjects. ``jitter``
         measures the muscles' noise, by default in ``x``. Both broadcast against it.
         """
-        x, alpha = x.double(), self._fitted().alpha
+        alpha = self._fitted_parameters().alpha
+        x = x.double()
         if self.scaling is not None:
             x = self.scaling(x, level, jitter)
         elif level is not None:
@@ -147,20 +163,26 @@ class ValenceTracker(Solved):
 
     def smooth(self, x: Tensor) -> State:
         """Give the state (..., states, bins) from all bins of an unbroken ``drive`` (..., states, 2, bins)."""
-        return self._smoothed(x.double())[0]
+        state, _ = self._smooth_drive(x.double())
+        return state
 
     def live(self) -> Callable[[Tensor], State]:
         """Give the causal filter: a function of the next bins of a ``drive`` that remembers the earlier ones."""
-        p = self._fitted()
-        prior, recent = stationary(p), self.theta.new_zeros(self.n_states, 0).double()
+        parameters = self._fitted_parameters()
+        prior = stationary(parameters)
+        recent_amplitude = self.theta.new_zeros(self.n_states, 0).double()
 
         def advance(x: Tensor) -> State:
-            nonlocal prior, recent
-            recent = torch.cat([recent, x[:, 1].double().exp()], dim=-1)
-            amplitude = self._blurred(recent, torch.ones_like(recent), causal=True)[:, -x.shape[-1] :]
-            state = run_filter(p, self._observed(x[:, 0].double(), amplitude), prior, tol=_EXACT)
-            prior = State(p.rho * state.mean[:, -1:], p.rho.square() * state.variance[:, -1:] + p.drift)
-            recent = recent[:, -self._reach :]
+            nonlocal prior, recent_amplitude
+            amplitude = torch.cat([recent_amplitude, x[:, 1].double().exp()], dim=-1)
+            recent_amplitude = amplitude[:, -self._kernel_radius :]
+            blurred = self._blur(amplitude, torch.ones_like(amplitude), causal=True)
+            seen = self._observed(x[:, 0].double(), blurred[:, -x.shape[-1] :])
+            state = run_filter(parameters, seen, prior, tol=_EXACT)
+            prior = State(
+                mean=parameters.rho * state.mean[:, -1:],
+                variance=parameters.rho.square() * state.variance[:, -1:] + parameters.drift,
+            )
             return state
 
         return advance
@@ -175,7 +197,7 @@ class ValenceTracker(Solved):
         return {"subjects": self._subjects}
 
     def solve(self, data: TrainingSet) -> Iterator[Figures]:
-        if self._unnamed:
+        if self._signs_unknown:
             note(
                 "The channels' names do not all say zygomaticus or corrugator, so each has its own state and only "
                 "the first is tracked. To join them, give each a sign, as in 'model.signs=[1,-1]'."
@@ -183,86 +205,124 @@ class ValenceTracker(Solved):
         names, seen, amplitudes = self._sequences(data)
         for estimate in islice(fit_sequences(seen, self.tol), self.max_iter):
             yield {"converged_subjects": estimate.converged.sum()}
-        self._keep(names, estimate, amplitudes, data.x)
+        self._record_subjects(names, estimate)
+        self._keep_medians(names, estimate.parameters, amplitudes, data.x.dtype)
         yield from self.classifier.solve(TrainingSet(self.state_means(data.x), data.y, data.weight))
 
     @property
-    def _reach(self) -> int:
+    def _kernel_radius(self) -> int:
+        """Bins on either side of the kernel that smooths the amplitude: three standard deviations."""
         return max(round(3 * self.smoothing * self.rate), 1)
 
-    def _fitted(self) -> Parameters:
+    def _fitted_parameters(self) -> Parameters:
         self.require_fitted()
-        return Parameters(*(self.theta[:, k : k + 1].double() for k in range(6)))
+        return Parameters(*(self.theta[:, column : column + 1].double() for column in range(6)))
 
-    def _blurred(self, amplitude: Tensor, present: Tensor, *, causal: bool = False) -> Tensor:
-        lags = torch.arange(-self._reach, self._reach + 1, dtype=amplitude.dtype, device=amplitude.device)
+    def _blur(self, amplitude: Tensor, present: Tensor, *, causal: bool = False) -> Tensor:
+        """Smooth (..., bins) with a Gaussian kernel, normalised over the bins where ``present`` is 1."""
+        radius = self._kernel_radius
+        lags = torch.arange(-radius, radius + 1, dtype=amplitude.dtype, device=amplitude.device)
         kernel = (-0.5 * (lags / (self.smoothing * self.rate)).square()).exp()
-        kernel = kernel * (lags <= 0).to(lags.dtype) if causal else kernel
-        both = F.pad(torch.stack([amplitude * present, present]), (self._reach, self._reach))
-        sums = both.unfold(-1, len(kernel), 1) @ kernel
+        if causal:
+            kernel = kernel * (lags <= 0).to(lags.dtype)
+        padded = F.pad(torch.stack([amplitude * present, present]), (radius, radius))
+        sums = padded.unfold(-1, len(kernel), 1) @ kernel
         return sums[0] / sums[1].clamp_min(1e-300)
 
     def _chance(self, amplitude: Tensor, limits: Tensor) -> Tensor:
+        """Give the binary feature's probability of a one: intensity × exp(a - 1), for a scaled to [0, 1]."""
         low, high = limits[:, :1], limits[:, 1:]
-        return self.intensity * (((amplitude - low) / (high - low).clamp_min(1e-30)).clamp(0, 1) - 1).exp()
+        scaled = ((amplitude - low) / (high - low).clamp_min(1e-30)).clamp(0, 1)
+        return self.intensity * (scaled - 1).exp()
 
     def _observed(self, z: Tensor, amplitude: Tensor) -> Observed:
-        ones = torch.ones_like(z)
-        return Observed(z, self._chance(amplitude, self.amplitudes.double()), ones, ones * bool(self.intensity))
+        n = self._chance(amplitude, self.amplitudes.double())
+        has_z = torch.ones_like(z)
+        has_n = has_z if self.intensity else torch.zeros_like(z)
+        return Observed(z, n, has_z, has_n)
 
-    def _smoothed(self, x: Tensor) -> tuple[State, Tensor]:
-        p, amplitude = self._fitted(), x[..., 1, :].exp()
-        seen = self._observed(x[..., 0, :], self._blurred(amplitude, torch.ones_like(amplitude)))
-        return run_smoother(p, run_filter(p, seen, stationary(p)))
+    def _smooth_drive(self, drive: Tensor) -> tuple[State, Tensor]:
+        """Filter and smooth a drive (..., states, 2, bins). Return the state and the smoother's gains."""
+        parameters = self._fitted_parameters()
+        amplitude = drive[..., 1, :].exp()
+        seen = self._observed(drive[..., 0, :], self._blur(amplitude, torch.ones_like(amplitude)))
+        filtered = run_filter(parameters, seen, stationary(parameters))
+        return run_smoother(parameters, filtered)
 
-    def _windows(self, x: Tensor) -> tuple[State, Tensor]:
-        if not self.relative:
-            return self._smoothed(self.drive(x))
-        before = x[..., : self.n_before].double()
-        return self._smoothed(self.drive(x, median(before) if self.robust else before.mean(dim=-1, keepdim=True)))
+    def _smooth_windows(self, x: Tensor) -> tuple[State, Tensor]:
+        """Smooth each window alone. With ``relative``, the bins before it set its level."""
+        level = None
+        if self.relative:
+            before = x[..., : self.n_before].double()
+            level = median(before) if self.robust else before.mean(dim=-1, keepdim=True)
+        return self._smooth_drive(self.drive(x, level))
 
     def _sequences(self, data: TrainingSet) -> tuple[list[tuple[str, int]], Observed, Tensor]:
         """Give the subject and state of each sequence that varies, its features, and its range of amplitudes."""
         drives = training_drives(data, self.n_before, self.scaling, self.robust)
         if not drives:
             raise InputError("The muscles cancel each other in every training subject. Check model.signs.")
-        names, joined = list(drives), list(drives.values())
-        longest = max(each.shape[-1] for each in joined)
-        x = torch.stack([F.pad(F.pad(each, (0, 0, 0, 1), value=1), (0, longest - each.shape[-1])) for each in joined])
-        z, present = x[:, 0], x[:, 2]
-        amplitude = self._blurred(x[:, 1].exp(), present)
-        own = (amplitude[row, : each.shape[-1]] for row, each in enumerate(joined))
-        limits = torch.stack([usual_range(a) if self.robust else torch.stack([a.min(), a.max()]) for a in own])
+        names = list(drives)
+        z, log_amplitude, present = pad_drives(list(drives.values()))
+        amplitude = self._blur(log_amplitude.exp(), present)
+        lengths = [drive.shape[-1] for drive in drives.values()]
+        limits = torch.stack([self._amplitude_range(amplitude[row, :length]) for row, length in enumerate(lengths)])
         n = self._chance(amplitude, limits) * present
-        if self.binary == "draw":  # on the CPU, so that every device draws alike
+        if self.binary == "draw":  # on the CPU, so that every device draws the same
             n = (torch.rand(n.shape, device="cpu").to(n) < n).to(n.dtype)
-        ones = n.sum(dim=1, keepdim=True)
-        useful = ((ones > 0) & (ones < present.sum(dim=1, keepdim=True))).to(n.dtype)
-        if idle := [name for (name, _), flag in zip(names, useful[:, 0].tolist(), strict=True) if not flag]:
-            note(
-                f"The binary feature is all zeros or all ones for subject(s) {listing(dict.fromkeys(idle))}, so their "
-                "state follows the power alone, on an arbitrary scale. Check model.intensity."
-            )
-        return names, Observed(z, n, present, present * useful), limits
 
-    def _keep(self, names: list[tuple[str, int]], estimate: Estimate, amplitudes: Tensor, like: Tensor) -> None:
-        p = estimate.parameters
-        facts = zip(names, torch.cat(p, 1).tolist(), estimate.converged.tolist(), estimate.steps.tolist(), strict=True)
-        self._subjects = [
-            {"subject": subject, "muscle": "all" if len(self.signs or ()) > 1 else state + 1}
-            | {"converged": converged, "steps": int(steps)}
-            | dict(zip(Parameters._fields, values, strict=True))
-            for (subject, state), values, converged, steps in facts
-        ]
-        if slow := [each["subject"] for each in self._subjects if not each["converged"]]:
+        n_ones = n.sum(dim=1, keepdim=True)
+        informative = ((n_ones > 0) & (n_ones < present.sum(dim=1, keepdim=True))).to(n.dtype)
+        flags = informative[:, 0].tolist()
+        constant = [subject for (subject, _), flag in zip(names, flags, strict=True) if not flag]
+        if constant:
             note(
-                f"EM did not converge in {self.max_iter} rounds for subject(s) {listing(dict.fromkeys(slow))}. "
+                f"The binary feature is all zeros or all ones for subject(s) {listing(dict.fromkeys(constant))}, so "
+                "their state follows the power alone, on an arbitrary scale. Check model.intensity."
+            )
+        return names, Observed(z, n, present, present * informative), limits
+
+    def _amplitude_range(self, amplitude: Tensor) -> Tensor:
+        if self.robust:
+            return usual_range(amplitude)
+        return torch.stack([amplitude.min(), amplitude.max()])
+
+    def _record_subjects(self, names: list[tuple[str, int]], estimate: Estimate) -> None:
+        """Keep each sequence's estimate for ``describe``, and note those that have not converged."""
+        joins_muscles = self.signs is not None and len(self.signs) > 1
+        values = torch.cat(estimate.parameters, 1).tolist()
+        converged = estimate.converged.tolist()
+        steps = estimate.steps.tolist()
+        self._subjects = []
+        for row, (subject, state) in enumerate(names):
+            record = {
+                "subject": subject,
+                "muscle": "all" if joins_muscles else state + 1,
+                "converged": converged[row],
+                "steps": int(steps[row]),
+            }
+            record.update(zip(Parameters._fields, values[row], strict=True))
+            self._subjects.append(record)
+        unconverged = [record["subject"] for record in self._subjects if not record["converged"]]
+        if unconverged:
+            note(
+                f"EM did not converge in {self.max_iter} rounds for subject(s) {listing(dict.fromkeys(unconverged))}. "
                 "Their last parameters are used. Raise model.max_iter."
             )
-        # The drift of the power is compared, since that of the state depends on each subject's scale.
-        table = torch.cat([*p._replace(drift=p.drift * p.beta.square()), amplitudes], dim=1)
-        rows = ([row for row, name in enumerate(names) if name[1] == state] for state in range(self.n_states))
-        typical = torch.stack([torch.stack([table[row] for row in own]).quantile(0.5, dim=0) for own in rows])
-        drift = typical[:, 3:4] / typical[:, 1:2].square()
-        self.theta = torch.cat([typical[:, :3], drift, typical[:, 4:6]], dim=1).to(like.dtype)
-        self.amplitudes = typical[:, 6:].to(like.dtype).contiguous()
+
+    def _keep_medians(
+        self, names: list[tuple[str, int]], parameters: Parameters, amplitudes: Tensor, dtype: torch.dtype
+    ) -> None:
+        """Set ``theta`` and ``amplitudes`` to their medians over the subjects, for each state."""
+        # The median is taken of the power's drift, since the state's depends on each subject's scale.
+        comparable = parameters._replace(drift=parameters.drift * parameters.beta.square())
+        table = torch.cat([*comparable, amplitudes], dim=1)
+        medians_by_state = []
+        for state in range(self.n_states):
+            rows = [table[row] for row, (_, its_state) in enumerate(names) if its_state == state]
+            medians_by_state.append(torch.stack(rows).quantile(0.5, dim=0))
+        medians = torch.stack(medians_by_state)
+        typical = Parameters(*(medians[:, column : column + 1] for column in range(6)))
+        typical = typical._replace(drift=typical.drift / typical.beta.square())
+        self.theta = torch.cat(typical, dim=1).to(dtype)
+        self.amplitudes = medians[:, 6:].to(dtype).contiguous()

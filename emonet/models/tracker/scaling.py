@@ -14,12 +14,14 @@ from torch import Tensor
 from emonet.errors import InputError, as_list, listing
 from emonet.models.base import FittedBuffers
 
+# Patterns for the zygomaticus, which rises with valence, and for the corrugator, which falls.
 _NAMES = {1: r"zyg|(?<![a-z])z(m|emg)(?![a-z])", -1: r"corr|(?<![a-z])c(or|s|emg)(?![a-z])"}
 _MAD = 1.4826  # standard deviations of a Gaussian in its median absolute deviation
 _PRIOR = 8  # bins that the training subjects' noise counts for, beside a signal's own
 _QUIETEST = 0.1  # of the training subjects' noise; a stuck electrode has none
-_LINEAR = 2.0  # noises, beyond which a deviation is compressed
-_RANGE, _FENCE = 2.0, 3.0  # robust standard deviations
+_LINEAR = 2.0  # standard deviations of the noise, beyond which a deviation is compressed
+_RANGE = 2.0  # robust standard deviations around the median that count as usual
+_FENCE = 3.0  # and beyond which a value is an outlier
 
 
 class Jitter(NamedTuple):
@@ -34,20 +36,27 @@ def parse_signs(signs: Any, muscles: Sequence[str] | None, n_muscles: int) -> li
     if signs is None:
         return None
     if signs == "auto":
-        found = [[sign for sign, name in _NAMES.items() if re.search(name, each.lower())] for each in muscles or ()]
-        if len(found) == n_muscles and all(len(each) == 1 for each in found):
-            return [each[0] for each in found]
-        return [1] if n_muscles == 1 else None
-    if len(as_list(signs)) != n_muscles or any(sign not in (1, -1) for sign in as_list(signs)):
-        raise InputError(
-            f"model.signs must be auto, null, or 1 or -1 for each of {listing(muscles or [f'{n_muscles} muscles'])}; "
-            f"got {signs!r}."
-        )
-    return [int(sign) for sign in as_list(signs)]
+        return _signs_from_names(muscles or (), n_muscles)
+    values = as_list(signs)
+    if len(values) != n_muscles or any(sign not in (1, -1) for sign in values):
+        names = muscles or [f"{n_muscles} muscles"]
+        raise InputError(f"model.signs must be auto, null, or 1 or -1 for each of {listing(names)}; got {signs!r}.")
+    return [int(sign) for sign in values]
+
+
+def _signs_from_names(muscles: Sequence[str], n_muscles: int) -> list[int] | None:
+    signs = []
+    for muscle in muscles:
+        matches = [sign for sign, pattern in _NAMES.items() if re.search(pattern, muscle.lower())]
+        if len(matches) == 1:
+            signs.append(matches[0])
+    if len(signs) == len(muscles) == n_muscles:
+        return signs
+    return [1] if n_muscles == 1 else None
 
 
 class Scaling(FittedBuffers):
-    """Takes each muscle from its level, in units of its own noise, and adds the muscles with their ``signs``, if any.
+    """Subtracts each muscle's level, divides by its noise, and adds the muscles with their ``signs``, if any.
 
     Attributes:
         level: Shape (muscles, 2, 1): the features of the median training subject.
@@ -59,33 +68,52 @@ class Scaling(FittedBuffers):
 
     def __init__(self, signs: list[int] | None, compress: bool) -> None:
         super().__init__()
-        self.signs, self.compress = signs, compress
+        self.signs = signs
+        self.compress = compress
         self.register_fitted("level", "noise")
 
     def fit(self, subjects: Sequence[Tensor], live: Sequence[Sequence[bool]], like: Tensor) -> None:
         """Fit to each subject's (muscles, 2, bins), but for the muscles that are not ``live``."""
-        levels, noises = [], []
+        levels = []
+        jitters = []
         for muscle in range(len(subjects[0])):
-            own = [x[muscle] for x, flags in zip(subjects, live, strict=True) if flags[muscle]]
-            levels.append(median(torch.cat([median(x) for x in own], dim=-1)))
-            noises.append(median(torch.cat([jitter_of(x).median for x in own], dim=-1)))
+            signals = [x[muscle] for x, is_live in zip(subjects, live, strict=True) if is_live[muscle]]
+            subject_levels = torch.cat([median(x) for x in signals], dim=-1)
+            subject_jitters = torch.cat([jitter_of(x).median for x in signals], dim=-1)
+            levels.append(median(subject_levels))
+            jitters.append(median(subject_jitters))
         self.level = torch.stack(levels).to(like.dtype)
-        self.noise = (torch.stack(noises) * _MAD / 2**0.5).clamp_min(1e-3).to(like.dtype)
+        self.noise = _noise_sd(torch.stack(jitters)).clamp_min(1e-3).to(like.dtype)
 
     def forward(self, x: Tensor, level: Tensor | None = None, jitter: Jitter | None = None) -> Tensor:
         """Turn (..., muscles, 2, bins) into (..., states, 2, bins), as logs of ratios with the usual muscle's noise."""
-        usual, (size, count) = self.noise.double(), jitter or jitter_of(x)
-        noise = usual * (size * _MAD / 2**0.5 / usual).clamp_min(_QUIETEST) ** (count / (count + _PRIOR))
+        jitter = jitter or jitter_of(x)
+        if level is None:
+            level = self.level.double()
+        # Shrink the signal's noise towards the training subjects', the more so the shorter the signal is.
+        usual_noise = self.noise.double()
+        ratio = (_noise_sd(jitter.median) / usual_noise).clamp_min(_QUIETEST)
+        trust = jitter.n_steps / (jitter.n_steps + _PRIOR)
+        noise = usual_noise * ratio**trust
+
         units = torch.cat([noise, noise / 2], dim=-2)  # an amplitude is the root of a power
-        scores = (x - (self.level.double() if level is None else level)) / units
-        scores = _LINEAR * (scores / _LINEAR).asinh() if self.compress else scores
+        scores = (x - level) / units
+        if self.compress:
+            scores = _LINEAR * (scores / _LINEAR).asinh()
         if self.signs:
             signed = [sign * scores[..., muscle : muscle + 1, :, :] for muscle, sign in enumerate(self.signs)]
-            scores, usual = torch.stack(signed).sum(dim=0) / len(signed) ** 0.5, usual.mean(dim=0, keepdim=True)
-        return scores * as_gain(usual[..., 0])
+            scores = torch.stack(signed).sum(dim=0) / len(signed) ** 0.5
+            usual_noise = usual_noise.mean(dim=0, keepdim=True)
+        return scores * as_gain(usual_noise[..., 0])
 
     def of_itself(self, x: Tensor) -> Tensor:
+        """Scale a signal by its own median and its own noise."""
         return self(x, median(x))
+
+
+def _noise_sd(median_step: Tensor) -> Tensor:
+    """Give the standard deviation of white noise from the median absolute difference of neighbouring bins."""
+    return median_step * _MAD / 2**0.5
 
 
 def as_gain(power: Tensor) -> Tensor:
@@ -95,14 +123,18 @@ def as_gain(power: Tensor) -> Tensor:
 
 def median(x: Tensor) -> Tensor:
     """Reduce the last axis to length 1. torch's own median takes the lower of two middle values."""
-    ordered, count = x.sort(dim=-1).values, x.shape[-1]
+    ordered = x.sort(dim=-1).values
+    count = x.shape[-1]
     return ordered[..., (count - 1) // 2 : count // 2 + 1].mean(dim=-1, keepdim=True)
 
 
 def jitter_of(x: Tensor) -> Jitter:
     """Measure noise in (..., 2, bins) by differences, which a slow state hardly enters."""
     steps = (x[..., :1, 1:] - x[..., :1, :-1]).abs()
-    return Jitter(median(steps) if steps.shape[-1] else 0 * x[..., :1, :], steps.shape[-1])
+    n_steps = steps.shape[-1]
+    if not n_steps:
+        return Jitter(torch.zeros_like(x[..., :1, :]), 0)
+    return Jitter(median(steps), n_steps)
 
 
 def usual_range(x: Tensor, width: float = _RANGE) -> Tensor:

@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from emonet.errors import InputError
 from emonet.models.base import TrainingSet
@@ -17,34 +18,51 @@ def training_drives(
 ) -> dict[tuple[str, int], Tensor]:
     """Fit the scaling, and give what drives each subject's states, (2, bins), unless it is flat."""
     bins = _subjects_bins(data, n_before)
-    live = {subject: _varies(own) for subject, own in bins.items()}
+    live = {subject: _varies(x) for subject, x in bins.items()}
     for muscle in range(data.x.shape[1]):
-        if not any(flags[muscle] for flags in live.values()):
+        flat_subjects = [subject for subject, is_live in live.items() if not is_live[muscle]]
+        if len(flat_subjects) == len(live):
             raise InputError(
                 f"Muscle {muscle + 1} is flat in every training subject, or has under {_FEWEST_BINS} bins. "
                 "Check the channel in data.picks, or add trials."
             )
-        for subject in (subject for subject, flags in live.items() if not flags[muscle]):
+        for subject in flat_subjects:
             note(f"Subject {subject} is left out of EM for muscle {muscle + 1}, which is flat or too brief.")
     if scaling is not None:
         scaling.fit(list(bins.values()), list(live.values()), data.x)
-        bins = {subject: scaling.of_itself(own) for subject, own in bins.items() if any(live[subject])}
-    return {
-        (subject, state): within_fences(own[state]) if robust else own[state]
-        for subject, own in bins.items()
-        for state, varies in enumerate(_varies(own))
-        if varies
-    }
+        bins = {subject: scaling.of_itself(x) for subject, x in bins.items() if any(live[subject])}
+    drives = {}
+    for subject, x in bins.items():
+        for state, varies in enumerate(_varies(x)):
+            if varies:
+                drives[subject, state] = within_fences(x[state]) if robust else x[state]
+    return drives
+
+
+def pad_drives(drives: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+    """Pad drives (2, bins) with zeros to one length.
+
+    Returns:
+        The log power, the log amplitude, and a mask that is 0 in the padding. Each has shape (drives, bins).
+    """
+    longest = max(drive.shape[-1] for drive in drives)
+    padded = []
+    for drive in drives:
+        with_mask = F.pad(drive, (0, 0, 0, 1), value=1)
+        padded.append(F.pad(with_mask, (0, longest - drive.shape[-1])))
+    stacked = torch.stack(padded)
+    return stacked[:, 0], stacked[:, 1], stacked[:, 2]
 
 
 def _subjects_bins(data: TrainingSet, n_before: int) -> dict[str, Tensor]:
     """Join each subject's windows in their order, as (muscles, 2, bins)."""
-    subjects, order = np.asarray(data.fields["subject"]), np.argsort(data.fields["order"], kind="stable")
+    subjects = np.asarray(data.fields["subject"])
+    order = np.argsort(data.fields["order"], kind="stable")
     joined = {}
     for subject in np.unique(subjects):
         rows = torch.from_numpy(order[subjects[order] == subject]).to(data.x.device)
-        own = data.x.index_select(0, rows)[..., n_before:]
-        joined[str(subject)] = own.double().permute(1, 2, 0, 3).flatten(2)
+        windows = data.x.index_select(0, rows)[..., n_before:]
+        joined[str(subject)] = windows.double().permute(1, 2, 0, 3).flatten(2)
     return joined
 
 

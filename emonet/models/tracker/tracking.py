@@ -32,7 +32,9 @@ class Tracking:
     def __init__(self, tracker: Any, frontend: Frontend, centre: Tensor | None) -> None:
         if not isinstance(frontend.features, MuscleActivity):
             raise InputError("Only EMG features can be tracked bin by bin. Train with features=emg.")
-        self._tracker, self._centre, self.columns = tracker, centre, ["onset", *tracker.extra_columns]
+        self._tracker = tracker
+        self._centre = centre
+        self.columns = ["onset", *tracker.extra_columns]
         self._past: Tensor | None = None
         self.frontend = replace(
             frontend,
@@ -47,43 +49,55 @@ class Tracking:
         infer = self._tracker.live() if causal else self._tracker.smooth
 
         def table(bins: Tensor, onsets: np.ndarray) -> pd.DataFrame:
-            bins = bins if self._centre is None else self.frontend.features.recentre(bins, self._centre)
-            x = bins[..., 0].permute(1, 2, 0).double()
-            level, jitter = self._standing(x, causal)
+            if self._centre is not None:
+                bins = self.frontend.features.recentre(bins, self._centre)
+            x = bins[..., 0].permute(1, 2, 0).double()  # (muscles, 2, bins)
+            level, jitter = self._level_and_jitter(x, causal)
             state = infer(self._tracker.drive(x, level if self._centre is None else None, jitter))
-            return pd.DataFrame(np.column_stack([onsets, interval(state)[0].cpu().numpy()]), columns=self.columns)
+            first_state = interval(state)[0].cpu().numpy()
+            return pd.DataFrame(np.column_stack([onsets, first_state]), columns=self.columns)
 
         return table
 
-    def _standing(self, x: Tensor, causal: bool) -> tuple[Tensor, Jitter]:
-        """Give the level and the jitter of all bins so far, or, for each bin of ``x``, of those up to it."""
+    def _level_and_jitter(self, x: Tensor, causal: bool) -> tuple[Tensor, Jitter]:
+        """Give the level and the jitter of all bins so far. If ``causal``, each bin of ``x`` gets those up to it."""
         if self._past is None and self._centre is None:
+            recording = "recording so far" if causal else "recording"
             note(
-                f"Zero is the median of the recording{' so far' * causal}, so a state that never changes reads as "
+                f"Zero is the median of the {recording}, so a state that never changes reads as "
                 "zero. For a fixed zero, train with adapt=subject and calibrate."
             )
-        self._past = seen = x if self._past is None else torch.cat([self._past, x], dim=-1)
+        history = x if self._past is None else torch.cat([self._past, x], dim=-1)
         if not causal:
-            return median(seen), jitter_of(seen)
-        memory, new = round(_MEMORY * self._tracker.rate), x.shape[-1]
-        self._past = seen[..., -memory:]
-        table = pd.DataFrame(seen.flatten(0, 1).T.cpu().numpy())
-        levels, steps = (each.rolling(memory, min_periods=0) for each in (table, table.iloc[:, ::2].diff().abs()))
-        level, size, count = (
-            like(x, each.iloc[-new:].fillna(0).to_numpy().T.copy()).reshape(len(x), -1, new)
-            for each in (levels.median(), steps.median(), steps.count())
-        )
-        return level, Jitter(size, count)
+            self._past = history
+            return median(history), jitter_of(history)
+
+        memory = round(_MEMORY * self._tracker.rate)
+        self._past = history[..., -memory:]
+        n_muscles, _, n_new = x.shape
+
+        def of_new_bins(statistic: pd.DataFrame) -> Tensor:
+            values = statistic.iloc[-n_new:].fillna(0).to_numpy().T.copy()
+            return like(x, values).reshape(n_muscles, -1, n_new)
+
+        features = pd.DataFrame(history.flatten(0, 1).T.cpu().numpy())  # each muscle's power, then its amplitude
+        power_steps = features.iloc[:, ::2].diff().abs().rolling(memory, min_periods=0)
+        level = of_new_bins(features.rolling(memory, min_periods=0).median())
+        return level, Jitter(of_new_bins(power_steps.median()), of_new_bins(power_steps.count()))
 
     def episodes(self, track: pd.DataFrame, longer_than: float, below: float) -> pd.DataFrame:
         """List the unbroken runs of a track that stay ``below`` a level for long enough."""
         check_number("The length of an episode", longer_than, least=0)
         check_number("The level of an episode", below, least=-np.inf)
-        onset, state, rate = track["onset"].to_numpy(), track["state"].to_numpy(), self._tracker.rate
-        piece = np.cumsum(np.abs(np.diff(onset, prepend=onset[0]) * rate - 1) > 0.5)
-        rows = [
-            (onset[first], count / rate, state[first : first + count].mean())
-            for first, count in zip(*runs(2 * piece + (state < below)), strict=True)
-            if state[first] < below and count / rate > longer_than
-        ]
+        onset = track["onset"].to_numpy()
+        state = track["state"].to_numpy()
+        rate = self._tracker.rate
+        after_gap = np.abs(np.diff(onset, prepend=onset[0]) * rate - 1) > 0.5
+        # This label changes at every gap in time, and wherever the state crosses the level.
+        run_label = 2 * np.cumsum(after_gap) + (state < below)
+        rows = []
+        for first, n_bins in zip(*runs(run_label), strict=True):
+            duration = n_bins / rate
+            if state[first] < below and duration > longer_than:
+                rows.append((onset[first], duration, state[first : first + n_bins].mean()))
         return pd.DataFrame(rows, columns=["onset", "duration", "state"], dtype=float)
