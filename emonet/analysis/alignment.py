@@ -1,7 +1,7 @@
 """``analysis=alignment``: whether the classes' latents lie in the same subspace of the channels."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations, islice
 from typing import Any
@@ -42,61 +42,39 @@ class Alignment(LatentAnalysis):
     ) -> Findings:
         check_count("analysis.splits", self.splits)
         check_number("analysis.tol", self.tol)
-        trials, names = self.trials(study, preprocess, device, progress), study.classes
-        C = self.loadings(trials, seed, progress("Fitting", 2 * self.splits * len(names)))
-        pairs = {("within", name): (C[:, k, 0], C[:, k, 1]) for k, name in enumerate(names)}
-        for a, b in combinations(range(len(names)), 2):
-            pairs["across", f"{names[a]} and {names[b]}"] = C[:, a, 0], C[:, b, 1]
-        chance = torch.from_numpy(np.random.default_rng(seed).standard_normal(C[:, 0, 0].shape))
-        pairs["chance", "random"] = C[:, 0, 0], chance
-
-        tables, summary = [], []
-        for (kind, name), (one, other) in pairs.items():
-            angles, nested = principal_angles(one, other).numpy(), nested_angles(one, other).numpy()
-            headline = {"mean_angle": angles.mean(axis=1), "leading_angle": nested[:, 0]}
-            columns = {"split": np.arange(self.splits) + 1, "kind": kind, "classes": name, **headline}
-            for prefix, values in {"angle": angles, "nested": nested}.items():
-                columns |= {f"{prefix}_{k + 1}": column for k, column in enumerate(values.T)}
-            tables.append(pd.DataFrame(columns))
-            summary.append(
-                {"kind": kind, "classes": name}
-                | {key: _range(values) for key, values in headline.items()}
-                | {"angles": angles.mean(axis=0).tolist(), "nested": [_range(column) for column in nested.T]}
-            )
-        results = {"analysis": "alignment", **self.describe(study, trials), "splits": self.splits, "pairs": summary}
+        trials = self.trials(study, preprocess, device, progress)
+        loadings = self.loadings(trials, seed, progress("Fitting", 2 * self.splits * len(study.classes)))
+        tables = []
+        summaries = []
+        for (kind, classes), (one, other) in _pairs_to_compare(loadings, study.classes, seed).items():
+            table, summary = _compare(one, other, kind, classes)
+            tables.append(table)
+            summaries.append(summary)
+        results = {"analysis": "alignment", **self.describe(study, trials), "splits": self.splits, "pairs": summaries}
         return Findings(results, {"angles": pd.concat(tables, ignore_index=True)})
 
     def summary(self, results: dict[str, Any]) -> Summary:
-        text, pairs = "{median:.1f} ({low:.1f} to {high:.1f})".format_map, results["pairs"]
-        rows = [
-            (pair["kind"], pair["classes"], text(pair["mean_angle"]), text(pair["leading_angle"])) for pair in pairs
-        ]
+        pairs = results["pairs"]
+        rows = []
+        for pair in pairs:
+            angles = _format_range(pair["mean_angle"], 1), _format_range(pair["leading_angle"], 1)
+            rows.append((pair["kind"], pair["classes"], *angles))
         table = Table("Angles in degrees", ("halves", "classes", "mean principal angle", "leading direction"), rows)
         remark = (
             f"Degrees: the median and the middle 95% of {results['splits']} splits. Classes share a subspace if the "
             "angles across them are like those within. Splits reuse the same trials, so this is no test."
         )
         summary = self.summarised("Subspace alignment", results, table, remark)
-        if nested := list(zip(*(pair.get("nested", ()) for pair in pairs), strict=True)):
-            headers = ("axes", *(f"{pair['kind']} {pair['classes']}" for pair in pairs))
-            text = "{median:.0f} ({low:.0f} to {high:.0f})".format_map
-            by_size = [(str(k + 1), *map(text, ranges)) for k, ranges in enumerate(nested)]
-            summary.tables.append(Table("Largest angle between the spans of the strongest axes", headers, by_size))
+        if any(pair.get("nested") for pair in pairs):
+            summary.tables.append(_nested_table(pairs))
         return summary
 
     def charts(self, findings: Findings) -> Iterator[Chart]:
-        table, panels = findings.tables["angles"], []
-        chance, fitted = table[table["kind"] == "chance"], table[table["kind"] != "chance"]
-        for key, label in {
-            "mean_angle": "mean principal angle",
-            "leading_angle": "angle of leading directions",
-        }.items():
-            edges = np.histogram_bin_edges(fitted[key], max(round(self.splits**0.5), 3))
-            lines = [
-                Line((edges[1:] + edges[:-1]) / 2, np.histogram(own[key], edges)[0], " ".join(names), colour, "steps")
-                for colour, (names, own) in enumerate(fitted.groupby(["kind", "classes"], sort=False))
-            ]
-            panels.append(Panel(lines, f"{label} (degrees; {chance[key].median():.0f} at random)", "splits"))
+        table = findings.tables["angles"]
+        panels = [
+            self._histograms(table, "mean_angle", "mean principal angle"),
+            self._histograms(table, "leading_angle", "angle of leading directions"),
+        ]
         caption = (
             "Each split fits GPFA to two halves of every class. Angles within a class show the error of a fit. "
             "Angles across classes that lie further right mean that the classes use different subspaces."
@@ -106,28 +84,95 @@ class Alignment(LatentAnalysis):
             yield _nested_chart(findings.results["pairs"])
 
     def loadings(self, trials: BandPowerTrials, seed: int, advance: Advance) -> Tensor:
-        """Give shape (splits, classes, 2, rows, latents). All halves are equally large, so that angles compare."""
-        rng, y = np.random.default_rng(seed), trials.y
-        classes = [np.flatnonzero(trials.label == label) for label in np.unique(trials.label)]
-        half = min(map(len, classes)) // 2
-        halves = np.array([[rng.permutation(own)[: 2 * half] for own in classes] for _ in range(self.splits)])
-        rows = torch.from_numpy(halves.reshape(-1, half)).to(y.device)
-        size = max(_AT_ONCE.get(y.device.type, _AT_ONCE_ELSEWHERE) // (half * y[0].numel()), 1)
-        found, unfinished = [], 0
-        for start in range(0, len(rows), size):
-            steps = fit_models([y[rows[start : start + size]]], self.n_latents, MOST_TIMES, self.tol)
-            (estimate,) = deque(islice(steps, _MOST_STEPS), maxlen=1)
-            found.append(estimate.parameters.loadings.cpu())
-            unfinished += int((~estimate.converged).sum())
-            advance(start + len(found[-1]))
-        if unfinished:
-            note(f"{unfinished} of {len(rows)} fits did not converge. Lower analysis.n_latents.")
-        return torch.cat(found).reshape(self.splits, len(classes), 2, -1, self.n_latents)
+        """Fit GPFA to random halves of each class, and return the loadings (splits, classes, 2, rows, latents)."""
+        y = trials.y
+        halves = _random_halves(trials.label, self.splits, seed)
+        n_splits, n_classes, _, half_size = halves.shape
+        trials_of_fit = torch.from_numpy(halves.reshape(-1, half_size)).to(y.device)
+        most_numbers = _AT_ONCE.get(y.device.type, _AT_ONCE_ELSEWHERE)
+        batch_size = max(most_numbers // (half_size * y[0].numel()), 1)
+        loadings = []
+        n_unconverged = 0
+        for start in range(0, len(trials_of_fit), batch_size):
+            batch = trials_of_fit[start : start + batch_size]
+            estimates = fit_models([y[batch]], self.n_latents, MOST_TIMES, self.tol)
+            last = deque(islice(estimates, _MOST_STEPS), maxlen=1).pop()
+            loadings.append(last.parameters.loadings.cpu())
+            n_unconverged += int((~last.converged).sum())
+            advance(start + len(batch))
+        if n_unconverged:
+            note(f"{n_unconverged} of {len(trials_of_fit)} fits did not converge. Lower analysis.n_latents.")
+        return torch.cat(loadings).reshape(n_splits, n_classes, 2, -1, self.n_latents)
+
+    def _histograms(self, table: pd.DataFrame, column: str, label: str) -> Panel:
+        """Draw the distribution over splits of one angle, with a line for each pair of halves."""
+        chance = table[table["kind"] == "chance"]
+        fitted = table[table["kind"] != "chance"]
+        edges = np.histogram_bin_edges(fitted[column], max(round(self.splits**0.5), 3))
+        centres = (edges[1:] + edges[:-1]) / 2
+        lines = []
+        for colour, (names, rows) in enumerate(fitted.groupby(["kind", "classes"], sort=False)):
+            counts, _ = np.histogram(rows[column], edges)
+            lines.append(Line(centres, counts, " ".join(names), colour, "steps"))
+        return Panel(lines, f"{label} (degrees; {chance[column].median():.0f} at random)", "splits")
+
+
+def _random_halves(labels: np.ndarray, n_splits: int, seed: int) -> np.ndarray:
+    """Draw trial indices (splits, classes, 2, trials). All halves are equally large, so that their angles compare."""
+    rng = np.random.default_rng(seed)
+    trials_by_class = [np.flatnonzero(labels == label) for label in np.unique(labels)]
+    half_size = min(map(len, trials_by_class)) // 2
+    splits = []
+    for _ in range(n_splits):
+        splits.append([rng.permutation(trials)[: 2 * half_size] for trials in trials_by_class])
+    return np.array(splits).reshape(n_splits, len(trials_by_class), 2, half_size)
+
+
+def _pairs_to_compare(
+    loadings: Tensor, classes: Sequence[str], seed: int
+) -> dict[tuple[str, str], tuple[Tensor, Tensor]]:
+    """Pair halves within a class, across two classes, and with random loadings. The keys are (kind, classes)."""
+    first_halves, second_halves = loadings.unbind(dim=2)
+    pairs = {}
+    for index, name in enumerate(classes):
+        pairs["within", name] = first_halves[:, index], second_halves[:, index]
+    for a, b in combinations(range(len(classes)), 2):
+        pairs["across", f"{classes[a]} and {classes[b]}"] = first_halves[:, a], second_halves[:, b]
+    random = np.random.default_rng(seed).standard_normal(first_halves[:, 0].shape)
+    pairs["chance", "random"] = first_halves[:, 0], torch.from_numpy(random)
+    return pairs
+
+
+def _compare(one: Tensor, other: Tensor, kind: str, classes: str) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Give the angles between two loadings (splits, rows, latents): a table of all splits, and its summary."""
+    angles = principal_angles(one, other).numpy()
+    nested = nested_angles(one, other).numpy()
+    mean_angle = angles.mean(axis=1)
+    leading_angle = nested[:, 0]
+    columns = {
+        "split": np.arange(len(angles)) + 1,
+        "kind": kind,
+        "classes": classes,
+        "mean_angle": mean_angle,
+        "leading_angle": leading_angle,
+    }
+    for prefix, values in (("angle", angles), ("nested", nested)):
+        for number, column in enumerate(values.T, 1):
+            columns[f"{prefix}_{number}"] = column
+    summary = {
+        "kind": kind,
+        "classes": classes,
+        "mean_angle": _range(mean_angle),
+        "leading_angle": _range(leading_angle),
+        "angles": angles.mean(axis=0).tolist(),
+        "nested": [_range(column) for column in nested.T],
+    }
+    return pd.DataFrame(columns), summary
 
 
 def principal_angles(a: Tensor, b: Tensor) -> Tensor:
     """Give the angles in degrees between the column spaces of (..., rows, columns), the smallest first."""
-    cosines = torch.linalg.svdvals(torch.linalg.qr(a)[0].mT @ torch.linalg.qr(b)[0])
+    cosines = torch.linalg.svdvals(torch.linalg.qr(a).Q.mT @ torch.linalg.qr(b).Q)
     return cosines.clamp_max(1).acos().rad2deg()
 
 
@@ -136,21 +181,41 @@ def nested_angles(a: Tensor, b: Tensor) -> Tensor:
 
     The axes are the principal ones of the shared covariance CCᵀ. The shape is (..., columns), in degrees.
     """
-    one, other = (torch.linalg.svd(loadings, full_matrices=False)[0] for loadings in (a, b))
-    sizes = range(1, a.shape[-1] + 1)
-    return torch.stack([principal_angles(one[..., :k], other[..., :k])[..., -1] for k in sizes], dim=-1)
+    axes_a = torch.linalg.svd(a, full_matrices=False).U
+    axes_b = torch.linalg.svd(b, full_matrices=False).U
+    largest = []
+    for n_axes in range(1, a.shape[-1] + 1):
+        angles = principal_angles(axes_a[..., :n_axes], axes_b[..., :n_axes])
+        largest.append(angles[..., -1])
+    return torch.stack(largest, dim=-1)
 
 
 def _range(values: np.ndarray) -> dict[str, float]:
-    return dict(zip(("low", "median", "high"), np.percentile(values, [2.5, 50, 97.5]).tolist(), strict=True))
+    """Give the median and the middle 95%."""
+    low, median, high = np.percentile(values, [2.5, 50, 97.5]).tolist()
+    return {"low": low, "median": median, "high": high}
+
+
+def _format_range(values: dict[str, float], decimals: int) -> str:
+    return f"{values['median']:.{decimals}f} ({values['low']:.{decimals}f} to {values['high']:.{decimals}f})"
+
+
+def _nested_table(pairs: list[dict[str, Any]]) -> Table:
+    names = [f"{pair['kind']} {pair['classes']}" for pair in pairs]
+    rows = []
+    for index in range(len(pairs[0]["nested"])):
+        cells = [_format_range(pair["nested"][index], 0) for pair in pairs]
+        rows.append((str(index + 1), *cells))
+    return Table("Largest angle between the spans of the strongest axes", ("axes", *names), rows)
 
 
 def _nested_chart(pairs: list[dict[str, Any]]) -> Chart:
     lines = []
     for colour, pair in enumerate(pairs):
-        own, name = pd.DataFrame(pair["nested"]), f"{pair['kind']} {pair['classes']}"
-        axes = [str(k + 1) for k in own.index]
-        lines.append(Line(axes, own["median"].to_numpy(), name, colour, band=(own["low"], own["high"])))
+        ranges = pd.DataFrame(pair["nested"])
+        name = f"{pair['kind']} {pair['classes']}"
+        n_axes = [str(index + 1) for index in ranges.index]
+        lines.append(Line(n_axes, ranges["median"].to_numpy(), name, colour, band=(ranges["low"], ranges["high"])))
     caption = (
         "Medians and the middle 95% of the splits. The classes share their strongest axes for as long as the line "
         "across classes stays with those within. All lines rise where an axis is weak, or as strong as the next."

@@ -23,17 +23,20 @@ class Findings:
 
 
 class Analysis(ABC):
-    """The settings under ``analysis``, and the study that they describe."""
+    """A study that trains no decoder. A subclass's fields are the settings under ``analysis``."""
 
-    labelled: ClassVar[bool] = True  # it compares the classes of ``data.target``
+    labelled: ClassVar[bool] = True  # whether it compares the classes of ``data.target``
 
     @abstractmethod
     def __call__(
         self, study: Study, preprocess: Preprocess, seed: int, device: torch.device, progress: Progress
-    ) -> Findings: ...
+    ) -> Findings:
+        """Run the analysis on a study."""
 
     @abstractmethod
-    def summary(self, results: dict[str, Any]) -> Summary: ...
+    def summary(self, results: dict[str, Any]) -> Summary:
+        """Turn the content of results.json into the text and tables of the console and the report."""
 
     @abstractmethod
-    def charts(self, findings: Findings) -> Iterable[Chart]: ...
+    def charts(self, findings: Findings) -> Iterable[Chart]:
+        """Say what the report draws."""

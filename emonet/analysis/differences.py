@@ -16,10 +16,13 @@ from emonet.display import Chart, Line, Panel, Rule, Summary, Table
 from emonet.errors import check_count
 from emonet.evaluation.statistics import holm
 from emonet.features.preprocess import Preprocess
-from emonet.models.gpfa.decoder import parts, trajectory_chart
+from emonet.models.gpfa.charts import trajectory_chart
+from emonet.models.gpfa.decoder import parts
 from emonet.progress import Progress
 
 _LAGS = (1, 2, 4, 8)  # steps
+_SHUFFLES_AT_ONCE = 500
+_HISTOGRAM_BINS = 40
 
 
 @dataclass
@@ -34,42 +37,38 @@ class Differences(LatentAnalysis):
         check_count("analysis.shuffles", self.shuffles)
         trials = self.trials(study, preprocess, device, progress)
         model = self.common_model(trials)
-        tests = [
-            {"part": part, "aspect": aspect, **self.test(summarise(x), trials, seed)}
-            for part, x in parts(model, trials.y).items()
-            for aspect, summarise in (("distribution", distribution), ("dynamics", dynamics))
-        ]
-        for test, p in zip(tests, holm(np.array([test["p_value"] for test in tests])).tolist(), strict=True):
-            test["p_holm"] = p
-        paths = model.trajectories(trials.y).cpu().numpy()
-        index = np.indices((len(paths), paths.shape[-1])).reshape(2, -1)
-        place = {
-            "trial": index[0] + 1,
-            "label": np.array(study.classes)[trials.label[index[0]]],
-            "time": (index[1] + 0.5) / self.rate,
+        tests = []
+        for part, x in parts(model, trials.y).items():
+            for aspect, summarise in (("distribution", distribution), ("dynamics", dynamics)):
+                tests.append({"part": part, "aspect": aspect, **self.test(summarise(x), trials, seed)})
+        corrected = holm(np.array([test["p_value"] for test in tests])).tolist()
+        for test, p_value in zip(tests, corrected, strict=True):
+            test["p_holm"] = p_value
+        results = {
+            "analysis": "differences",
+            **self.describe(study, trials),
+            "timescales": model.timescales.tolist(),
+            "tests": tests,
         }
-        table = pd.DataFrame(place | {f"latent_{k + 1}": paths[:, k].ravel() for k in range(paths.shape[1])})
-        results = {"analysis": "differences", **self.describe(study, trials), "timescales": model.timescales.tolist()}
-        return Findings(results | {"tests": tests}, {"trajectories": table})
+        paths = model.trajectories(trials.y).cpu().numpy()
+        labels = np.array(study.classes)[trials.label]
+        return Findings(results, {"trajectories": _trajectory_table(paths, labels, self.rate)})
 
     def summary(self, results: dict[str, Any]) -> Summary:
-        rows = [
-            (
-                t["part"],
-                t["aspect"],
-                *(f"{value:.4f}" for value in (t["statistic"], t["null"]["mean"], t["p_value"], t["p_holm"])),
-            )
-            for t in results["tests"]
-        ]
+        rows = []
+        for test in results["tests"]:
+            figures = test["statistic"], test["null"]["mean"], test["p_value"], test["p_holm"]
+            rows.append((test["part"], test["aspect"], *(f"{figure:.4f}" for figure in figures)))
         table = Table("Four tests", ("part", "aspect", "share between classes", "null", "p", "p, Holm"), rows)
-        return self.summarised(
-            "Class differences", results, table, "Whole trials' labels are shuffled within each session."
-        )
+        remark = "Whole trials' labels are shuffled within each session."
+        return self.summarised("Class differences", results, table, remark)
 
     def charts(self, findings: Findings) -> Iterator[Chart]:
-        results, table, panels = findings.results, findings.tables["trajectories"], []
+        results = findings.results
+        panels = []
         for test in results["tests"]:
-            null = Line(np.convolve(test["null"]["edges"], [0.5, 0.5], "valid"), test["null"]["counts"], style="steps")
+            bin_centres = np.convolve(test["null"]["edges"], [0.5, 0.5], "valid")
+            null = Line(bin_centres, test["null"]["counts"], style="steps")
             title = f"{test['part']} {test['aspect']}: p = {test['p_holm']:.2g} (Holm)"
             panels.append(Panel([null, Rule(test["statistic"], upright=True)], "share", "shuffles", title))
         title = "Variance between classes (red), against shuffled labels"
@@ -78,24 +77,41 @@ class Differences(LatentAnalysis):
             "is a real difference. Distribution is a trial's level and spread, and dynamics is how fast it changes."
         )
         yield Chart("differences", title, [panels[:2], panels[2:]], (3.8, 2.1), caption=caption)
-        steps = table["time"].nunique()
-        paths = torch.tensor(table.filter(like="latent_").to_numpy()).reshape(-1, steps, self.n_latents).mT
-        yield trajectory_chart(
-            paths, table["label"].to_numpy()[::steps], results["classes"], self.rate, results["band"]
-        )
+
+        table = findings.tables["trajectories"]
+        n_steps = table["time"].nunique()
+        paths = torch.tensor(table.filter(like="latent_").to_numpy()).reshape(-1, n_steps, self.n_latents).mT
+        labels = table["label"].to_numpy()[::n_steps]
+        yield trajectory_chart(paths, labels, results["classes"], self.rate, results["band"])
 
     def test(self, summaries: Tensor, trials: BandPowerTrials, seed: int) -> dict[str, Any]:
-        """Test the mean share of the variance of ``summaries`` (trials, summaries) that lies between classes."""
+        """Run a permutation test of η², the share of variance between classes, averaged over the summaries.
+
+        ``summaries`` has shape (trials, summaries). Returns the statistic, its p-value and a histogram of the null.
+        """
         centred = summaries - summaries.mean(dim=0)
-        unit = centred / centred.norm(dim=0).clamp_min(1e-12)
-        shares = [
-            ((classes @ unit).square().mean(dim=-1) / classes.sum(dim=-1)).sum(dim=-1)
-            for classes in trials.memberships(self.shuffles, seed, 500)
-        ]
-        values = torch.cat(shares).cpu().numpy()
-        counts, edges = np.histogram(values[1:], 40)
-        null = {"mean": float(values[1:].mean()), "counts": counts.tolist(), "edges": edges.tolist()}
-        return {"statistic": float(values[0]), "p_value": float((values >= values[0] - 1e-12).mean()), "null": null}
+        normalised = centred / centred.norm(dim=0).clamp_min(1e-12)
+        batches = []
+        for membership in trials.memberships(self.shuffles, seed, _SHUFFLES_AT_ONCE):
+            class_sums = membership @ normalised
+            class_sizes = membership.sum(dim=-1)
+            batches.append((class_sums.square().mean(dim=-1) / class_sizes).sum(dim=-1))
+        shares = torch.cat(batches).cpu().numpy()
+        observed, shuffled = shares[0], shares[1:]
+        p_value = (shares >= observed - 1e-12).mean()  # the true labels count as one permutation
+        counts, edges = np.histogram(shuffled, _HISTOGRAM_BINS)
+        null = {"mean": float(shuffled.mean()), "counts": counts.tolist(), "edges": edges.tolist()}
+        return {"statistic": float(observed), "p_value": float(p_value), "null": null}
+
+
+def _trajectory_table(paths: np.ndarray, labels: np.ndarray, rate: float) -> pd.DataFrame:
+    """Lay out trajectories (trials, latents, steps) with a row for each step of each trial."""
+    n_trials, n_latents, n_steps = paths.shape
+    trial, step = np.indices((n_trials, n_steps)).reshape(2, -1)
+    columns = {"trial": trial + 1, "label": labels[trial], "time": (step + 0.5) / rate}
+    for latent in range(n_latents):
+        columns[f"latent_{latent + 1}"] = paths[:, latent].ravel()
+    return pd.DataFrame(columns)
 
 
 def distribution(x: Tensor) -> Tensor:
@@ -107,5 +123,9 @@ def distribution(x: Tensor) -> Tensor:
 def dynamics(x: Tensor) -> Tensor:
     """Give how fast each row changes over a few lags. Its level and scale do not matter."""
     variance = x.var(dim=-1).clamp_min(1e-24)
-    changes = [(x[..., lag:] - x[..., :-lag]).square().mean(dim=-1) / variance for lag in _LAGS if lag < x.shape[-1]]
+    changes = []
+    for lag in _LAGS:
+        if lag < x.shape[-1]:
+            differences = x[..., lag:] - x[..., :-lag]
+            changes.append(differences.square().mean(dim=-1) / variance)
     return torch.cat(changes, dim=1).clamp_min(1e-12).log()

@@ -21,11 +21,12 @@ from emonet.models.gpfa.decoder import parts
 from emonet.progress import Progress
 
 _RIDGE = 0.05  # of each row's variance; a class has few trials
+_AT_ONCE = 1 << 21  # numbers in the covariances of a batch of shuffles
 
 
 @dataclass
 class Divergence(LatentAnalysis):
-    """The divergence at each step, against the largest over all steps in each of ``shuffles`` shuffles of trials."""
+    """A permutation test at each step, with ``shuffles`` shuffles of trials, corrected by the maximum statistic."""
 
     shuffles: int = 999
 
@@ -35,56 +36,62 @@ class Divergence(LatentAnalysis):
         check_count("analysis.shuffles", self.shuffles)
         trials = self.trials(study, preprocess, device, progress)
         times = (np.arange(trials.y.shape[-1]) + 0.5) / self.rate
-        summary, tables = {}, []
+        summary = {}
+        tables = []
         for part, x in parts(self.common_model(trials), trials.y).items():
             # The latents form one Gaussian. Private channels are independent by the model, and each is its own.
-            values, p = self.test(x, part == "shared", trials, seed)
+            values, p_values = self.test(x, part == "shared", trials, seed)
+            observed, shuffled = values[0], values[1:]
             peaks = values.max(axis=1)
             curve = {
                 "part": part,
                 "time": times,
-                "divergence": values[0],
-                "null": values[1:].mean(axis=0),
-                "p_value": p,
+                "divergence": observed,
+                "null": shuffled.mean(axis=0),
+                "p_value": p_values,
             }
             tables.append(pd.DataFrame(curve))
             summary[part] = {
                 "peak": float(peaks[0]),
-                "peak_time": float(times[values[0].argmax()]),
+                "peak_time": float(times[observed.argmax()]),
                 "threshold": float(np.quantile(peaks, 0.95)),
-                "p_value": float(p.min()),
+                "p_value": float(p_values.min()),
             }
         results = {"analysis": "divergence", **self.describe(study, trials), "parts": summary}
         return Findings(results, {"divergence": pd.concat(tables, ignore_index=True)})
 
     def test(self, x: Tensor, jointly: bool, trials: BandPowerTrials, seed: int) -> tuple[np.ndarray, np.ndarray]:
-        """Give the divergence of (trials, rows, steps) under the true labels and each shuffle, and each step's p."""
+        """Test trials (trials, rows, steps), whose rows form one Gaussian if ``jointly``, and otherwise one each.
+
+        Returns:
+            The divergences (1 + shuffles, steps), with the true labels' first, and each step's corrected p-value.
+        """
         x = (x - x.mean(dim=(0, 2), keepdim=True)) / x.std(dim=(0, 2), keepdim=True).clamp_min(1e-12)
         blocks = x.mT[:, :, None] if jointly else x.mT[..., None]
-        at_once = max((1 << 21) // (blocks[0].numel() * blocks.shape[-1]), 1)
+        numbers_per_shuffle = blocks[0].numel() * blocks.shape[-1]
+        at_once = max(_AT_ONCE // numbers_per_shuffle, 1)
         curves = [divergence(blocks, classes) for classes in trials.memberships(self.shuffles, seed, at_once)]
         values = torch.cat(curves).cpu().numpy()
-        return values, (values.max(axis=1)[:, None] >= values[0] - 1e-12).mean(axis=0)
+        peaks = values.max(axis=1)
+        p_values = (peaks[:, None] >= values[0] - 1e-12).mean(axis=0)
+        return values, p_values
 
     def summary(self, results: dict[str, Any]) -> Summary:
-        rows = [
-            (part, f"{own['peak']:.2f}", f"{own['peak_time']:.2f}", f"{own['threshold']:.2f}", f"{own['p_value']:.3f}")
-            for part, own in results["parts"].items()
-        ]
+        rows = []
+        for part, test in results["parts"].items():
+            cells = [f"{test[key]:.2f}" for key in ("peak", "peak_time", "threshold")]
+            rows.append((part, *cells, f"{test['p_value']:.3f}"))
         table = Table("Largest divergence", ("part", "nats", "at second", "5% threshold", "p"), rows)
-        return self.summarised(
-            "Divergence over time", results, table, "The threshold and p allow for testing every time step."
-        )
+        remark = "The threshold and p allow for testing every time step."
+        return self.summarised("Divergence over time", results, table, remark)
 
     def charts(self, findings: Findings) -> Iterator[Chart]:
         rows = []
-        for part, own in findings.tables["divergence"].groupby("part", sort=False):
-            lines = (
-                Line(own["time"], own["divergence"], "measured", 0),
-                Line(own["time"], own["null"], "mean of shuffles"),
-            )
+        for part, curve in findings.tables["divergence"].groupby("part", sort=False):
+            measured = Line(curve["time"], curve["divergence"], "measured", 0)
+            null = Line(curve["time"], curve["null"], "mean of shuffles")
             threshold = Rule(findings.results["parts"][part]["threshold"], "5% threshold")
-            rows.append([Panel([*lines, threshold], "seconds", f"{part} (nats)")])
+            rows.append([Panel([measured, null, threshold], "seconds", f"{part} (nats)")])
         caption = (
             "The classes differ where the measured line passes the threshold. Shuffled labels pass it anywhere in the "
             "trial 5% of the time."
@@ -103,14 +110,16 @@ def divergence(blocks: Tensor, classes: Tensor, ridge: float = _RIDGE) -> Tensor
     Returns:
         Shape (labellings, steps).
     """
-    size, weights = blocks.shape[-1], classes / classes.sum(dim=-1, keepdim=True)
+    size = blocks.shape[-1]
+    weights = classes / classes.sum(dim=-1, keepdim=True)
     mean = torch.tensordot(weights, blocks, 1)
-    second = torch.tensordot(weights, blocks[..., :, None] * blocks[..., None, :], 1)
-    covariance = second - mean[..., :, None] * mean[..., None, :]
+    second_moment = torch.tensordot(weights, blocks[..., :, None] * blocks[..., None, :], 1)
+    covariance = second_moment - mean[..., :, None] * mean[..., None, :]
     covariance = covariance + ridge * torch.eye(size, dtype=blocks.dtype, device=blocks.device)
     precision = 1 / covariance if size == 1 else inverse(covariance)
     values = []
     for a, b in combinations(range(classes.shape[1]), 2):
+        # The log-determinants of the two directions cancel, which leaves only traces.
         gap = mean[:, a] - mean[:, b]
         outer = gap[..., :, None] * gap[..., None, :]
         traces = precision[:, a] * (covariance[:, b] + outer) + precision[:, b] * (covariance[:, a] + outer)
