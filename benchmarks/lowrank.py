@@ -17,7 +17,7 @@ from sklearn.metrics import balanced_accuracy_score
 from sklearn.pipeline import make_pipeline
 
 from benchmarks.timing import Result, timed
-from emonet.cli.launch import CONF
+from emonet.config.composing import CONF
 from emonet.data import simulate_eeg
 from emonet.data.formats import from_array
 from emonet.data.study import Study, make_study
@@ -28,7 +28,7 @@ from emonet.features.windows import Windowing
 from emonet.models import LowRank
 from emonet.models.spec import ModelSpec
 from emonet.progress import silent
-from emonet.study.experiment import Experiment, Validation
+from emonet.study.experiment import Experiment, Member, Validation
 from emonet.study.folder import RunFolder
 from emonet.study.run import run_study
 
@@ -68,13 +68,19 @@ def with_emonet(study: Study, protocol: CrossSubject, device: torch.device) -> f
     with initialize_config_dir(str(CONF), version_base=None):
         config = compose("train", ["model=lowrank"])
     model = ModelSpec(LowRank, {name: value for name, value in config.model.items() if name != "_target_"})
-    steps = Preprocess(l_freq=4, h_freq=47), Windowing(LENGTH), Covariance(), model
-    experiment = Experiment(*steps, protocol, Validation(**config.validation), trainer={"accelerator": device.type})
-    with tempfile.TemporaryDirectory() as folder:
-        results = run_study(
-            study, experiment, RunFolder(Path(folder), {"data": study.name, "figures": False}), silent, []
-        )
-        return results.results["metrics"]["window"]["balanced_accuracy"]["mean"]
+    experiment = Experiment(
+        [Member(Covariance(), model)],
+        protocol,
+        Preprocess.only(l_freq=4, h_freq=47),
+        Windowing(LENGTH),
+        Validation(**config.validation),
+        new_stimuli=False,  # a second study, which the peer does not make
+        trainer={"accelerator": device.type},
+    )
+    with tempfile.TemporaryDirectory() as out:
+        folder = RunFolder(Path(out), {"data": study.name, "figures": False})
+        result = run_study(study, experiment, folder, silent, [])
+    return result.scores["metrics"]["window"]["balanced_accuracy"]["mean"]
 
 
 def run(device: torch.device) -> Iterator[Result]:

@@ -21,7 +21,9 @@ GAP = 1e-4  # above the worse of the two final objectives
 
 def run(device: torch.device) -> Iterator[Result]:
     study = study_in_memory()
-    windows = extract_windows(study, Frontend(study.channels, SFREQ, Preprocess(), Windowing(LENGTH), Covariance()), [])
+    windows = extract_windows(
+        study, Frontend(study.channels, SFREQ, Preprocess.only(), Windowing(LENGTH), Covariance()), []
+    )
     x, y = windows.x.to(device), torch.tensor(windows.table["label"].eq("positive").tolist(), device=device).long()
     data = TrainingSet(x, y, x.new_ones(len(x)))
     list(islice(LowRank(62, 2).solve(data), 1))  # takes the logarithms, which both solvers then share

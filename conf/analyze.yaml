@@ -30,6 +30,7 @@ device: cpu
 seed: 0
 out: runs/${now:%Y-%m-%d_%H-%M-%S}
 figures: true
+format_version: 3  # of this file; a saved config from an earlier release keeps its meaning
 
 hydra:
   help:

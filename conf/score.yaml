@@ -27,6 +27,7 @@ seed: 0
 out: runs/${now:%Y-%m-%d_%H-%M-%S}
 figures: true
 cache: true
+format_version: 3  # of this file; a saved config from an earlier release keeps its meaning
 
 hydra:
   help:

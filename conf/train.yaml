@@ -43,17 +43,19 @@ window:
   length: 1.0
   step: null
 
-# Training data is dealt into `folds` parts, and `use` of them are held out in turn.
+# Training data is split into `folds` parts, and `use` of them are held out in turn.
 validation:
   folds: 5
   use: 1
 
 task: classification  # or regression, of the ratings in data.target
-adapt: none  # or subject, or baseline
+adapt: none  # or subject, standardize, running, baseline
+context: 0  # seconds of a trial's past over which features are averaged
 align: none  # or dann, coral: a network also learns to make its training subjects look alike
 align_weight: 1.0
 smooth: 0  # seconds of the past over which predictions are averaged
 per_band: false
+new_stimuli: true  # if training and test share stimuli, also score on ones that are held out
 compile: false  # torch.compile for networks, which pays on a GPU
 init: null  # the checkpoint of a network to go on training
 seed: 0
@@ -61,6 +63,7 @@ out: runs/${now:%Y-%m-%d_%H-%M-%S}
 figures: true
 cache: true  # or false, or a folder
 snapshot_seconds: 60  # how often unfinished networks are saved, for resuming
+format_version: 3  # of this file; a saved config from an earlier release keeps its meaning
 
 hydra:
   help:

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from emonet import features, models
     from emonet.api import evaluate
     from emonet.classifier import Classifier
-    from emonet.inference.checkpoint import load
+    from emonet.inference.loading import load
     from emonet.training.tensors import fit
 
 # OpenMP's threads spin while they wait, and beside any busy process they then starve each other. It reads this once,
@@ -27,7 +27,7 @@ __all__ = ["Classifier", "InputError", "evaluate", "features", "fit", "load", "m
 _HOMES = {
     "evaluate": "emonet.api",
     "Classifier": "emonet.classifier",
-    "load": "emonet.inference.checkpoint",
+    "load": "emonet.inference.loading",
     "fit": "emonet.training.tensors",
 }
 

@@ -13,13 +13,17 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from emonet.api import make_request
-from emonet.config.experiment import build_experiment, with_study
+from emonet.config.calls import make_request
+from emonet.config.composing import key_of
+from emonet.config.experiment import build_experiment
+from emonet.config.members import suited_to, with_listed_members
+from emonet.config.reading import read_training_study
 from emonet.data.formats import from_array, from_raw
 from emonet.data.recording import Recording
 from emonet.data.trial import Dataset, Trial
 from emonet.errors import InputError, as_list
 from emonet.evaluation.protocols import Fold
+from emonet.inference.decoder import Decoder
 from emonet.study.run import fit_everything
 
 
@@ -34,8 +38,9 @@ class Classifier(ClassifierMixin, BaseEstimator):
         ch_names: Their channels' names.
         unit: Their unit: "V", "mV" or "uV". Epochs state all three themselves.
         features: As for ``evaluate``.
-        overrides: Any other settings, as on the command line.
+        overrides: Settings as on the command line.
         random_state: The run's ``seed``.
+        settings: Any config key, with ``__`` for the dot. ``set_params`` and ``GridSearchCV`` take them too.
 
     Attributes:
         classes_: The labels, in the order of the columns of ``predict_proba``.
@@ -52,9 +57,27 @@ class Classifier(ClassifierMixin, BaseEstimator):
         features: Any = None,
         overrides: Sequence[str] = (),
         random_state: int | None = None,
+        **settings: Any,
     ) -> None:
-        self.model, self.sfreq, self.ch_names, self.unit = model, sfreq, ch_names, unit
-        self.features, self.overrides, self.random_state = features, overrides, random_state
+        self.model = model
+        self.sfreq = sfreq
+        self.ch_names = ch_names
+        self.unit = unit
+        self.features = features
+        self.overrides = overrides
+        self.random_state = random_state
+        self._settings = settings
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Give the arguments, with the config keys that have been set."""
+        return super().get_params(deep) | self._settings
+
+    def set_params(self, **params: Any) -> Self:
+        """Set arguments, or config keys such as ``model__C``. ``fit`` checks them."""
+        named = super().get_params(deep=False)
+        super().set_params(**{name: value for name, value in params.items() if name in named})
+        self._settings = self._settings | {name: value for name, value in params.items() if name not in named}
+        return self
 
     def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
         """``groups`` names each trial's subject. Validation then holds out subjects, and otherwise trials."""
@@ -63,57 +86,40 @@ class Classifier(ClassifierMixin, BaseEstimator):
             raise InputError("Classifier requires y to be passed, but the target y is None.")
         y = column_or_1d(y, warn=True)
         check_classification_targets(y)
-        metadata = getattr(X, "metadata", None)
-        columns = pd.DataFrame(index=range(len(recordings))) if metadata is None else metadata.fillna("").astype(str)
-        subjects = np.asarray(columns.get("subject", [""] * len(y)) if groups is None else groups).astype(str)
-        if not len(recordings) == len(y) == len(subjects):
-            raise InputError(f"X has {len(recordings)} trials, y {len(y)} labels, and groups {len(subjects)} values.")
         classes, indices = np.unique(y, return_inverse=True)
-        trials = [
-            Trial(
-                each,
-                str(k),
-                f"Trial {k}",
-                0.0,
-                each.duration,
-                subject or "1",
-                own.get("session", ""),
-                own.get("stimulus", ""),
-                {**own, "label": str(classes[index])},
-            )
-            for k, (each, index, subject, (_, own)) in enumerate(
-                zip(recordings, indices, subjects.tolist(), columns.iterrows(), strict=True)
-            )
-        ]
-        dataset, seed = Dataset("X", trials), [f"seed={self.random_state}"] * (self.random_state is not None)
-        overrides = [*as_list(self.overrides), *seed]
-        request, given = make_request(
-            dataset, self.model, self.features, overrides, Path(), {"cache": False, "logger": None}
-        )
-        config = request.config
-        if config["task"] != "classification" or any(each.startswith("protocol") for each in overrides):
+        names = [str(name) for name in classes]
+        trials = _trials(recordings, [names[index] for index in indices], groups, getattr(X, "metadata", None))
+        self.decoder_ = self._fit_decoder(Dataset("X", trials), names)
+        self.classes_ = classes
+        self.n_features_in_ = len(recordings[0].channels)
+        return self
+
+    def _fit_decoder(self, dataset: Dataset, classes: list[str]) -> Decoder:
+        settings = {"model": self.model, "features": self.features, **self._settings}
+        if self.random_state is not None:
+            settings["seed"] = self.random_state
+        overrides = as_list(self.overrides)
+        request = make_request(dataset, settings, overrides, Path(), {"cache": False, "logger": None})
+        keys = [*map(key_of, overrides), *(keyword.replace("__", ".") for keyword in settings)]
+        if request.config["task"] != "classification" or any(key.startswith("protocol") for key in keys):
             raise InputError(
                 "A Classifier fits classes on all that it is given. For a protocol or task, use emonet.evaluate."
             )
-        # A resampler, such as bagging, may well repeat trials.
-        config["data"] |= {"classes": [str(name) for name in classes], "copies": "keep"}
-        config, study = with_study(config, dataset)
-        if (window := config["window"])["length"] and not any("window.length" in each for each in overrides):
-            window["length"] = min(window["length"], recordings[0].duration)
-        experiment = build_experiment(
-            config, **given, protocol=_Everything("subject" if len(set(subjects)) > 2 else "trial")
-        )
-        self.decoder_, self.classes_ = fit_everything(study(), experiment), classes
-        self.n_features_in_ = len(recordings[0].channels)
-        return self
+        config = with_listed_members(request.config)
+        config["data"] |= {"classes": classes, "copies": "keep"}  # a resampler, such as bagging, may repeat trials
+        study = read_training_study(config, dataset)
+        config = suited_to(config, study)
+        if config["window"]["length"] and "window.length" not in keys:
+            config["window"]["length"] = min(config["window"]["length"], dataset.trials[0].duration)
+        protocol = _Everything("subject" if study.table["subject"].nunique() > 2 else "trial")
+        return fit_everything(study, build_experiment(config, {**request.objects, "protocol": protocol}))
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """Give shape (trials, classes)."""
         check_is_fitted(self)
-        tables = map(self.decoder_.predict, self._recordings(X))
-        return np.array(
-            [table[[f"p_{name}" for name in self.decoder_.classes]].to_numpy().mean(axis=0) for table in tables]
-        )
+        columns = [f"p_{name}" for name in self.decoder_.classes]
+        tables = [self.decoder_.predict(recording) for recording in self._recordings(X)]
+        return np.array([table[columns].to_numpy().mean(axis=0) for table in tables])
 
     def predict(self, X: Any) -> np.ndarray:
         """Give each trial's label."""
@@ -127,7 +133,8 @@ class Classifier(ClassifierMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
+        tags.input_tags.two_d_array = False
+        tags.input_tags.three_d_array = True
         return tags
 
     def _recordings(self, X: Any) -> list[Recording]:
@@ -147,6 +154,25 @@ class Classifier(ClassifierMixin, BaseEstimator):
                 f"X has {signals.shape[1]} channels on its second axis, and ch_names has {len(self.ch_names)}."
             )
         return [from_array(each, self.sfreq, self.ch_names, self.unit, f"Trial {k}") for k, each in enumerate(signals)]
+
+
+def _trials(recordings: Sequence[Recording], labels: Sequence[str], groups: Any, metadata: Any) -> list[Trial]:
+    """Make a trial of each recording. Its subject comes from ``groups`` or, without them, from the ``metadata``."""
+    rows: list[dict[str, str]] = [{} for _ in recordings]
+    if metadata is not None:
+        rows = metadata.fillna("").astype(str).to_dict("records")
+    if groups is None:
+        groups = [row.get("subject", "") for row in rows]
+    subjects = np.asarray(groups).astype(str).tolist()
+    if not len(recordings) == len(labels) == len(subjects):
+        raise InputError(f"X has {len(recordings)} trials, y {len(labels)} labels, and groups {len(subjects)} values.")
+    trials = []
+    for index, (recording, label, subject, row) in enumerate(zip(recordings, labels, subjects, rows, strict=True)):
+        design = (subject or "1", row.get("session", ""), row.get("stimulus", ""))
+        trials.append(
+            Trial(recording, str(index), f"Trial {index}", 0.0, recording.duration, *design, row | {"label": label})
+        )
+    return trials
 
 
 @dataclass

@@ -10,10 +10,13 @@ from contextvars import ContextVar
 
 _log = logging.getLogger("emonet")
 _listeners: ContextVar[tuple[Callable[[str], None], ...]] = ContextVar("listeners", default=())
+_muted = ContextVar("muted", default=False)
 
 
 def note(text: str) -> None:
     """Add a note to every open ``collect_notes``, and log it."""
+    if _muted.get():
+        return
     for listener in _listeners.get():
         listener(text)
     _log.warning(text)
@@ -40,3 +43,13 @@ def collect_notes(announce: Callable[[str], None] | None = None) -> Iterator[lis
     finally:
         _log.removeHandler(silencer)
         _listeners.reset(token)
+
+
+@contextmanager
+def muted_notes() -> Iterator[None]:
+    """Drop the notes of some work that the user did not ask for by name."""
+    token = _muted.set(True)
+    try:
+        yield
+    finally:
+        _muted.reset(token)

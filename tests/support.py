@@ -7,12 +7,12 @@ from pathlib import Path
 import mne
 import pandas as pd
 
-from emonet.cli.launch import CONF
 from emonet.cli.main import main
+from emonet.config.composing import CONF
 from emonet.data import simulate_eeg
 
 TINY = ("data.n_subjects=3", "data.n_sessions=1", "data.n_trials=6", "data.duration=4")
-QUICK = ("trainer.max_epochs=2", "figures=false", "trainer.accelerator=cpu")
+QUICK = ("trainer.max_epochs=2", "figures=false", "trainer.accelerator=cpu", "new_stimuli=false")
 EIGHT = ("F7", "F8", "F3", "F4", "T7", "T8", "O1", "O2")
 FEW_CHANNELS = f"data.picks=[{','.join(EIGHT)}]"
 MODELS = sorted({path.stem for path in (CONF / "model").glob("*.yaml")} - {"custom", "ensemble"})

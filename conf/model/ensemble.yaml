@@ -9,10 +9,16 @@ model:
   suited:  # what auto stands for
     classification:
       scalp: [tangent, lowrank]
+      long_scalp: [tangent, lowrank, gru]
+      stored: [gru, logistic context=30]
+      short_stored: [logistic, sae]
       intracranial: [tangent, lowrank, qda]
       emg: [valence_tracker, svm features=emg]
     regression:
       scalp: [tangent, lowrank]
+      long_scalp: [tangent, lowrank, gru]
+      stored: [gru, logistic context=30]
+      short_stored: [logistic, sae]
       intracranial: [tangent, lowrank]
       emg: [svm features=emg, knn features=emg]
 
@@ -25,7 +31,8 @@ preprocess:
 data:
   screen: auto
 
-# Every training trial is held out once, to weigh the members and calibrate their sum.
+# Held-out trials weigh the members and calibrate their sum. auto holds out each third of the training data in
+# turn or, in a study of 500 trials or more, one fifth.
 validation:
-  folds: 3
-  use: 3
+  folds: auto
+  use: auto

@@ -1,10 +1,9 @@
 """``emonet analyze``."""
 
 from collections.abc import Sequence
-from functools import partial
 
 from emonet.cli.launch import launch
-from emonet.cli.task import Request
+from emonet.config.request import Request, repeatable
 
 
 def main(argv: Sequence[str]) -> None:
@@ -13,33 +12,41 @@ def main(argv: Sequence[str]) -> None:
 
 def _analyze(request: Request) -> None:
     # Imported here, so that --help and a mistyped override need not wait for torch.
-    from emonet.config.settings import build_study, instantiate, noting, run_folder
+    from emonet.config.reading import read_study
+    from emonet.config.running import reporting
+    from emonet.config.settings import instantiate
     from emonet.data.fingerprint import digest, fingerprint
     from emonet.errors import InputError, check_count
     from emonet.features.preprocess import Preprocess
     from emonet.report.reports import report_analysis
     from emonet.report.summary import print_summary
     from emonet.runtime.devices import usable_device
+    from emonet.study.folder import RunFolder
     from emonet.study.provenance import provenance
 
-    config, folder, device = request.config, run_folder(request), usable_device(request.config["device"])
+    config = request.config
+    folder = RunFolder(request.out, repeatable(config))
+    device = usable_device(config["device"])
     check_count("seed", config["seed"], least=0)
-    with noting(request) as (notes, progress):
-        analysis, preprocess = (
-            instantiate("analysis", config["analysis"]),
-            instantiate("preprocess", config["preprocess"], Preprocess),
-        )
-        if analysis.labelled and config["data"]["target"] is None:
+    with reporting(request) as (notes, progress):
+        analysis = instantiate("analysis", config["analysis"])
+        preprocess = instantiate("preprocess", config["preprocess"], Preprocess)
+        data = config["data"]
+        if not analysis.labelled:
+            data = data | {"target": None}
+        elif data["target"] is None:
             raise InputError("This analysis compares classes. Set data.target to their column, such as label.")
-        study = build_study(config["data"] | ({} if analysis.labelled else {"target": None}))
+        study = read_study(data)
         findings = analysis(study, preprocess, config["seed"], device, progress)
-        identity = fingerprint(study.table.drop(columns="file"), map(digest, study.trials))
-        results = findings.results | {"fingerprint": identity} | provenance(study, notes, config["seed"])
+        inputs = fingerprint(study.table.drop(columns="file"), map(digest, study.trials))
+        results = findings.results | {"fingerprint": inputs} | provenance(study, notes, config["seed"])
         summary = analysis.summary(results)
-        report = partial(report_analysis, request.out, summary, analysis.charts(findings), study, results, config)
-        with folder.claim(identity) as finished:
-            if finished:
-                report()
-            else:
-                folder.finish(findings.tables, results, report)
+        with folder.claim(inputs) as finished:
+            if not finished:
+                for name, table in findings.tables.items():
+                    folder.write_table(name, table)
+            results |= folder.identity
+            report_analysis(request.out, summary, analysis.charts(findings), study, results, config)
+            if not finished:
+                folder.finish(results)
     print_summary(summary, request.out)

@@ -14,9 +14,8 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import emonet
-from emonet.cli.launch import CONF
-from emonet.cli.task import resolve
-from emonet.config.composing import compose
+from emonet.config.composing import CONF, compose
+from emonet.config.request import resolve
 from emonet.errors import SweepFailed, check_choice, listing
 
 _LIBRARIES = ("torch", "lightning", "hydra-core", "mne", "numpy", "scipy", "pandas", "scikit-learn")
@@ -24,7 +23,7 @@ _TOLERANCE = 0.02  # mean difference of probabilities; rounding grows as a model
 _STUDY = (
     *("data.n_subjects=3", "data.n_sessions=1", "data.n_trials=6", "data.duration=4"),
     *("data.picks=[F7,F8,F3,F4,T7,T8,O1,O2]", "protocol=fixed", "validation.use=0"),
-    *("trainer.max_epochs=2", "figures=false", "cache=false", "logger=none"),
+    *("trainer.max_epochs=2", "figures=false", "cache=false", "logger=none", "new_stimuli=false"),
 )
 # What points each kind of features at the simulated scalp EEG.
 _FEATURES = {
@@ -51,7 +50,8 @@ def main(argv: Sequence[str]) -> None:
     print(*_system(), sep="\n", flush=True)
     devices = _devices(flags.device)
     print(f"\n{'model':<18}" + "".join(f"{device:>9}" for device in devices) + "  result", flush=True)
-    if failed := [name for name in flags.models or known if not _examine(name, devices)]:
+    failed = [name for name in flags.models or known if not _examine(name, devices)]
+    if failed:
         raise SweepFailed(f"{len(failed)} model(s) failed or disagree with the CPU: {listing(failed, len(failed))}.")
     print("\nAll models agree with the CPU." if len(devices) > 1 else "\nAll models run. No GPU was compared.")
 
@@ -65,7 +65,8 @@ def _system() -> Iterator[str]:
 
     yield f"emonet {emonet.__version__}, Python {platform.python_version()}, {platform.platform()}"
     yield ", ".join(f"{name} {_version(name)}" for name in _LIBRARIES)
-    free, policy = free_memory(torch.device("cpu")) / 1e9, os.environ.get("OMP_WAIT_POLICY")
+    free = free_memory(torch.device("cpu")) / 1e9
+    policy = os.environ.get("OMP_WAIT_POLICY")
     yield f"cpu: {core_share(1)} of {os.cpu_count()} cores, {free:.1f} GB free, OMP_WAIT_POLICY={policy}"
     yield f"CUDA: {torch.version.cuda or 'not in this build of torch'}, {torch.cuda.device_count()} GPU(s)"
     if torch.backends.mps.is_available():
@@ -112,7 +113,8 @@ def _examine(name: str, devices: Sequence[str]) -> bool:
             result = "FAILED: its predictions are not finite"
         else:
             result = "ok" if difference <= _TOLERANCE else "DISAGREES"
-            result += f", differs by {difference:.1g}" * (len(devices) > 1)
+            if len(devices) > 1:
+                result += f", differs by {difference:.1g}"
     except Exception as error:  # whatever it is, the other models are still worth trying
         result = f"FAILED: {type(error).__name__}: {' '.join(str(error).split())[:300]}"
     times += ["-"] * (len(devices) - len(times))
@@ -122,16 +124,22 @@ def _examine(name: str, devices: Sequence[str]) -> bool:
 
 def _train(name: str, device: str) -> tuple[float, Any]:
     """Give the seconds of a whole run, and its held-out probabilities (windows, classes)."""
-    from emonet.config.experiment import carry_out
+    from emonet.config.running import run
 
     kind, _, index = device.partition(":")
     usual = compose([f"model={name}"])
-    overrides = [f"model={name}", *_STUDY, f"trainer.accelerator={kind}", *[f"trainer.devices=[{index}]"] * bool(index)]
-    overrides += next((own for key, own in _FEATURES.items() if key in usual.get("features", ())), ())
+    overrides = [f"model={name}", *_STUDY, f"trainer.accelerator={kind}"]
+    if index:
+        overrides.append(f"trainer.devices=[{index}]")
+    for setting, for_features in _FEATURES.items():
+        if setting in usual.get("features", ()):
+            overrides += for_features
+            break
     overrides += [f"model.{key}={value}" for key, value in _SMALL.items() if key in usual.model]
     if "members" in usual.model:  # they are weighed on held-out trials
         overrides.remove("validation.use=0")
     with TemporaryDirectory() as folder, redirect_stderr(io.StringIO()):
-        request, start = resolve("train", compose(overrides), overrides, Path(folder)), time.perf_counter()
-        run = carry_out(request)
-        return time.perf_counter() - start, run.predictions().filter(regex="^p_").to_numpy(float)
+        request = resolve("train", compose(overrides), overrides, Path(folder))
+        start = time.perf_counter()
+        result = run(request)
+        return time.perf_counter() - start, result.predictions.filter(regex="^p_").to_numpy(float)

@@ -35,21 +35,24 @@ def main(argv: Sequence[str]) -> None:
     from emonet.analysis.importance import importance  # --help need not wait for torch
     from emonet.report.canvas import Gallery
     from emonet.report.charts import draw_charts
-    from emonet.study.transfer import decoder_windows, seen_before, whole
+    from emonet.study.leaks import find_leak
+    from emonet.study.transfer import decoder_windows, whole
 
     with printed_warnings(), progress_bars() as progress:
         decoder = load_decoder(args.checkpoint, args.model_class, args.device, args.allow)
         study = _study(decoder, args)
         labelled = bool(study.classes or study.targets)
         # One recording may hold one state alone, which centring on it would remove.
-        windows = decoder_windows(decoder, study, "auto" if labelled else "none", None, progress)[0]
+        adapt = "auto" if labelled or decoder.adapt == "running" else "none"
+        windows, _ = decoder_windows(decoder, study, adapt, None, progress)
         if len(windows.table) < 2:
             raise InputError(f"{args.recording} holds one window, with no other to swap with. Give a longer one.")
         if labelled:
-            seen_before(decoder, windows)
+            find_leak(windows, [whole(windows)], [decoder.trained_on])
         found = importance(lambda fold: decoder, windows, [whole(windows)], 0, args.windows, labelled)
         write_text(args.out / "importance.csv", to_csv(found.table))
-        draw_charts(charts := list(found.charts()), study, Gallery(args.out, args.checkpoint.name))
+        charts = list(found.charts())
+        draw_charts(charts, study, Gallery(args.out, args.checkpoint.name))
     leading = found.table[found.table["p"] <= 0.05] if found.labelled else found.table
     print(charts[0].caption)
     if len(leading):
@@ -67,7 +70,8 @@ def _study(decoder: "Decoder", args: argparse.Namespace) -> "Study":
     from emonet.study.transfer import channel_settings, in_terms_of
 
     path = existing(args.recording)
-    if (layout := detect(path)) and (layout != "recordings" or path.is_dir()):
+    layout = detect(path)
+    if layout and (layout != "recordings" or path.is_dir()):
         dataset = read_layout(path, layout, signal_hints(args))
     else:
         pieces = [piece for piece, _ in as_recordings(read_signal(path, **signal_hints(args)))]
@@ -77,8 +81,9 @@ def _study(decoder: "Decoder", args: argparse.Namespace) -> "Study":
         return make_study(dataset, target=None, **channel_settings(decoder, dataset, None))
     channels = channel_settings(decoder, dataset, None)
     try:
-        rated = decoder.targets and make_rated_study(dataset, target=decoder.targets, **channels)
-        return in_terms_of(decoder, rated or make_study(dataset, **channels), None)
+        if decoder.targets:
+            return in_terms_of(decoder, make_rated_study(dataset, target=decoder.targets, **channels), None)
+        return in_terms_of(decoder, make_study(dataset, **channels), None)
     except InputError as error:
         note(f"Going on without labels. To choose or map them, use emonet score, whose report has these maps. {error}")
         return make_study(dataset, target=None, **channels)

@@ -17,12 +17,9 @@ from omegaconf.errors import OmegaConfBaseException
 
 from emonet.cli.sweep import Refusal, SweepWatch, raise_failures
 from emonet.cli.task import Work, run_job
+from emonet.config.composing import CONF, layout_of
 from emonet.errors import InputError
 from emonet.files import cache_folder, write_text
-
-_PACKAGE = Path(__file__).resolve().parents[1]
-# A wheel carries conf/ inside the package. A checkout has it alongside.
-CONF = next(path for path in (_PACKAGE / "conf", _PACKAGE.parent / "conf") if (path / "train.yaml").is_file())
 
 # Given as overrides, so that they also hold when a run's own config.yaml is the config.
 _HYDRA_SETTINGS = (
@@ -60,7 +57,8 @@ def launch(work: Work, config: str, argv: Sequence[str]) -> None:
         except InputError as error:
             raise Refusal(str(error)) from error
 
-    original, sys.argv = sys.argv, [f"emonet {config}", *_HYDRA_SETTINGS, *overrides, *flags]
+    original = sys.argv
+    sys.argv = [f"emonet {config}", *_HYDRA_SETTINGS, *overrides, *flags]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # or Hydra prints errors itself, and exits with 1
     try:
         hydra.main(config_path=str(CONF), config_name=config, version_base="1.3")(task)()
@@ -88,7 +86,9 @@ def _set_apart(saved: Path) -> Path:
 def _quote_path(override: str) -> str:
     """Hydra's grammar has no room for the accents, brackets and backslashes of ordinary paths."""
     key, _, value = override.partition("=")
-    if not (key.lstrip("+") in _PATHS or _WINDOWS_PATH.match(value)) or not re.search(r"[^\w/.-]", value, re.ASCII):
+    is_path = key.lstrip("+") in _PATHS or _WINDOWS_PATH.match(value)
+    has_special_characters = re.search(r"[^\w/.-]", value, re.ASCII)
+    if not (is_path and has_special_characters):
         return override
     several = "," in value and key != "out" and not Path(value).exists()
     if value[0] in "'\"" or "${" in value or (several and re.search(r"""['"]|^\w*[(\[]""", value)):
@@ -106,7 +106,9 @@ def _unquoted(value: str) -> str:
         parsed = OverridesParser.create().parse_override(f"path={value}")
     except HydraException as error:
         raise InputError(f"data.path={value}: its quotes do not match.") from error
-    return str(next(parsed.sweep_iterator()).text if parsed.is_sweep_override() else parsed.value())  # type: ignore[union-attr]
+    if parsed.is_sweep_override():
+        return str(next(parsed.sweep_iterator()).text)  # type: ignore[union-attr]
+    return str(parsed.value())
 
 
 def implied_data(overrides: Sequence[str]) -> list[str]:
@@ -114,14 +116,7 @@ def implied_data(overrides: Sequence[str]) -> list[str]:
     given = dict(text.partition("=")[::2] for text in overrides)
     if "data" in given or "data.path" not in given:
         return []
-    from emonet.data.datasets.layouts import detect
-
-    path = Path(_unquoted(given["data.path"]))
-    if not path.exists():
-        raise InputError(f"data.path={path}: no such file or folder. Check the path.")
-    if layout := detect(path):
-        return [f"data={layout}"]
-    raise InputError(f"data.path={path} is in no layout that emonet recognises. Name one, as in data=table.")
+    return [f"data={layout_of(Path(_unquoted(given['data.path'])))}"]
 
 
 def _explain(error: Exception, config: str) -> str:

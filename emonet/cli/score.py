@@ -8,7 +8,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 
 from emonet.cli.flags import load_decoder
 from emonet.cli.launch import launch
-from emonet.cli.task import Request
+from emonet.config.request import Request, repeatable
 from emonet.errors import InputError, check_count, check_number
 
 
@@ -18,38 +18,44 @@ def main(argv: Sequence[str]) -> None:
     parser.add_argument("--allow", action="append", default=[])
     parser.add_argument("--model-class")
     flags, rest = parser.parse_known_args(argv)
-    if (
-        rest
-        and not rest[0].startswith("-")
-        and not rest[0].endswith((".yaml", ".yml"))
-        and ("=" not in rest[0] or Path(rest[0]).exists())
-    ):
+    if rest and _is_checkpoint(rest[0]):
         rest[0] = f"checkpoint={QuotedString(rest[0], Quote.single).with_quotes()}"
     launch(lambda request: _score(request, flags), "score", rest)
 
 
+def _is_checkpoint(argument: str) -> bool:
+    """Whether the first argument names a checkpoint, and is no flag, config or override."""
+    if argument.startswith("-") or argument.endswith((".yaml", ".yml")):
+        return False
+    return "=" not in argument or Path(argument).exists()
+
+
 def _score(request: Request, flags: argparse.Namespace) -> None:
     # Imported here, so that --help and a mistyped override need not wait for torch.
-    from emonet.config.settings import build_study, cache_of, noting, read_dataset, run_folder
+    from emonet.config.reading import read_dataset, read_study
+    from emonet.config.running import reporting
+    from emonet.config.settings import cache_of
     from emonet.report.scores import summarise_run
     from emonet.report.summary import print_summary
+    from emonet.study.folder import RunFolder
     from emonet.study.transfer import channel_settings, decoder_windows, in_terms_of, score_checkpoint
 
-    config, folder, path = request.config, run_folder(request), Path(request.config["checkpoint"]).expanduser()
+    config = request.config
+    folder = RunFolder(request.out, repeatable(config))
+    path = Path(config["checkpoint"]).expanduser()
     data = config["data"]
     check_count("seed", config["seed"], least=0)
     if data["picks"] is not None or data["screen"]:
         raise InputError("The checkpoint decides the channels. Leave out data.picks and data.screen.")
-    with noting(request) as (notes, progress):
+    with reporting(request) as (notes, progress):
         decoder = load_decoder(path, flags.model_class, config["device"], flags.allow)
         if config["smooth"] is not None:
             check_number("smooth", config["smooth"], least=0)
             decoder.smooth = config["smooth"]
         dataset = read_dataset(data)
         data = data | channel_settings(decoder, dataset, data["rename"], data["subjects"])
-        study = build_study(
-            data | {"target": data["target"] or decoder.targets or "label"}, bool(decoder.targets), dataset
-        )
+        data["target"] = data["target"] or decoder.targets or "label"
+        study = read_study(data, bool(decoder.targets), dataset)
         study = in_terms_of(decoder, study, config["class_map"])
         windows, adapt = decoder_windows(decoder, study, config["adapt"], cache_of(config["cache"]), progress)
         results = score_checkpoint(path, decoder, windows, adapt, folder, notes)

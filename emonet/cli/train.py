@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from emonet.cli.launch import launch
-from emonet.cli.task import Request
+from emonet.config.request import Request
 
 
 def main(argv: Sequence[str]) -> None:
@@ -13,10 +13,10 @@ def main(argv: Sequence[str]) -> None:
 def _train(request: Request) -> float | None:
     """Carry out one run. Sweepers get its validation score, never its test score."""
     # Imported here, so that --help and a mistyped override need not wait for torch.
-    from emonet.config.experiment import carry_out
+    from emonet.config.running import run
     from emonet.report.scores import summarise_run
     from emonet.report.summary import print_summary
 
-    results = carry_out(request).results
+    results = run(request).scores
     print_summary(summarise_run(results), request.out)
     return results["validation_score"]

@@ -54,7 +54,7 @@ class Fold:
 
 
 class Protocol(ABC):
-    name: ClassVar[str]
+    name: str
     leaky: ClassVar[bool] = False
     per_subject: bool = False
 

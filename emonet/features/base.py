@@ -30,7 +30,10 @@ class Features(ABC):
 
     def __post_init__(self) -> None:
         optional = self.__dataclass_fields__["bands"].default is None
-        self.bands = {} if optional and not self.bands else parse_bands(self.bands)
+        if optional and not self.bands:
+            self.bands = {}
+        else:
+            self.bands = parse_bands(self.bands)
 
     def origin(self) -> tuple[Any, dict[str, Any]]:
         """Give the class or function that makes these features, and its settings."""
@@ -38,10 +41,15 @@ class Features(ABC):
 
     def channel_axes(self, shape: Sequence[int], n_channels: int) -> tuple[int, ...]:
         """Find the axes of one window's features that run over the channels."""
-        others = {len(shape) - 1} if self.timed else set()
-        others |= {self.band_axis % len(shape)} if self.bands else set()
-        found = [a for a, size in enumerate(shape) if a not in others and size == n_channels + bool(self.companion)]
-        return tuple(found if self.bands else found[:1])
+        other_axes = set()
+        if self.timed:
+            other_axes.add(len(shape) - 1)
+        if self.bands:
+            other_axes.add(self.band_axis % len(shape))
+        n_rows = n_channels + bool(self.companion)
+        axes = [axis for axis, size in enumerate(shape) if size == n_rows and axis not in other_axes]
+        # Without bands the axes have no known meaning, so a second one of that length may be a coincidence.
+        return tuple(axes if self.bands else axes[:1])
 
     def for_signal(self, channels: Sequence[str], sfreq: float) -> Self:
         """Give these settings with whatever they need to know of the signal. A checkpoint stores the result."""
@@ -100,12 +108,27 @@ class Features(ABC):
         return self.centre(centres)
 
     def recentre(self, x: Tensor, centre: Tensor) -> Tensor:
-        """Express features relative to a person's centre."""
+        """Express features relative to a person's centre, or under adapt=running to one centre for each window."""
         return x - centre
 
     def recentring(self, centre: Tensor) -> Callable[[Tensor], Tensor]:
         """Give ``recentre`` for one centre, with all that depends on the centre alone computed now."""
         return lambda x: self.recentre(x, centre)
+
+    @property
+    def subtracts_centre(self) -> bool:
+        """Whether ``recentre`` is a subtraction. Standardising then divides by the standard deviation as well."""
+        return type(self).recentre is Features.recentre
+
+    def centre_terms(self, x: Tensor) -> Tensor:
+        """Give a term for each window, such that ``centre_from_terms`` of their running mean is a running centre."""
+        if type(self).centre is Features.centre:
+            return x
+        return torch.stack([self.centre(x[index : index + 1]) for index in range(len(x))])
+
+    def centre_from_terms(self, means: Tensor) -> Tensor:
+        """Turn means of ``centre_terms`` (windows, ...) into a centre for each window."""
+        return means
 
     def charts(self, x: Any, table: pd.DataFrame, classes: list[str]) -> Iterable[Chart]:
         """Say what the report shows of a study's features. ``table`` has a row for each window."""

@@ -11,7 +11,7 @@ from torch import Tensor
 from emonet.errors import check_number
 from emonet.features.bands import band_bins, parse_bands
 from emonet.features.base import Features
-from emonet.features.spd import matrix_power, midpoint_mean, transform
+from emonet.features.spd import matrix_function, matrix_power, midpoint_mean, transform
 from emonet.features.tensors import as_signal, fourier, in_chunks
 from emonet.runtime.precision import full_precision
 
@@ -82,6 +82,13 @@ class Covariance(Features):
 
     def centre(self, x: Tensor) -> Tensor:
         return midpoint_mean(x)
+
+    def centre_terms(self, x: Tensor) -> Tensor:
+        """Give logarithms. Their mean is the log-Euclidean one, which a few loud windows do not rule."""
+        return matrix_function(x.double(), lambda values: values.clamp_min(1e-6 * values[..., -1:] + 1e-30).log())
+
+    def centre_from_terms(self, means: Tensor) -> Tensor:
+        return matrix_function(means, torch.exp)
 
     def recentre(self, x: Tensor, centre: Tensor) -> Tensor:
         return self.recentring(centre)(x)

@@ -1,5 +1,6 @@
 """Resampling, band-pass, notch and reference, computed for any stretch of a recording on its own."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -24,11 +25,17 @@ class Preprocess:
     """
 
     sfreq: float | None = None
-    l_freq: float | None = None
+    l_freq: float | None = 1.0
     h_freq: float | None = None
-    notch: Any = None
+    notch: Any = (50, 60)
     reference: Any = None
     reject: float | None = None
+
+    @classmethod
+    def only(cls, **steps: Any) -> "Preprocess":
+        """Give settings with the named steps, and no other."""
+        nothing: dict[str, Any] = {"l_freq": None, "notch": None}
+        return cls(**(nothing | steps))
 
     def __post_init__(self) -> None:
         for name in ("sfreq", "l_freq", "h_freq", "reject"):
@@ -64,9 +71,12 @@ class Preprocessor:
 
     def needs(self, start: int, stop: int) -> tuple[int, int]:
         """Give the input samples behind the output samples ``start:stop``. They may lie outside the recording."""
-        up, down, margin = self._resample.up, self._resample.down, self._resample.margin
+        resample = self._resample
         reach = len(self._taps) // 2
-        return (start - reach) // up * down - margin, -(-(stop + reach) // up) * down + margin
+        # The resampler turns each frame of ``down`` input samples into ``up`` output samples.
+        first_frame = (start - reach) // resample.up
+        last_frame = math.ceil((stop + reach) / resample.up)
+        return first_frame * resample.down - resample.margin, last_frame * resample.down + resample.margin
 
     def __call__(self, x: Tensor, start: int, stop: int) -> Tensor:
         """Turn the samples that ``needs(start, stop)`` names, (channels, times), into (channels, stop - start)."""
@@ -86,10 +96,12 @@ class CausalPreprocessor(Preprocessor):
         self._taps = design_causal_filter(sfreq, settings.l_freq, settings.h_freq, tuple(settings.notch))
 
     def needs(self, start: int, stop: int) -> tuple[int, int]:
-        return max(self._delayed(start, stop)[0], 0), -(-stop * self._resample.down // self._resample.up)
+        first, _ = self._delayed(start, stop)
+        return max(first, 0), math.ceil(stop * self._resample.down / self._resample.up)
 
     def __call__(self, x: Tensor, start: int, stop: int) -> Tensor:
-        (first, last), (given, end) = self._delayed(start, stop), self.needs(start, stop)
+        first, last = self._delayed(start, stop)
+        given, end = self.needs(start, stop)
         # The FFT spreads its rounding over all samples, and in float32 a later artefact would show.
         whole = F.pad(x.double(), (given - first, last - end), mode="replicate")
         reach = len(self._taps) // 2
@@ -97,7 +109,8 @@ class CausalPreprocessor(Preprocessor):
 
     def _delayed(self, start: int, stop: int) -> tuple[int, int]:
         """Give whole frames of input, late by the reach of the filter and by that of the resampler."""
-        reach, margin = len(self._taps) // 2, self._resample.margin
+        reach = len(self._taps) // 2
+        margin = self._resample.margin
         first, last = super().needs(start - reach, stop - reach)
         return first - margin, last - margin
 

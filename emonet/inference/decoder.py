@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,28 +11,35 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from emonet.errors import InputError, listing
-from emonet.features.frontend.pipeline import Frontend, Windows
+from emonet.errors import InputError
+from emonet.features.adaptation import Adaptation, RunningAdaptation
+from emonet.features.frontend.pipeline import Extractor, Frontend, Windows
+from emonet.inference import checkpoint
 from emonet.inference.batched import logits_of
-from emonet.inference.smoothing import Smoother
+from emonet.inference.branch import Branch, combiner_of
+from emonet.inference.predictor import Predictor, combined
 from emonet.inference.sources import as_recordings
 from emonet.inference.stream import Stream
 from emonet.models.base import Model
 from emonet.models.ensemble import Ensemble
-from emonet.models.per_band import PerBand
+from emonet.models.history import history_of, set_history
 from emonet.models.spec import ModelSpec
 from emonet.notes import note
 
 
 class Decoder(nn.Module):
-    """What ``emonet.load`` gives. ``model`` is the fitted module, and ``classes`` or ``targets`` name its outputs.
+    """A fitted pipeline, as ``emonet.load`` gives it: a list of branches, and a combiner if there are several.
 
-    A decoder trained with ``adapt`` takes features relative to a ``centre``; ``centred_on`` says whose it is.
-    Its outputs are averaged over the past ``smooth`` seconds. ``trained_on`` marks the recordings that it has learned
-    from, and is ``None`` in checkpoints too old to say.
+    Attributes:
+        branches: Each has features and a fitted model.
+        model: The model of the one branch, or the ``Ensemble`` that combines several.
+        classes: The names of the outputs, or nothing for a regression.
+        targets: The names of a regression's outputs.
+        adapt: The setting that it was trained with.
+        centred_on: Whose statistics an adapted decoder has.
+        smooth: Seconds of the past over which its outputs are averaged.
+        fits: How each model was chosen, as in results.json.
     """
-
-    centre: Tensor | None
 
     def __init__(
         self,
@@ -44,18 +52,69 @@ class Decoder(nn.Module):
         *,
         targets: Sequence[str] = (),
         smooth: float = 0.0,
+        branches: Sequence[Branch] = (),
     ) -> None:
         super().__init__()
-        self.frontend, self.model, self.blueprints = frontend, model, list(blueprints)
-        self.classes, self.centred_on = list(classes), centred_on
-        self.targets, self.smooth = list(targets), smooth
-        self.trained_on: list[int] | None = None
-        self.register_buffer("centre", centre)
-        # Moves with the module, so that even a model with no tensors of its own has a device.
-        self.register_buffer("_anchor", torch.from_numpy(np.zeros(0, dtype=np.float32)), persistent=False)
-        self.fits: list[dict[str, Any]] = []  # how each model was chosen; see results.json
+        self.branches = list(branches) or _branches_of(frontend, model, blueprints, centre)
+        self.model = model
+        self.classes = list(classes)
+        self.targets = list(targets)
+        self.adapt = "none" if self.centre is None else "subject"
+        self.centred_on = centred_on
+        self.smooth = smooth
+        self.fits: list[dict[str, Any]] = []
         self._calibrated = False
+        self._register_adaptations()
+        # Moves with the module, so that even a model with no tensors of its own has a device.
+        self.register_buffer("_anchor", torch.zeros(0, device="cpu"), persistent=False)
         self.eval()
+
+    @classmethod
+    def of(cls, branches: Sequence[Branch], classes: Sequence[str], targets: Sequence[str], smooth: float) -> "Decoder":
+        """Make the decoder of some branches. The members of an ensemble start with equal weights."""
+        model = combiner_of(branches, regression=bool(targets))
+        specs = [branch.spec for branch in branches]
+        return cls(branches[0].frontend, model, specs, classes, targets=targets, smooth=smooth, branches=branches)
+
+    def _register_adaptations(self) -> None:
+        """Make the adaptations submodules, so that they move with the decoder."""
+        self._adaptations = nn.ModuleList(branch.adaptation for branch in self.leaders if branch.adaptation)
+
+    # What it is
+
+    @property
+    def leaders(self) -> list[Branch]:
+        """The first branch of each member. It stands for the member's features."""
+        return [branch for branch in self.branches if branch.band in (None, 0)]
+
+    @property
+    def frontend(self) -> Frontend:
+        """The channels, preprocessing and windows of all branches, with the features of the first."""
+        return self.branches[0].frontend
+
+    @frontend.setter
+    def frontend(self, frontend: Frontend) -> None:
+        for branch in self.branches:
+            is_first_member = branch.member == self.branches[0].member
+            branch.frontend = frontend if is_first_member else replace(frontend, features=branch.frontend.features)
+
+    @property
+    def blueprints(self) -> list[ModelSpec]:
+        return [branch.spec for branch in self.branches]
+
+    @property
+    def centre(self) -> Tensor | None:
+        adaptation = self.branches[0].adaptation
+        return None if adaptation is None else adaptation.centre
+
+    @property
+    def trained_on(self) -> list[int] | None:
+        """Hashes of the trials that it has learned from, or ``None`` from a checkpoint too old to say."""
+        return history_of([self.model])
+
+    @trained_on.setter
+    def trained_on(self, hashes: Sequence[int] | None) -> None:
+        set_history(self.model, hashes)
 
     @property
     def device(self) -> torch.device:
@@ -64,23 +123,23 @@ class Decoder(nn.Module):
     @property
     def name(self) -> str:
         """The name of the model's class."""
-        return (Ensemble if isinstance(self.model, Ensemble) else self.blueprints[0].cls).__name__
+        return Ensemble.__name__ if len(self.leaders) > 1 else self.branches[0].spec.name
 
     @property
     def per_band(self) -> bool:
-        return isinstance(self.model, PerBand)
+        return len(self.leaders) == 1 and self.branches[0].band is not None
 
     @property
     def parts(self) -> list[str]:
-        """Name the models whose outputs are averaged, if there are several."""
-        if isinstance(self.model, Ensemble):
-            return self.model.names
+        """Name the members or the bands whose outputs are combined, if there are any."""
+        if len(self.leaders) > 1:
+            return [branch.member for branch in self.leaders]
         return list(self.frontend.features.bands) if self.per_band else []
 
     @property
     def members(self) -> list[Any]:
         """The model of each band, or the one model."""
-        return list(self.model.get_submodule("members").children()) if self.per_band else [self.model]
+        return [branch.model for branch in self.branches] if self.per_band else [self.model]
 
     @property
     def channels(self) -> list[str]:
@@ -89,6 +148,21 @@ class Decoder(nn.Module):
     @property
     def sfreq(self) -> float:
         return self.frontend.sfreq
+
+    @property
+    def uses_past(self) -> bool:
+        """Whether an output depends on earlier windows, even before smoothing."""
+        return self.adapt == "running" or any(branch.context or branch.model.recurrent for branch in self.branches)
+
+    @property
+    def equivalent_adaptations(self) -> tuple[str, ...]:
+        """The values of ``adapt`` that give features on the scale that this decoder was trained on."""
+        for group in (("subject", "baseline"), ("standardize", "running")):
+            if self.adapt in group:
+                return group
+        return ("none",)
+
+    # From a signal
 
     def predict(
         self,
@@ -99,6 +173,8 @@ class Decoder(nn.Module):
         unit: str | None = None,
     ) -> pd.DataFrame:
         """Decode every window of a recording. Channels are matched by name, and the signal is resampled.
+
+        Each epoch, or each unbroken stretch of a continuous signal, is taken as one trial of the same person.
 
         Args:
             source: A path, an MNE Raw or Epochs, or an array of shape (channels, times).
@@ -111,41 +187,39 @@ class Decoder(nn.Module):
             adds the window's mean ``state``, and its 95% interval as ``state_low`` and ``state_high``.
             A regression gives ``onset`` and ``predicted_<target>``.
         """
-        found = self._features(self.frontend, source, sfreq, ch_names, unit)
-        x, onsets = self._centred(torch.cat([x for x, _ in found])), [own for _, own in found]
-        parts = np.split(self.outputs(x), np.cumsum([len(own) for own in onsets])[:-1])
-        smoothed = [Smoother(self.smooth)(*each) for each in zip(parts, onsets, strict=True)]
-        return self.table(np.concatenate(smoothed), np.concatenate(onsets), x)
+        pieces = self._read(self._extractor(), source, sfreq, ch_names, unit)
+        self._note_centre()
+        features = [torch.cat(of_member) for of_member in zip(*(piece.features for piece in pieces), strict=True)]
+        onsets = np.concatenate([piece.onsets for piece in pieces])
+        trials = np.repeat(np.arange(len(pieces)), [len(piece.onsets) for piece in pieces])
+        outputs = self.predictor()(features, onsets, trials)
+        return self.prediction_table(outputs.whole, onsets, outputs.extras)
 
     def stream(self, *, sfreq: float, ch_names: Sequence[str], unit: str, track: bool = False) -> Stream:
         """Open a stream whose ``push`` takes chunks of any size, and gives the rows of ``predict`` as they are ready.
 
         With ``track``, it gives the rows of ``track(causal=True)``.
         """
-        said: set[str] = set()
-        frontend, smoother = self.frontend, Smoother(self.smooth)
-        columns = [
-            *self.table(np.zeros((0, len(self.targets or self.classes))), np.zeros(0)),
-            *self.model.extra_columns,
-        ]
         if track:
             tracking = self._tracking()
-            frontend, columns, follow = tracking.frontend, tracking.columns, tracking.follower(causal=True)
+            follow = tracking.follower(causal=True)
 
-        def rows(windows: Windows) -> pd.DataFrame:
-            for kind, complaint in _complaints(windows).items():
-                if kind not in said:
-                    said.add(kind)
-                    note(f"The stream at {windows.onsets[0]:g} s: {complaint}")
-            x, onsets = windows.x, windows.onsets
-            if track:
-                return follow(x, onsets)
-            x = self._centred(x, warn=False)
-            return self.table(smoother(self.outputs(x), onsets), onsets, x)
+            def states(windows: Windows) -> pd.DataFrame:
+                return follow(windows.x, windows.onsets)
 
-        if not track:
-            self._warn_of_centre()
-        return Stream(frontend, rows, columns, self.device, sfreq, ch_names, unit)
+            extractor = Extractor([tracking.frontend])
+            return Stream(extractor, states, tracking.columns, self.device, sfreq, ch_names, unit)
+
+        self._note_centre()
+        predictor = self.predictor()
+
+        def predictions(windows: Windows) -> pd.DataFrame:
+            outputs = predictor(windows.features, windows.onsets, np.zeros(len(windows.onsets), int))
+            return self.prediction_table(outputs.whole, windows.onsets, outputs.extras)
+
+        no_rows = self.prediction_table(np.zeros((0, len(self.targets or self.classes))), np.zeros(0))
+        columns = [*no_rows.columns, *self.model.extra_columns]
+        return Stream(self._extractor(), predictions, columns, self.device, sfreq, ch_names, unit)
 
     def track(self, source: Any, *, causal: bool = False, **signal: Any) -> pd.DataFrame:
         """Give a valence tracker's state at every bin: ``onset``, ``state``, ``state_low`` and ``state_high``.
@@ -153,14 +227,14 @@ class Decoder(nn.Module):
         ``causal`` runs the filter alone, so that no bin depends on a later one. The rest is as for ``predict``.
         """
         tracking = self._tracking()
-        found = self._features(tracking.frontend, source, **signal)
-        return pd.concat([tracking.follower(causal)(x, onsets) for x, onsets in found], ignore_index=True)
+        pieces = self._read(Extractor([tracking.frontend]), source, **signal)
+        return pd.concat([tracking.follower(causal)(piece.x, piece.onsets) for piece in pieces], ignore_index=True)
 
     def episodes(self, track: pd.DataFrame, longer_than: float, *, below: float = 0.0) -> pd.DataFrame:
         """List where a ``track`` stays ``below`` a level for more than ``longer_than`` seconds.
 
-        Zero is the median of the recording or the calibration. The
-        columns are ``onset``, ``duration`` and the mean ``state``.
+        Zero is the median of the recording or the calibration. The columns are ``onset``, ``duration`` and the mean
+        ``state``.
         """
         return self._tracking().episodes(track, longer_than, below)
 
@@ -171,94 +245,125 @@ class Decoder(nn.Module):
         ch_names: Sequence[str] | None = None,
         unit: str | None = None,
     ) -> "Decoder":
-        """Centre this decoder on a new person, in place, from unlabelled recordings as ``predict`` takes them.
+        """Adapt this decoder to a new person, in place, from unlabelled recordings as ``predict`` takes them.
 
-        After ``adapt=subject`` they should cover the person's states evenly, since whatever is constant across them
-        is removed. After ``adapt=baseline`` they should be rest.
+        After ``adapt=subject`` or ``standardize`` they should cover the person's states evenly, since whatever is
+        constant across them is removed. After ``adapt=baseline`` they should be rest. ``adapt=running`` needs no
+        calibration, and takes one as the person's past.
         """
         if self.centre is None:
             raise InputError("This decoder was trained without adaptation. Train with adapt=subject to calibrate.")
         if not sources:
             raise InputError("Calibration needs at least one recording.")
-        x = torch.cat([x for each in sources for x, _ in self._features(self.frontend, each, sfreq, ch_names, unit)])
-        self.centre, self.centred_on, self._calibrated = (
-            self.frontend.features.centre(x),
-            "a calibration",
-            True,
-        )
+        extractor = self._extractor()
+        pieces = [piece for source in sources for piece in self._read(extractor, source, sfreq, ch_names, unit)]
+        calibrated = {}
+        for index, branch in enumerate(self.leaders):
+            x = torch.cat([piece.features[index] for piece in pieces])
+            if branch.adaptation:
+                calibrated[branch.member] = branch.adaptation.calibrated(branch.frontend.features, x)
+        for branch in self.branches:
+            branch.adaptation = calibrated[branch.member]
+        self._register_adaptations()
+        self.centred_on = "a calibration"
+        self._calibrated = True
         return self
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint, which ``emonet.load`` opens."""
-        from emonet.inference.checkpoint import save  # it imports this module
+        checkpoint.save(self, Path(path))
 
-        save(self, Path(path))
+    # From features
 
-    def outputs(self, x: Tensor) -> np.ndarray:
-        """Give log-probabilities or ratings (windows, outputs) for features that are already centred."""
-        outputs = logits_of(self.model, x, self.device).double()
-        return (outputs if self.targets else outputs.log_softmax(dim=-1)).numpy()
+    def predictor(self, *, adapted: bool = False, smooth: float | None = None) -> Predictor:
+        """Begin to decode one person's features, with the decoder's own ``smooth`` by default; see ``Predictor``."""
+        if smooth is None:
+            smooth = self.smooth
+        return Predictor(self.branches, self.model, bool(self.targets), smooth, self.device, adapted=adapted)
+
+    def outputs(self, *features: Tensor) -> np.ndarray:
+        """Give log-probabilities or ratings (windows, outputs), for each member's features, already adapted.
+
+        Each window is taken by itself, as if it were the first of a trial.
+        """
+        of_member = dict(zip((branch.member for branch in self.leaders), features, strict=True))
+        of_branches = []
+        for branch in self.branches:
+            x = branch.own_band(of_member[branch.member])
+            of_branches.append(logits_of(branch.model.each_alone, x, self.device))
+        return combined(self.model, of_branches, bool(self.targets))[:, 0].numpy()
 
     def table(self, outputs: np.ndarray, onsets: np.ndarray, x: Tensor | None = None) -> pd.DataFrame:
         """Make the prediction table of ``outputs``. With their features ``x``, it has the model's extra columns."""
+        if x is None or not self.model.extra_columns:
+            return self.prediction_table(outputs, onsets)
+        return self.prediction_table(outputs, onsets, logits_of(self.model.extras, x, self.device).numpy())
+
+    def tabulate(self, x: Tensor, onsets: np.ndarray) -> pd.DataFrame:
+        """Make the prediction table of ``outputs(x)``."""
+        return self.table(self.outputs(x), onsets, x)
+
+    def prediction_table(
+        self, outputs: np.ndarray, onsets: np.ndarray, extras: np.ndarray | None = None
+    ) -> pd.DataFrame:
+        """Make the prediction table of ``outputs``, with the values of the model's extra columns if given."""
         columns = {"onset": np.array(onsets)}
         if self.targets:
-            columns |= {f"predicted_{name}": column for name, column in zip(self.targets, outputs.T, strict=True)}
+            for name, ratings in zip(self.targets, outputs.T, strict=True):
+                columns[f"predicted_{name}"] = ratings
         else:
             odds = np.exp(outputs - outputs.max(axis=1, keepdims=True))
             columns["prediction"] = np.array(self.classes)[outputs.argmax(axis=1)]
-            columns |= {f"p_{name}": p for name, p in zip(self.classes, odds.T / odds.sum(axis=1), strict=True)}
-        if x is not None and (names := self.model.extra_columns):
-            columns |= dict(zip(names, logits_of(self.model.extras, x, self.device).numpy().T, strict=True))
+            for name, probabilities in zip(self.classes, odds.T / odds.sum(axis=1), strict=True):
+                columns[f"p_{name}"] = probabilities
+        if extras is not None:
+            columns |= dict(zip(self.model.extra_columns, extras.T, strict=True))
         return pd.DataFrame(columns, copy=False)
 
-    def tabulate(self, x: Tensor, onsets: np.ndarray) -> pd.DataFrame:
-        """Make the prediction table for features (windows, ...) that are already centred. Nothing is smoothed."""
-        return self.table(self.outputs(x), onsets, x)
+    # Reading
+
+    def _extractor(self) -> Extractor:
+        return Extractor([branch.frontend for branch in self.leaders])
 
     def _tracking(self) -> Any:
-        return self.model.tracking(self.frontend, self.centre, self._calibrated)
+        tracking = self.model.tracking(self.frontend, self.centre, self._calibrated)
+        if self.uses_past or self.adapt == "standardize":
+            raise InputError("A track follows single bins. Train with context=0, and with adapt=none or subject.")
+        return tracking
 
-    def _warn_of_centre(self) -> None:
-        if self.centre is not None and not self._calibrated:
+    def _note_centre(self) -> None:
+        adaptation = self.branches[0].adaptation
+        if adaptation and not isinstance(adaptation, RunningAdaptation) and not self._calibrated:
             note(f"This decoder is centred on {self.centred_on}. For anyone else, use --calibrate.")
 
-    def _centred(self, x: Tensor, *, warn: bool = True) -> Tensor:
-        if warn:
-            self._warn_of_centre()
-        return x if self.centre is None else self.frontend.features.recentre(x, self.centre)
-
-    def _features(
+    def _read(
         self,
-        frontend: Frontend,
+        extractor: Extractor,
         source: Any,
         sfreq: float | None = None,
         ch_names: Sequence[str] | None = None,
         unit: str | None = None,
-    ) -> list[tuple[Tensor, np.ndarray]]:
-        """Give the features and onsets of each unbroken piece of a source."""
-        found = []
+    ) -> list[Windows]:
+        """Give the windows of each unbroken piece of a source, with onsets from the source's start."""
+        frontend = extractor.frontend
+        pieces = []
         for recording, start in as_recordings(source, sfreq, ch_names, unit, frontend.window.length or 1.0):
-            windows = frontend.extract(recording, device=self.device)
-            for complaint in _complaints(windows).values():
+            windows = extractor.extract(recording, device=self.device)
+            for complaint in windows.complaints().values():
                 note(f"{recording.name}: {complaint}")
-            found.append((windows.x, start + windows.onsets))
-        if not any(len(x) for x, _ in found):
+            pieces.append(replace(windows, onsets=start + windows.onsets))
+        if not any(len(piece.onsets) for piece in pieces):
             raise InputError(
                 f"{recording.name}: every window exceeds {frontend.preprocess.reject:g} µV peak to peak, the "
                 "preprocess.reject of this decoder. Check the recording's unit and its noisy channels."
             )
-        return found
+        return pieces
 
 
-def _complaints(windows: Windows) -> dict[str, str]:
-    found = {}
-    if windows.flat:
-        found["flat"] = f"{listing(windows.flat)} flat throughout. Predictions may be wrong."
-    if windows.clipped:
-        found["clipped"] = f"the signal of {listing(windows.clipped)} looks clipped. Check the amplifier's gain."
-    if not windows.plausible:
-        found["unit"] = f"{windows.amplitude:.3g} µV peak to peak is implausible. Check its unit."
-    if windows.rejected:
-        found["rejected"] = f"left out {windows.rejected} window(s) above the rejection amplitude."
-    return found
+def _branches_of(frontend: Frontend, model: Model, specs: Sequence[ModelSpec], centre: Tensor | None) -> list[Branch]:
+    """Give the branch of one model, or those of a model for each band."""
+    adaptation = None if centre is None else Adaptation(centre)
+    if not isinstance(model, Ensemble):
+        return [Branch(frontend, model, specs[0], adaptation)]
+    models: Any = model.members
+    return [Branch(frontend, models[band], spec, adaptation, band=band) for band, spec in enumerate(specs)]

@@ -42,22 +42,37 @@ class _Frozen(TorchFunctionMode):
 class _Graph(nn.Module):
     def __init__(self, decoder: Decoder) -> None:
         super().__init__()
-        self.model, self.features, self.sfreq = decoder.model, decoder.frontend.features, decoder.sfreq
-        self.rates = bool(decoder.targets)
-        self.recentre = None if decoder.centre is None else self.features.recentring(decoder.centre)
+        self.model = decoder.model
+        self.sfreq = decoder.sfreq
+        self.regression = bool(decoder.targets)
+        self.features = [branch.frontend.features for branch in decoder.leaders]
+        self.adaptations = [
+            branch.adaptation.begin(branch.frontend.features) if branch.adaptation else None
+            for branch in decoder.leaders
+        ]
 
     def forward(self, windows: Tensor) -> Tensor:
-        x = self.features(windows, self.sfreq)
+        inputs = []
+        for features, adapt in zip(self.features, self.adaptations, strict=True):
+            x = features(windows, self.sfreq)
+            inputs.append(adapt(x) if adapt else x)
+        side_by_side = inputs[0] if len(inputs) == 1 else torch.cat([x.flatten(1) for x in inputs], dim=1)
         with _Frozen() if exporting() else nullcontext():
-            outputs = self.model(self.recentre(x) if self.recentre else x)
-        return outputs if self.rates else outputs.softmax(dim=-1)
+            outputs = self.model(side_by_side)
+        return outputs if self.regression else outputs.softmax(dim=-1)
 
 
 def export_onnx(decoder: Decoder, path: Path) -> tuple[tuple[int, int], float]:
     """Write the graph once ONNX Runtime agrees with torch. Gives a window's shape, and the largest difference."""
     frontend, name = decoder.frontend, decoder.name
-    if is_ours(frontend.features) and not frontend.features.exportable:
-        raise InputError(f"{type(frontend.features).__name__} features have no ONNX form. {_SUPPORTED}")
+    for features in (branch.frontend.features for branch in decoder.leaders):
+        if is_ours(features) and not features.exportable:
+            raise InputError(f"{type(features).__name__} features have no ONNX form. {_SUPPORTED}")
+    if decoder.uses_past:
+        raise InputError(
+            "The graph takes each window alone, and this decoder draws on earlier ones. Use decoder.stream, or train "
+            "without context, adapt=running and gru."
+        )
     if frontend.window.length is None:
         raise InputError("ONNX needs windows of one length. Train with a window.length in seconds.")
     try:

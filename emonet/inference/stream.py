@@ -11,8 +11,10 @@ import torch
 from emonet.data.channels.matching import find_channels
 from emonet.data.formats import from_array
 from emonet.errors import InputError
-from emonet.features.frontend.pipeline import Frontend, Windows
+from emonet.features.frontend.pipeline import Extractor, Frontend, Windows
 from emonet.notes import note
+
+_WINDOWS_TRIED = 2000  # for the latency; the resampler's frames repeat within these
 
 
 class Stream:
@@ -24,7 +26,7 @@ class Stream:
 
     def __init__(
         self,
-        frontend: Frontend,
+        frontend: Frontend | Extractor,
         rows: Callable[[Windows], pd.DataFrame],
         columns: Sequence[str],
         device: torch.device,
@@ -32,30 +34,46 @@ class Stream:
         ch_names: Sequence[str],
         unit: str,
     ) -> None:
-        if frontend.window.length is None:
+        self._extractor = frontend if isinstance(frontend, Extractor) else Extractor([frontend])
+        self._frontend = self._extractor.frontend
+        window = self._frontend.window
+        if window.length is None:
             raise InputError(
                 "This decoder takes a whole recording as one window, so it needs the future. "
                 "To stream, train it with a window.length in seconds."
             )
         # A signal of ones shows how each channel is scaled to µV. The odd length keeps its axes apart.
-        blank = np.ones((len(ch_names or ()), len(ch_names or ()) + 2))
-        self._recording = from_array(blank, sfreq, ch_names, unit, "The stream")
-        self._scales = self._recording.read(range(len(blank)), 0, 1)
-        needed = [*frontend.channels, *filter(None, [frontend.features.companion])]
-        find_channels(self._recording, needed, frontend.rename)
-        self._frontend, self._rows, self._device = frontend, rows, device
-        needs, margin = frontend.preprocessor(self._recording).needs, frontend.features.margin(frontend.sfreq)
-        self._needs = lambda start, stop: needs(start - margin, stop + margin)
-        self._lead = frontend.features.lead(frontend.sfreq)
-        starts, self._length = frontend.window.cut(0.0, frontend.window.length, frontend.sfreq)
-        self._step, self._next, self._closed = starts.step, 0, False
-        self._buffer, self._first = np.zeros((len(blank), 0), np.float32), 0
-        self._shared: torch.Tensor | None = None
-        self._nothing = pd.DataFrame(
+        n_channels = len(ch_names or ())
+        self._recording = from_array(np.ones((n_channels, n_channels + 2)), sfreq, ch_names, unit, "The stream")
+        self._scales = self._recording.read(range(n_channels), 0, 1)
+        needed = list(self._frontend.channels)
+        if self._extractor.companion:
+            needed.append(self._extractor.companion)
+        find_channels(self._recording, needed, self._frontend.rename)
+
+        self._rows = rows
+        self._device = device
+        self._preprocessor = self._extractor.preprocessor(self._recording)
+        self._no_rows = pd.DataFrame(
             {name: pd.Series(dtype=str if name == "prediction" else float) for name in columns}
         )
-        ends = self._length + self._step * np.arange(2000)  # the resampler's frames repeat within these
-        self.latency = max(self._needs(0, end)[1] / sfreq - end / frontend.sfreq for end in ends.tolist())
+        self._complained: set[str] = set()
+        self._closed = False
+
+        # These count samples after resampling.
+        starts, self._length = window.cut(0.0, window.length, self._frontend.sfreq)
+        self._step = starts.step
+        self._next = 0  # where the next window starts
+        self._ahead: torch.Tensor | None = None  # the lead of the first window
+
+        # These count samples as they arrive.
+        self._buffer = np.zeros((n_channels, 0), np.float32)
+        self._first = 0  # the number of the buffer's first sample
+
+        starts = range(0, _WINDOWS_TRIED * self._step, self._step)
+        self.latency = max(
+            self._needs(start)[1] / sfreq - (start + self._length) / self._frontend.sfreq for start in starts
+        )
 
     def push(self, chunk: Any) -> pd.DataFrame:
         """Take the next samples, shape (channels, times), and give the rows that they complete, often none.
@@ -86,37 +104,50 @@ class Stream:
     def _received(self) -> int:
         return self._first + self._buffer.shape[1]
 
+    def _needs(self, start: int) -> tuple[int, int]:
+        """Give the arriving samples behind the window that begins at ``start``."""
+        lead, margin = self._extractor.lead, self._extractor.margin
+        return self._preprocessor.needs(start - lead - margin, start + self._length + margin)
+
     def _last_needed(self, start: int) -> int:
-        first, last = self._needs(start - self._lead, start + self._length)
+        first, last = self._needs(start)
         return max(last, 1 - first)  # what lies before the beginning is mirrored from after it
 
     def _emit(self, count: int) -> pd.DataFrame:
+        """Decode the next ``count`` windows, and drop the samples that no later one needs."""
         tables = self._decode(self._next, count) if count else []
         self._next += count * self._step
-        keep = self._needs(self._next - self._lead, self._next + self._length)[0]
-        first = min(max(keep, self._first), self._received)
-        self._buffer, self._first = self._buffer[:, first - self._first :], first
+        first_needed, _ = self._needs(self._next)
+        first = min(max(first_needed, self._first), self._received)
+        self._buffer = self._buffer[:, first - self._first :]
+        self._first = first
         if len(tables) > 1:
             return pd.concat(tables, ignore_index=True)
-        return tables[0] if tables else self._nothing.copy()
+        return tables[0] if tables else self._no_rows.copy()
 
     @torch.inference_mode()
     def _decode(self, start: int, count: int) -> list[pd.DataFrame]:
         sfreq = self._frontend.sfreq
-        span = start / sfreq, ((count - 1) * self._step + self._length) / sfreq
+        span = (start / sfreq, ((count - 1) * self._step + self._length) / sfreq)
         recording = replace(self._recording, n_times=self._received, read=self._read)
         # A gap is filled by mirroring what follows it, which for a causal window must not be a later one.
         if count > 1 and self._frontend.causal and not np.isfinite(self._buffer).all():
             return self._one_by_one(start, count)
         try:
-            windows = self._frontend.extract(recording, span, device=self._device, shared=self._shared)
+            windows = self._extractor.extract(recording, span, device=self._device, ahead=self._ahead)
         except InputError as error:
             if count > 1:
                 return self._one_by_one(start, count)
             note(f"Left out the window at {span[0]:g} s. {error}")
             return []
-        self._shared = windows.lead
-        return [self._rows(windows)] if len(windows.onsets) else []
+        self._ahead = windows.lead
+        if not len(windows.onsets):
+            return []
+        for kind, complaint in windows.complaints().items():
+            if kind not in self._complained:
+                self._complained.add(kind)
+                note(f"The stream at {windows.onsets[0]:g} s: {complaint}")
+        return [self._rows(windows)]
 
     def _one_by_one(self, start: int, count: int) -> list[pd.DataFrame]:
         return [table for k in range(count) for table in self._decode(start + k * self._step, 1)]

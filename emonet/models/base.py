@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -14,8 +14,9 @@ from emonet.errors import InputError, check_choice, check_count, check_number
 from emonet.features.frontend.extraction import StudyWindows
 from emonet.features.frontend.pipeline import Frontend
 from emonet.features.tensors import in_chunks
+from emonet.models.arguments import arguments
 from emonet.models.columns import Computed
-from emonet.models.networks.keyed_random import KeyedRandom
+from emonet.models.keyed_random import KeyedRandom
 from emonet.models.scaling import FittedBuffers, Standardize
 from emonet.models.weighing import fit_weights
 from emonet.notes import note
@@ -24,8 +25,8 @@ from emonet.progress import Progress
 Weights = Mapping[str, Tensor]
 Figures = Mapping[str, Tensor | float]
 
-# A network is refitted after its validation, and may then be far surer than the timid one that was measured.
-_BOLDEST = 2.0
+# A network is refitted after its validation, and may then be far more confident than the one that was measured.
+_LARGEST_SCALE = 2.0
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,38 @@ class Model(FittedBuffers):
     supervised = True
     #: What the model adds to prediction tables.
     extra_columns: tuple[str, ...] = ()
+    #: Whether ``temper`` needs validation outputs, so that even a final model with nothing to choose is validated.
+    calibrates = False
+    #: A recurrent model takes a trial's windows in order, and defines ``advance``. Its ``forward`` takes one trial.
+    recurrent = False
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        model = super().__new__(cls)
+        vars(model)["_built_with"] = (args, kwargs)  # so that a checkpoint can describe a model given as an instance
+        return model
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        """Give the arguments that the model was built with, by name."""
+        args, kwargs = vars(self)["_built_with"]
+        return dict(zip(arguments(type(self)), args, strict=False)) | kwargs
+
+    def advance(self, x: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Run a recurrent model over the next windows of some trials.
+
+        Args:
+            x: Features, shape (trials, steps, ...).
+            state: What the last call gave for these trials, or ``None`` at their start.
+
+        Returns:
+            The outputs (trials, steps, outputs), each from the past alone, and the state (trials, ...) after them.
+        """
+        raise NotImplementedError
+
+    def each_alone(self, x: Tensor) -> Tensor:
+        """Give the output of each window (windows, ...) as if it were the first of a trial."""
+        if self.recurrent:
+            return self.advance(x[:, None])[0][:, 0]
+        return self(x)
 
     def check(self, x: Tensor) -> None:
         """Raise ``InputError`` if features like ``x`` do not suit this model."""
@@ -65,7 +98,7 @@ class Model(FittedBuffers):
         return in_chunks(self, x)
 
     def temper(self, held_out: Sequence[tuple[Tensor, Tensor]], n_trials: int) -> None:
-        """Learn how far to trust the outputs, from each validation split's (outputs, truth), ``n_trials`` in all."""
+        """Calibrate by temperature scaling, on each validation split's (outputs, truth) from ``n_trials`` in all."""
 
     def extras(self, x: Tensor) -> Tensor:
         """Give the values of ``extra_columns``, shape (windows, columns)."""
@@ -169,9 +202,15 @@ class Network(Model):
         check_number("model.label_smoothing", label_smoothing, least=0, most=0.9)
         check_number("model.input_noise", input_noise, least=0)
         check_choice("model.temperature_scaling", temperature_scaling, (False, True))
-        self.lr, self.batch_size, self.optimizer = lr, batch_size, optimizer
-        self.weight_decay, self.loss, self.label_smoothing = weight_decay, loss, label_smoothing
-        self.patience, self.min_steps, self.training_noise = patience, min_steps, input_noise
+        self.lr = lr
+        self.batch_size = batch_size
+        self.optimizer = optimizer
+        self.weight_decay = weight_decay
+        self.loss = loss
+        self.label_smoothing = label_smoothing
+        self.patience = patience
+        self.min_steps = min_steps
+        self.training_noise = input_noise
         self.scaler = Standardize()
         self.ratings = Standardize() if regression else None
         self.register_buffer("tempering", torch.ones(1) if temperature_scaling and not regression else None)
@@ -194,9 +233,10 @@ class Network(Model):
         if not held_out:
             note("Without validation, model.temperature_scaling does nothing.")
             return
-        logits, y = (torch.cat(each).cpu() for each in zip(*held_out, strict=True))
+        logits = torch.cat([outputs for outputs, _ in held_out]).cpu()
+        y = torch.cat([truth for _, truth in held_out]).cpu()
         scale = fit_weights(logits[:, None], y, balancing_weights(y, logits.shape[1]), n_trials)
-        self.tempering = (self.tempering * scale.to(self.tempering)).clamp_max(_BOLDEST)
+        self.tempering = (self.tempering * scale.to(self.tempering)).clamp_max(_LARGEST_SCALE)
 
     def member_logits(self, weights: Weights, x: Tensor) -> Tensor:
         """Run ``logits`` with the weights of one member of a stack."""
@@ -219,10 +259,9 @@ class Network(Model):
         Returns:
             Shape (members, windows, classes).
         """
-        # In training, a draw that is not of the members' dice would tie them together.
-        return torch.vmap(self.member_logits, randomness="error" if "keys" in weights else "different")(
-            dict(weights), x
-        )
+        # In training, a random draw that does not come from a member's own keys would tie the members together.
+        randomness = "error" if "keys" in weights else "different"
+        return torch.vmap(self.member_logits, randomness=randomness)(dict(weights), x)
 
     def pretraining_loss(self, weights: Weights, x: Tensor, stage: int) -> Tensor:
         """Give each member's loss in an unsupervised stage, shape (members,)."""
@@ -248,7 +287,9 @@ class Wrapped(Network):
 
     def __init__(self, module: nn.Module, lr: float = 0.001, **training: Any) -> None:
         super().__init__(lr=lr, **training)
-        self.module, self.feature_layer = module, (name := getattr(module, "feature_layer", None)) and f"module.{name}"
+        self.module = module
+        if getattr(module, "feature_layer", None):
+            self.feature_layer = f"module.{module.feature_layer}"
 
     def logits(self, x: Tensor) -> Tensor:
         return self.module(x)

@@ -124,8 +124,7 @@ def describe_amplitude(survey: Survey) -> Facts:
 
 def describe_decoder(decoder: "Decoder") -> Facts:
     frontend = decoder.frontend
-    shown = decoder.blueprints[:1] if decoder.per_band else decoder.blueprints
-    facts = list(dict.fromkeys(("model", _settings(each.cls.__name__, each.settings)) for each in shown))
+    facts = [("model", _settings(branch.spec.name, branch.spec.settings)) for branch in decoder.leaders]
     if len(decoder.parts) > 1:
         facts.append(("", f"one for each of {len(decoder.parts)} bands" if decoder.per_band else "as an ensemble"))
     facts += [
@@ -135,13 +134,17 @@ def describe_decoder(decoder: "Decoder") -> Facts:
         ("preprocess", _settings("", asdict(frontend.preprocess)) or "none"),
         ("window", _settings("", asdict(frontend.window))),
     ]
-    for source, settings in (part.origin() for part in getattr(frontend.features, "parts", [frontend.features])):
+    for branch in decoder.leaders:
+        source, settings = branch.frontend.features.origin()
         facts.append(("features", _settings(name_of(source), settings)))
+        if branch.context:
+            facts.append(("", f"averaged over the last {branch.context:g} s"))
     if decoder.smooth:
         facts.append(("smoothed over", f"{decoder.smooth:g} s"))
     if frontend.rename:
         facts.append(("renames", listing(f"{old} to {new}" for old, new in frontend.rename.items())))
     if decoder.centre is not None:
+        facts.append(("adapt", decoder.adapt))
         facts.append(("centred on", decoder.centred_on or "the average training subject"))
     return facts
 

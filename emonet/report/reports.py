@@ -1,5 +1,6 @@
 """The report of a finished run or analysis."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from emonet.analysis.importance import importance_charts
 from emonet.data.study import Study
 from emonet.display import Chart, Summary
 from emonet.evaluation.protocols import Fold
@@ -27,33 +29,35 @@ _MOST_CURVES = 40  # folds
 def report_run(
     folder: Path,
     results: Mapping[str, Any],
+    predictions: pd.DataFrame,
     config: Mapping[str, Any],
     windows: StudyWindows,
     folds: Sequence[Fold],
     decoder_of: Callable[[Fold], Decoder],
-    *,
-    extra: Mapping[str, Iterable[Chart]] | None = None,
 ) -> None:
-    """Write the report, unless an earlier attempt has and no figures are to be added.
-
-    ``extra`` holds further sections by heading. Their charts are asked for only if they are to be drawn.
-    """
+    """Write the report, unless an earlier attempt has and no figures are to be added."""
     gallery = Gallery(folder / "figures", f"{results['model']} on {_short(results['data']['name'])}")
     if (folder / "report.html").exists() and (gallery.folder.exists() or not config["figures"]):
         return
-    study, summary, fits = windows.study, summarise_run(results), []
+    fits = []
     if any(config["figures"] or fit.get("epochs") for fit in results["fits"]):
-        fits = [fit for fold in folds[:: -(-len(folds) // _MOST_CURVES)] for fit in decoder_of(fold).fits]
-    summary.caveats += (overfit := overfitting(fits, len(results["classes"])))
+        for fold in folds[:: math.ceil(len(folds) / _MOST_CURVES)]:
+            fits += decoder_of(fold).fits
+    overfit = overfitting(fits, len(results["classes"]))
+    summary = summarise_run(results)
+    summary.caveats += overfit
+
     if config["figures"]:
-        _draw_scores(folder, results, gallery.under("Held-out predictions"))
+        study = windows.study
+        windows = windows.with_fixed_adaptation()
+        _draw_scores(results, predictions, gallery.under("Held-out predictions"))
         if fits:
             _draw_training(results, fits, gallery.under("Training"))
             _draw_models(windows, folds, decoder_of, gallery.under("What the method sees"))
-        for heading, charts in (extra or {}).items():
-            draw_charts(charts, study, gallery.under(heading))
-        data = replace(gallery, source=_short(study.name), heading="The features, before any model")
-        draw_charts(windows.frontend.features.charts(windows.x, windows.table, study.classes), study, data)
+        importance = importance_charts(decoder_of, windows, folds, results["seed"])
+        draw_charts(importance, study, gallery.under("What the model uses"))
+        of_data = replace(gallery, source=_short(study.name), heading="The features, before any model")
+        draw_charts(windows.frontend.features.charts(windows.x, windows.table, study.classes), study, of_data)
     write_report(folder, summary, results, config, gallery)
     for caveat in overfit:  # only now, or the page would list it among the notes too
         note(caveat)
@@ -72,10 +76,9 @@ def report_analysis(
     write_report(folder, summary, results, config, gallery)
 
 
-def _draw_scores(folder: Path, results: Mapping[str, Any], gallery: Gallery) -> None:
+def _draw_scores(results: Mapping[str, Any], predictions: pd.DataFrame, gallery: Gallery) -> None:
     draw_subjects(results, gallery)
     if results.get("targets"):
-        predictions = pd.read_csv(folder / "predictions.csv", dtype={"trial": str}, keep_default_na=False)
         draw_ratings(predictions, results["targets"], gallery)
     else:
         draw_confusion(results, gallery)
@@ -92,17 +95,21 @@ def _draw_training(results: Mapping[str, Any], fits: Sequence[Mapping[str, Any]]
 def _draw_models(
     windows: StudyWindows, folds: Sequence[Fold], decoder_of: Callable[[Fold], Decoder], gallery: Gallery
 ) -> None:
-    study, finals = windows.study, [fold for fold in folds if fold.is_final]
-
-    def view(fold: Fold) -> TrainingView:
+    def view_of(fold: Fold) -> TrainingView:
         return TrainingView(windows, fold.train, decoder_of(fold).members)
 
+    finals = [fold for fold in folds if fold.is_final]
     for fold in finals:
-        seen, source = view(fold), gallery.source + (f", subject {fold.subject}" if fold.subject else "")
-        own = replace(gallery, source=source, suffix=fold.stem.removeprefix("final"))
-        draw_charts(seen.members[-1].charts(seen), study, own)
-    among, over = (finals, "subjects") if len(finals) > 1 else ([f for f in folds if not f.is_final], "folds")
-    draw_charts(seen.members[-1].charts_across(map(view, among), over), study, gallery)
+        view = view_of(fold)
+        source = f"{gallery.source}, subject {fold.subject}" if fold.subject else gallery.source
+        of_fold = replace(gallery, source=source, suffix=fold.stem.removeprefix("final"))
+        draw_charts(view.members[-1].charts(view), windows.study, of_fold)
+    model = view.members[-1]
+    if len(finals) > 1:
+        across = model.charts_across(map(view_of, finals), "subjects")
+    else:
+        across = model.charts_across((view_of(fold) for fold in folds if not fold.is_final), "folds")
+    draw_charts(across, windows.study, gallery)
 
 
 def _short(name: str) -> str:

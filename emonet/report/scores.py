@@ -1,109 +1,165 @@
-"""The tables of a finished run."""
+"""The tables and remarks of a finished run."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from emonet.display import Summary, Table
-from emonet.report.verdict import main_scores, verdict
+from emonet.report.verdict import main_scores, new_stimulus_scores, verdict
 
 _NAMES = {"balanced_accuracy": "balanced accuracy", "accuracy": "accuracy", "macro_f1": "macro F1"}
 _RATING_NAMES = {"r": "r", "ccc": "concordance", "rmse": "RMSE"}
-_COLUMNS = ("score", "95% interval", "chance")
+_INTERVAL_AND_CHANCE = ("95% interval", "chance")
 _ADAPTED = {
     "subject": "Adapted: each subject was centred on its own unlabelled data, test windows included.",
+    "standardize": "Adapted: each subject was standardised on its own unlabelled data, test windows included.",
+    "running": "Adapted: each window was standardised on its subject's unlabelled past.",
     "baseline": "Adapted: each trial was taken relative to its baseline.",
+}
+_ALARMS = {
+    "windows": "LEAKY: windows of the same trials were trained on and tested on.",
+    "weights": "LEAKY: this study holds recordings that the checkpoint was trained on.",
 }
 _MISCALIBRATED = 0.15
 
 
 def summarise_run(results: Mapping[str, Any]) -> Summary:
-    data, targets = results["data"], results.get("targets")
+    """Put the content of results.json into words and tables, for the terminal, a notebook and the report alike."""
+    data = results["data"]
+    sizes = (
+        f"{_count(data['subjects'], 'subject')}, {data['trials']} trials, {data['windows']} windows, "
+        f"{_count(len(data['channels']), 'channel')}"
+    )
+    if results["targets"]:
+        outputs = f"ratings: {', '.join(results['targets'])}"
+    else:
+        outputs = f"classes: {', '.join(results['classes'])}"
     return Summary(
         f"{results['model']}, {results['protocol']}, on {data['name']}",
-        f"{_count(data['subjects'], 'subject')}, {data['trials']} trials, {data['windows']} windows, "
-        f"{_count(len(data['channels']), 'channel')}; "
-        + (f"ratings: {', '.join(targets)}" if targets else f"classes: {', '.join(results['classes'])}"),
-        list(_tables(results)),
-        list(_remarks(results)),
-        _alarm(results),
+        f"{sizes}; {outputs}",
+        [*_main_tables(results), *_stimulus_tables(results), *_variant_tables(results), *_subject_tables(results)],
+        [*_remarks_on_tests(results), *_remarks_on_method(results), *results.get("remarks", [])],
+        _ALARMS.get(results["leak"], ""),
         verdict(results),
-        list(results.get("caveats", {}).values()),
+        list(results["caveats"].values()),
     )
 
 
-def _tables(results: Mapping[str, Any]) -> Iterator[Table]:
-    mains = main_scores(results)
-    for target in (main.target for main in mains):
-        rows = [
-            (level, title, *_cells((own[target] if target else own)[name]))
-            for level, own in results["metrics"].items()
-            for name, title in (_RATING_NAMES if target else _NAMES).items()
-        ]
-        yield Table(
-            f"Held-out scores of {target}" if target else "Held-out scores",
-            ("level", target or "metric", *_COLUMNS),
-            rows,
-        )
-    variants = [("By band", "band alone", results["bands"])] if len(results.get("bands", ())) > 1 else []
+def _main_tables(results: Mapping[str, Any]) -> Iterator[Table]:
+    for target in results["targets"]:
+        rows = []
+        for level, metrics in results["metrics"].items():
+            rows += [(level, title, *_cells(metrics[target][name])) for name, title in _RATING_NAMES.items()]
+        yield Table(f"Held-out scores of {target}", ("level", target, "score", *_INTERVAL_AND_CHANCE), rows)
+    if not results["targets"]:
+        rows = []
+        for level, metrics in results["metrics"].items():
+            rows += [(level, title, *_cells(metrics[name])) for name, title in _NAMES.items()]
+        yield Table("Held-out scores", ("level", "metric", "score", *_INTERVAL_AND_CHANCE), rows)
+
+
+def _stimulus_tables(results: Mapping[str, Any]) -> Iterator[Table]:
+    new = new_stimulus_scores(results)
+    if not new:
+        return
+    for main in main_scores(results):
+        rows = []
+        for stimuli, scores in {"seen in training": results, "new": new}.items():
+            for level, metrics in scores["metrics"].items():
+                p = f"{main.p(scores):.4f}" if level == "window" else ""
+                rows.append((stimuli, level, *_cells(main.pick(metrics)), p))
+        yield Table("On seen and on new stimuli", ("stimuli", "level", main.name, *_INTERVAL_AND_CHANCE, "p"), rows)
+
+
+def _variant_tables(results: Mapping[str, Any]) -> Iterator[Table]:
+    """Give the scores of each band or member alone, and without smoothing."""
+    variants = []
+    if len(results.get("bands", ())) > 1:
+        variants.append(("By band", "band alone", results["bands"]))
     if results.get("members"):
         variants.append(("By member", "member alone", results["members"]))
     if results.get("unsmoothed"):
         both = {f"{results['smooth']:g} s": results, "none": results["unsmoothed"]}
         variants.append(("With and without smoothing", "smoothing", both))
-    for title, kind, each in variants:
-        for main in mains:
-            rows = [(name, *_cells(main.of(own)), f"{main.p(own):.4f}") for name, own in each.items()]
-            yield Table(title, (kind, main.name, *_COLUMNS[1:], "p"), rows)
-    for main in mains:
-        columns = (map(_number, main.by_subject(results, level)) for level in ("window", "trial"))
-        rows = list(zip(results["per_subject"], *columns, strict=True))
+    for title, header, by_name in variants:
+        for main in main_scores(results):
+            rows = [(name, *_cells(main.of(scores)), f"{main.p(scores):.4f}") for name, scores in by_name.items()]
+            yield Table(title, (header, main.name, *_INTERVAL_AND_CHANCE, "p"), rows)
+
+
+def _subject_tables(results: Mapping[str, Any]) -> Iterator[Table]:
+    for main in main_scores(results):
+        by_window = map(_number, main.by_subject(results, "window"))
+        by_trial = map(_number, main.by_subject(results, "trial"))
+        rows = list(zip(results["per_subject"], by_window, by_trial, strict=True))
         yield Table(f"Each subject's {main.name}", ("subject", "windows", "trials"), rows, detail=True)
-    if fits := _subject_fits(results):
+    fits = _subject_fits(results)
+    if fits:
         cells = [[f"{value:.3g}" if isinstance(value, float) else str(value) for value in fit.values()] for fit in fits]
         yield Table("Fit to each subject", list(fits[0]), cells, detail=True)
 
 
-def _remarks(results: Mapping[str, Any]) -> Iterator[str]:
-    targets = results.get("targets") or ()
+def _remarks_on_tests(results: Mapping[str, Any]) -> Iterator[str]:
+    targets = results["targets"]
     corrected = f", corrected for {len(targets)} ratings" if len(targets) > 1 else ""
     yield (
-        f"Intervals are over {results['interval_over']}. Permutation test over {results.get('shuffled', 'trials')}: "
+        f"Intervals are over {results['interval_over']}. Permutation test over {results['shuffled']}: "
         f"p = {results['p_value']:.4f}{corrected}."
     )
     if targets:
         yield "Chance is what predicting the training mean scores."
-    times = results.get("time_alone")
-    known = {main.name: times[main.target] if main.target else times for main in main_scores(results) if times}
-    if said := [f"{name} {time:.2f}" for name, time in known.items() if time is not None]:
-        yield f"From the order of trials alone: {', '.join(said)}."
-    if (error := results.get("calibration_error")) is not None:
+    from_order = list(_scores_from_order(results))
+    if from_order:
+        yield f"From the order of trials alone: {', '.join(from_order)}."
+    error = results.get("calibration_error")
+    if error is not None:
         warning = " Do not read them as the chance of being right." if error > _MISCALIBRATED else ""
         yield f"The probabilities have a calibration error of {error:.3f}.{warning}"
-    if fits := _subject_fits(results):
-        subjects, slow = {fit["subject"] for fit in fits}, {fit["subject"] for fit in fits if not fit["converged"]}
-        yield f"{len(subjects - slow)} of {len(subjects)} subjects' fits converged."
+    new = results["new_stimuli"] or {}
+    if "unchecked" in new:
+        yield f"Whether the score holds on new stimuli could not be checked: {new['unchecked']}."
+    elif new:
+        yield (
+            f"For new stimuli, {new['n_folds']} further fits each left out some stimuli of every class, and were "
+            f"tested on those. Their intervals are over {new['interval_over']}. new_stimuli=false skips this."
+        )
+
+
+def _scores_from_order(results: Mapping[str, Any]) -> Iterator[str]:
+    scores = results.get("time_alone")
+    if not scores:
+        return
+    for main in main_scores(results):
+        score = scores[main.target] if main.target else scores
+        if score is not None:
+            yield f"{main.name} {score:.2f}"
+
+
+def _remarks_on_method(results: Mapping[str, Any]) -> Iterator[str]:
+    """Name whatever uses a test subject's unlabelled data, or the windows before the one that is predicted."""
+    fits = _subject_fits(results)
+    if fits:
+        subjects = {fit["subject"] for fit in fits}
+        unconverged = {fit["subject"] for fit in fits if not fit["converged"]}
+        yield f"{len(subjects - unconverged)} of {len(subjects)} subjects' fits converged."
     if results.get("adapt") in _ADAPTED:
         yield _ADAPTED[results["adapt"]]
+    past = results["past"]
+    if past.get("context"):
+        yield f"Context: features were averaged over up to {past['context']:g} s of their trial's past."
+    if past.get("recurrent"):
+        yield "Recurrent: each prediction also draws on the earlier windows of its trial."
     if results.get("unsmoothed"):
         yield f"Smoothed: each prediction also draws on the windows of the {results['smooth']:g} s before it."
-    yield from results.get("remarks", [])
-
-
-def _alarm(results: Mapping[str, Any]) -> str:
-    if not results["leaky"]:
-        return ""
-    if results["protocol"] == "transfer":
-        return "LEAKY: this study holds recordings that the checkpoint was trained on."
-    return "LEAKY: windows of the same trials were trained on and tested on."
 
 
 def _subject_fits(results: Mapping[str, Any]) -> Sequence[Mapping[str, Any]]:
     """Give the final models' fits to single subjects, for models that make such."""
-    return [each for fit in results["fits"] if fit["fold"] is None for each in fit.get("subjects", ())]
+    finals = [fit for fit in results["fits"] if fit["fold"] is None]
+    return [of_subject for fit in finals for of_subject in fit.get("subjects", ())]
 
 
 def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'s' * (number != 1)}"
+    return f"1 {noun}" if number == 1 else f"{number} {noun}s"
 
 
 def _number(value: float | None) -> str:
@@ -111,5 +167,8 @@ def _number(value: float | None) -> str:
 
 
 def _cells(metric: Mapping[str, float | None]) -> tuple[str, ...]:
-    mean, low, high, chance = (_number(metric[key]) for key in ("mean", "ci_low", "ci_high", "chance"))
-    return mean, "-" if "-" in (low, high) else f"{low} to {high}", chance
+    """Give the cells of a score, its interval and its chance level."""
+    interval = "-"
+    if metric["ci_low"] is not None and metric["ci_high"] is not None:
+        interval = f"{_number(metric['ci_low'])} to {_number(metric['ci_high'])}"
+    return _number(metric["mean"]), interval, _number(metric["chance"])

@@ -1,4 +1,4 @@
-"""The one sentence that opens a report: whether the model beats chance, on whom, and with which caveats."""
+"""The sentences that open a report: whether the model beats chance, on whom, and with which caveats."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -40,36 +40,64 @@ def main_scores(results: Mapping[str, Any]) -> list[Main]:
     return [Main(target) for target in results.get("targets") or [None]]
 
 
+def new_stimulus_scores(results: Mapping[str, Any]) -> Mapping[str, Any] | None:
+    """Give the scores on new stimuli, if the run has any."""
+    scores = results["new_stimuli"]
+    return scores if scores and "metrics" in scores else None
+
+
 def verdict(results: Mapping[str, Any]) -> str:
-    mains, caveats = main_scores(results), results.get("caveats", {})
+    sentence = _on_own_folds(results)
+    new = new_stimulus_scores(results)
+    if not new:
+        return sentence
+    mains = main_scores(results)
+    figures = "; ".join(_figures(main, new) for main in mains)
+    if any(_beats_chance(main, new) for main in mains):
+        return f"{sentence} On new stimuli it beats chance ({figures})."
+    return f"{sentence} On new stimuli there is no evidence that it beats chance ({figures})."
+
+
+def _on_own_folds(results: Mapping[str, Any]) -> str:
+    mains = main_scores(results)
+    caveats = results["caveats"]
     figures = "; ".join(_figures(main, results) for main in mains)
+    whom = _whom(results)
     if results["leaky"]:
         return f"This score ({figures}) does not show that the model beats chance: it was tested on its training data."
-    if "constant" in caveats and not results.get("targets"):
-        return f"The model does not beat chance on {_whom(results)}: it gave one class to every window ({figures})."
-    won = [
-        main for main in mains if main.p(results) < LEVEL and (main.of(results)["mean"] or 0) > _chance(main, results)
-    ]
+    if "constant" in caveats and not results["targets"]:
+        return f"The model does not beat chance on {whom}: it gave one class to every window ({figures})."
+    won = [main for main in mains if _beats_chance(main, results)]
     if not won and "few" in caveats:
-        return (
-            f"There are too few {results['shuffled']} to tell whether the model beats chance on {_whom(results)} "
-            f"({figures})."
-        )
+        return f"There are too few {results['shuffled']} to tell whether the model beats chance on {whom} ({figures})."
     if not won:
-        return f"There is no evidence that the model beats chance on {_whom(results)} ({figures})."
+        return f"There is no evidence that the model beats chance on {whom} ({figures})."
+    which = ""
+    if len(won) < len(mains):
+        which = f", for {_joined([str(main.target) for main in won], 'and')} only"
+    doubts = _doubts(won, results)
+    but = f", but {', and '.join(doubts)}" if doubts else ""
+    return f"The model beats chance on {whom}{which} ({figures}){but}."
+
+
+def _beats_chance(main: Main, scores: Mapping[str, Any]) -> bool:
+    return main.p(scores) < LEVEL and (main.of(scores)["mean"] or 0) > _chance(main, scores)
+
+
+def _doubts(won: Sequence[Main], results: Mapping[str, Any]) -> list[str]:
+    """List the reasons to read with care the scores that beat chance."""
     doubts = []
-    if sources := [words for kind, words in _SOURCES.items() if kind in caveats]:
+    sources = [words for kind, words in _SOURCES.items() if kind in results["caveats"]]
+    if sources:
         doubts.append(f"the score can come from {_joined(sources, 'or')}")
     if any(main.of(results)["ci_low"] <= _chance(main, results) for main in won):
         doubts.append(f"its interval includes chance, so it may not hold for other {results['interval_over']}")
     errors = [results["metrics"]["window"][main.target]["rmse"] for main in won if main.target]
     if any(error["mean"] >= error["chance"] for error in errors):
         doubts.append("its error is no smaller than that of predicting the training mean")
-    if results.get("adapt") == "subject":
+    if results.get("adapt") in ("subject", "standardize"):
         doubts.append("it was adapted to each person's unlabelled test data")
-    which = f", for {_joined([str(main.target) for main in won], 'and')} only" if len(won) < len(mains) else ""
-    but = f", but {', and '.join(doubts)}" if doubts else ""
-    return f"The model beats chance on {_whom(results)}{which} ({figures}){but}."
+    return doubts
 
 
 def _chance(main: Main, results: Mapping[str, Any]) -> float:
@@ -97,4 +125,6 @@ def _whom(results: Mapping[str, Any]) -> str:
 
 
 def _joined(words: Sequence[str], conjunction: str) -> str:
-    return f" {conjunction} ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+    if len(words) == 1:
+        return words[0]
+    return f"{', '.join(words[:-1])} {conjunction} {words[-1]}"

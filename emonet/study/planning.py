@@ -1,29 +1,34 @@
-"""Turn a protocol's folds into tasks: validation splits, bands, and pretraining on other subjects."""
+"""Lay out the training of a member: for each fold and band, a selection with its validation splits.
 
+Nothing is trained here. Every fault that can be found beforehand is found, so that a wrong run leaves no folder.
+"""
+
+import math
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from emonet.data.channels.montage import standard_positions
-from emonet.data.study import Study
 from emonet.errors import InputError, listing
 from emonet.evaluation.protocols import Fold
 from emonet.evaluation.splits import Split, validation_splits
 from emonet.features.frontend.extraction import StudyWindows
 from emonet.models.base import Model
 from emonet.models.columns import Computed, TrialColumns
+from emonet.models.history import History, history_of
 from emonet.models.spec import ModelSpec
 from emonet.notes import note
 from emonet.own_code import check_plain
 from emonet.progress import Progress
 from emonet.runtime.devices import requested_devices
 from emonet.seeds import derive_seed
-from emonet.study.experiment import Experiment
+from emonet.study.experiment import Experiment, Member
+from emonet.study.facts import facts_of, usual_shapes
+from emonet.study.inputs import labels_of, model_inputs
 from emonet.training.augment import Layout
 from emonet.training.fit import Fit
 from emonet.training.selection import Selection
@@ -31,175 +36,222 @@ from emonet.training.setup import Setup
 from emonet.training.strategies import Strategy, prepare
 from emonet.training.trainer import uses_ddp
 
-_TRIED = 64  # rows
+_ROWS_TRIED = 64
 
 
-class Plan(NamedTuple):
-    """The ``tasks`` of each fold, what they share, whether they train ``together``, and the columns that they need."""
+@dataclass(frozen=True)
+class Plan:
+    """The training of one member in all folds.
 
-    tasks: dict[Fold, list[Selection]]
+    Attributes:
+        member: Its model knows the facts of the data.
+        windows: The study, with this member's features.
+        selections: For each fold, one for each band.
+        setup: What all the fits share.
+        together: Whether the fits gain by training all at once.
+        needs: The columns of the study that the model reads.
+        saveable: Whether a checkpoint can hold the model.
+        history: The trials that the weights have learned from before this run.
+    """
+
+    member: Member
+    windows: StudyWindows
+    selections: dict[Fold, list[Selection]]
     setup: Setup
     together: bool
     needs: set[str]
     saveable: bool
+    history: History
 
 
-def plan_fits(experiment: Experiment, windows: StudyWindows, folds: Sequence[Fold], progress: Progress) -> Plan:
-    """Check that every candidate suits the windows, and lay out all the fits. Nothing is trained yet."""
-    study, features, x = windows.study, windows.frontend.features, windows.x
-    bands = list(features.bands) if experiment.per_band else ["all"]
-    if experiment.per_band:
-        x = x[:].movedim(features.band_axis, 1).flatten(0, 1).unsqueeze(features.band_axis)
-    spec = experiment.model.bind(**_facts(windows, x.shape[1:]))
+def plan_members(
+    experiment: Experiment, windows: StudyWindows, folds: Sequence[Fold], progress: Progress
+) -> list[Plan]:
+    return [_plan(experiment, member, windows.of_member(member.name), folds, progress) for member in experiment.members]
+
+
+def _plan(
+    experiment: Experiment, member: Member, windows: StudyWindows, folds: Sequence[Fold], progress: Progress
+) -> Plan:
+    study = windows.study
+    features = windows.frontend.features
+    bands = list(features.bands) if member.per_band else ["all"]
+    x = model_inputs(member, windows)
+    spec = member.model.bind(**facts_of(windows, x.shape[1:]))
+
     needs: set[str] = set()
     computed: dict[str, Computed] = {}
-    for built in (candidate.build() for candidate in spec.candidates()):
-        if not built.supervised:
-            raise InputError(f"{spec.cls.__name__} is no classifier. Fit it with emonet.fit, or change model.")
-        built.check(x if isinstance(x, Tensor) else x[:64])
-        if not needs.issuperset(built.needs):
-            computed |= built.computed_fields(windows, folds[0].units, progress)
-        needs.update(built.needs)
+    for candidate in spec.candidates():
+        model = candidate.build()
+        if not model.supervised:
+            raise InputError(f"{spec.name} is no classifier. Fit it with emonet.fit, or change model.")
+        model.check(x if isinstance(x, Tensor) else x[:_ROWS_TRIED])
+        if not needs.issuperset(model.needs):
+            computed |= model.computed_fields(windows, folds[0].units, progress)
+        needs.update(model.needs)
+
     rows = windows.table.loc[windows.table.index.repeat(len(bands))]
     setup = Setup(
         x,
         labels_of(rows, study),
         experiment.trainer,
         TrialColumns(needs, study, rows["trial"].to_numpy(), computed),
-        optimization=experiment.optimization,
+        optimization=member.optimization,
         layout=Layout(features.channel_axes(x.shape[1:], len(study.channels)), features.timed, features.stationary),
         n_outputs=len(study.targets or study.classes),
         subjects=torch.from_numpy(pd.factorize(rows["subject"])[0]),
+        trials=pd.factorize(rows["trial"])[0],
+        stimuli=pd.factorize(rows["stimulus"].where(rows["stimulus"] != ""))[0],
     )
-    # A try on the CPU, in which any fault of the model shows before the run's folder is made.
-    tried = Fit(built, torch.arange(0, len(x), -(-len(x) // _TRIED), device="cpu"))
-    strategy = prepare(
-        tried, replace(setup, trainer={**setup.trainer, "accelerator": "cpu", "devices": 1, "strategy": "auto"})
-    )
-    _check(experiment, built, spec, strategy, windows, folds)
-    return Plan(
-        _tasks(experiment, folds, windows.table, spec, bands, strategy.epochs),
+    strategy = _try_on_cpu(model, member, windows, setup)
+    member = replace(member, model=spec)
+    _check_devices(experiment, model, spec, strategy, windows)
+    _check_folds(member, model, windows, folds)
+
+    is_validated = strategy.epochs or model.calibrates or experiment.is_ensemble
+    selector = _Selector(experiment, member, windows.table, bands, strategy.epochs, is_validated)
+    selections = {fold: selector.of_fold(fold) for fold in folds}
+    history = history_of([model, *member.start])
+    return Plan(member, windows, selections, setup, strategy.together, needs, model.saveable, history)
+
+
+def _try_on_cpu(model: Model, member: Member, windows: StudyWindows, setup: Setup) -> Strategy:
+    """Run a model on a few windows, so that any fault in it shows, and find how it trains."""
+    n_rows = len(setup.x)
+    rows = torch.arange(0, n_rows, math.ceil(n_rows / _ROWS_TRIED), device="cpu")
+    on_cpu = replace(
         setup,
-        strategy.together,
-        needs,
-        built.saveable,
+        trainer={**setup.trainer, "accelerator": "cpu", "devices": 1, "strategy": "auto"},
+        other_features=usual_shapes(windows),
+        rebuild=partial(_build_for_shape, member.model, windows),
     )
+    return prepare(Fit(model, rows), on_cpu)
 
 
-def labels_of(rows: pd.DataFrame, study: Study) -> Tensor:
-    """Give the class indices (windows,) or the ratings (windows, targets) of rows of a table of windows."""
-    if study.targets:
-        return torch.from_numpy(rows[study.targets].to_numpy(np.float32, copy=True))
-    return torch.from_numpy(pd.Index(study.classes).get_indexer(rows["label"]))
+def _build_for_shape(spec: ModelSpec, windows: StudyWindows, shape: Sequence[int]) -> Model:
+    return spec.bind(**facts_of(windows, shape)).candidates()[0].build()
 
 
-def _facts(windows: StudyWindows, shape: torch.Size) -> dict[str, Any]:
-    """Give what a model's constructor may ask for, for one window's features of this ``shape``."""
-    study, frontend = windows.study, windows.frontend
-    features, n_outputs, places = frontend.features, len(study.targets or study.classes), study.positions
-    if not set(places) >= set(study.channels):
-        places = {
-            name: standard_positions()[name].tolist() for name in study.channels if name in standard_positions()
-        } | places
-    unknown = [float("nan")] * 3
-    return {
-        "channels": study.channels,
-        "positions": places,
-        "n_channels": len(study.channels),
-        "n_bands": shape[features.band_axis],
-        "n_features": shape.numel(),
-        "n_times": shape[-1],
-        "sfreq": frontend.sfreq,
-        "n_classes": n_outputs,
-        "regression": bool(study.targets),
-        # As braindecode calls them. MNE's kind 2 is EEG.
-        "n_chans": len(study.channels),
-        "n_outputs": n_outputs,
-        "chs_info": [
-            {"ch_name": n, "kind": 2, "loc": [*map(float, places.get(n, unknown)), *[0.0] * 9]} for n in study.channels
-        ],
-        **features.facts(frontend.sfreq),
-    }
-
-
-def _check(
-    experiment: Experiment,
-    model: Model,
-    spec: ModelSpec,
-    strategy: Strategy,
-    windows: StudyWindows,
-    folds: Sequence[Fold],
+def _check_devices(
+    experiment: Experiment, model: Model, spec: ModelSpec, strategy: Strategy, windows: StudyWindows
 ) -> None:
-    name = spec.cls.__name__
+    """Refuse what cannot be split over the devices, or be saved."""
     if uses_ddp(experiment.trainer) and not strategy.epochs:
         raise InputError(
-            f"DDP splits minibatches, and {name} has none. "
+            f"DDP splits minibatches, and {spec.name} has none. "
             "Drop trainer=ddp; trainer.devices=2 alone spreads the folds over two devices."
         )
     if model.saveable:
         check_plain("model", spec.settings)
         check_plain("features", windows.frontend.features.origin()[1])
     elif len(requested_devices(experiment.trainer)) > 1:
-        raise InputError(f"{name} gets no checkpoint, so other processes cannot hand it back. Set trainer.devices=1.")
+        raise InputError(
+            f"{spec.name} gets no checkpoint, so other processes cannot hand it back. Set trainer.devices=1."
+        )
     else:
-        note(f"{name} is scored, but gets no checkpoint: only a pickle could hold it.")
+        note(f"{spec.name} is scored, but gets no checkpoint: only a pickle could hold it.")
+
+
+def _check_folds(member: Member, model: Model, windows: StudyWindows, folds: Sequence[Fold]) -> None:
+    """Refuse settings that these folds or windows cannot serve, and note those that can do nothing."""
     subjects = windows.table["subject"].to_numpy()
-    if experiment.optimization.align != "none" and all(
-        f.pretrain is None and len(set(subjects[f.train])) < 2 for f in folds
-    ):
+    if member.optimization.align != "none" and all(len(set(subjects[fold.learnt])) < 2 for fold in folds):
         raise InputError(
             "align needs two or more training subjects in a fold. Use protocol=cross_subject, or align=none."
         )
+    if not (member.context or model.recurrent):
+        return
+    setting = "context" if member.context else member.model.name
+    if "window" in folds[0].units:
+        raise InputError(
+            f"{setting} reads the earlier windows of a trial, and this protocol puts those on both sides of a split. "
+            "Use a protocol that holds out whole trials, such as cross_subject or within_subject."
+        )
+    if windows.table["trial"].is_unique:
+        note(f"Each trial is one window, so {setting} has no past to use. Set a shorter window.length.")
+    elif member.context and windows.frontend.features.timed:
+        note("context averages these features sample by sample, which cancels rhythms. It suits features=de.")
 
 
-def _tasks(
-    experiment: Experiment,
-    folds: Sequence[Fold],
-    table: pd.DataFrame,
-    spec: ModelSpec,
-    bands: Sequence[str],
-    epochs: bool,
-) -> dict[Fold, list[Selection]]:
-    """Give each fold one task for each of ``bands``. Row ``w * len(bands) + b`` is band b of window w.
+class _Selector:
+    """Makes the selections of each fold. Row ``w * len(bands) + b`` of the inputs is band b of window w.
 
-    ``epochs`` is that of the model's ``Strategy``.
+    Args:
+        can_continue: Whether a fitted model can go on learning.
+        is_validated: Whether the model needs validation even when it has no settings to choose among.
     """
-    candidates, validation, seed = spec.candidates(), experiment.validation, experiment.seed
 
-    def split(name: str, rows: np.ndarray, units: Sequence[str]) -> list[Split]:
-        found = validation_splits(table.loc[rows], units, validation.folds, derive_seed(seed, name))
-        if len(candidates) > 1 and not (found and validation.use):
+    def __init__(
+        self,
+        experiment: Experiment,
+        member: Member,
+        table: pd.DataFrame,
+        bands: Sequence[str],
+        can_continue: bool,
+        is_validated: bool,
+    ) -> None:
+        self._experiment = experiment
+        self._member = member
+        self._table = table
+        self._bands = bands
+        self._can_continue = can_continue
+        self._candidates = member.model.candidates()
+        self._validates_final = is_validated or len(self._candidates) > 1
+        self._pretrainings: dict[str | None, list[Selection]] = {}
+
+    def of_fold(self, fold: Fold) -> list[Selection]:
+        # A tested fold is always validated, since sweepers need its score.
+        splits = []
+        if self._validates_final or not fold.is_final:
+            splits = self._validation_splits(fold.name, fold.train, fold.units)
+        if fold.pretrain is None:
+            return self._of_bands(fold.stem, fold.train, splits, self._member.start)
+        if self._can_continue:
+            return self._of_bands(fold.stem, fold.train, splits, self._pretraining(fold.subject, fold.pretrain))
+        note("This model cannot be fine-tuned, so it is fitted on the other subjects and the new one together.")
+        splits = [(np.concatenate([fold.pretrain, train]), held_out) for train, held_out in splits]
+        return self._of_bands(fold.stem, fold.learnt, splits, ())
+
+    def _pretraining(self, subject: str | None, rows: np.ndarray) -> list[Selection]:
+        """Give the selections on all other subjects, which the folds of one subject share."""
+        if subject not in self._pretrainings:
+            splits = self._validation_splits(f"without {subject}", rows, ("subject",))
+            self._pretrainings[subject] = self._of_bands(f"without-{subject}", rows, splits, self._member.start)
+        return self._pretrainings[subject]
+
+    def _validation_splits(self, name: str, rows: np.ndarray, units: Sequence[str]) -> list[Split]:
+        validation = self._experiment.validation
+        seed = derive_seed(self._experiment.seed, name)
+        splits = validation_splits(self._table.loc[rows], units, validation.folds, seed)[: validation.use]
+        if splits:
+            return splits
+        if len(self._candidates) > 1:
             cause = f"fold {name} has too few trials to hold any out" if validation.use else "validation.use is 0"
-            raise InputError(f"Cannot choose model.{listing(spec.searched)}: {cause}. Give one value instead.")
-        if validation.use and not found:
+            searched = listing(self._member.model.searched)
+            raise InputError(f"Cannot choose model.{searched}: {cause}. Give one value instead.")
+        if validation.use:
             note("Some folds have too few trials for validation. They train for all of trainer.max_epochs.")
-        return found[: validation.use]
+        return []
 
-    def tasks(name: str, rows: np.ndarray, splits: list[Split]) -> list[Selection]:
-        made, n_validated = [], sum(table.loc[held, "trial"].nunique() for _, held in splits)
-        for index, band in enumerate(bands):
-            own = f"{name}/{band}" if len(bands) > 1 else name
-            pairs = [(of_band(train, index), of_band(held, index)) for train, held in splits]
-            made.append(Selection(own, of_band(rows, index), pairs, derive_seed(seed, own), candidates, n_validated))
-        return made
+    def _of_bands(
+        self, name: str, rows: np.ndarray, splits: list[Split], starts: Sequence[Model | Selection]
+    ) -> list[Selection]:
+        n_validated = sum(self._table.loc[held_out, "trial"].nunique() for _, held_out in splits)
+        selections = []
+        for index, band in enumerate(self._bands):
+            band_name = f"{name}/{band}" if len(self._bands) > 1 else name
+            selection = Selection(
+                band_name,
+                self._band_rows(rows, index),
+                [(self._band_rows(train, index), self._band_rows(held_out, index)) for train, held_out in splits],
+                derive_seed(self._experiment.seed, band_name),
+                self._candidates,
+                n_validated,
+                calibrate=not self._experiment.is_ensemble,
+                start=starts[index] if starts else None,
+            )
+            selections.append(selection)
+        return selections
 
-    def of_band(windows: np.ndarray, band: int) -> Tensor:
-        return torch.from_numpy(windows * len(bands) + band)
-
-    planned: dict[Fold, list[Selection]] = {}
-    pretrained: dict[str | None, list[Selection]] = {}
-    for fold in folds:
-        nothing_to_choose = fold.is_final and len(candidates) == 1 and not (epochs or experiment.keep_held_out)
-        rows, splits = fold.train, [] if nothing_to_choose else split(fold.name, fold.train, fold.units)
-        if fold.pretrain is not None and not epochs:
-            note("This model cannot be fine-tuned, so it is fitted on the other subjects and the new one together.")
-            rows = np.concatenate([fold.pretrain, rows])
-            splits = [(np.concatenate([fold.pretrain, train]), held) for train, held in splits]
-        planned[fold] = tasks(fold.stem, rows, splits)
-        if fold.pretrain is not None and epochs:
-            if fold.subject not in pretrained:
-                others = split(f"without {fold.subject}", fold.pretrain, ("subject",))
-                pretrained[fold.subject] = tasks(f"without-{fold.subject}", fold.pretrain, others)
-            for task, start in zip(planned[fold], pretrained[fold.subject], strict=True):
-                task.start = start
-    return planned
+    def _band_rows(self, windows: np.ndarray, band: int) -> Tensor:
+        return torch.from_numpy(windows * len(self._bands) + band)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from emonet.errors import check_number
-from emonet.models.networks.keyed_random import KeyedRandom
+from emonet.models.keyed_random import KeyedRandom
 
 
 @dataclass(frozen=True)

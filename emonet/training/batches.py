@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from emonet.models.base import Network, Weights, balancing_weights, one_hot
-from emonet.models.networks.keyed_random import KeyedRandom, draw_keys
+from emonet.models.keyed_random import KeyedRandom, draw_keys
 from emonet.seeds import derive_seed
 from emonet.training.fit import Fit
 from emonet.training.setup import Setup

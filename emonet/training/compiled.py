@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from emonet.models import keyed_random
 from emonet.models.base import Weights
-from emonet.models.networks import keyed_random
 from emonet.notes import note
 from emonet.training.losses import Forward
 from emonet.training.setup import Setup

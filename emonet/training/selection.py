@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field
 from statistics import fmean
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,21 +13,37 @@ from torch import Tensor
 from emonet.features.frontend.rows import in_pieces
 from emonet.inference.batched import logits_of
 from emonet.models.base import Model, one_hot
+from emonet.models.sequences import over_trials
 from emonet.models.spec import ModelSpec
 from emonet.training.fit import Fit
 from emonet.training.setup import Setup
 from emonet.training.strategies import train
 
-_OWN_TO_A_MEMBER = ("lr", "weight_decay", "patience", "min_steps")
+# Networks that differ only in these settings can train in one stack.
+_MAY_DIFFER_IN_A_STACK = ("lr", "weight_decay", "patience", "min_steps")
+
+Curves = dict[str, list[tuple[int, float]]]
 
 
 @dataclass(eq=False)
 class Selection:
-    """One model to deliver: ``rows`` to fit it on, and (training, validation) ``splits`` of those rows.
+    """The model of one fold and one branch: how it is to be chosen and, once that is done, what was chosen.
 
-    It starts from the model of ``start``, or from ``weights``, if either is given. The other fields are filled in
-    as the work proceeds; ``scores`` holds the mean validation score of each of ``options()``, and ``held_out``
-    the chosen one's validation rows with its outputs on them.
+    Attributes:
+        name: Unique in a run.
+        rows: The rows to fit the chosen model on.
+        splits: Pairs of training and validation rows, which divide ``rows``.
+        seed: Decides the initial weights and the order of batches.
+        candidates: The settings to choose among.
+        n_validated: How many trials the validation rows hold.
+        calibrate: Whether the model is calibrated on the validation rows. An ensemble calibrates its members itself.
+        start: Fitted weights to go on from: a model, or the selection that will give one.
+        spec: The chosen settings.
+        model: The fitted model.
+        epochs: The chosen number of epochs, for a network.
+        scores: The mean validation score of each of ``options()``.
+        curves: The losses of the chosen model, as in ``Fit``.
+        held_out: For each split, its validation rows and the chosen candidate's outputs on them.
     """
 
     name: str
@@ -35,99 +51,137 @@ class Selection:
     splits: list[tuple[Tensor, Tensor]]
     seed: int
     candidates: list[ModelSpec]
-    n_validated: int = 1  # trials among the validation rows
-    start: "Selection | None" = None
-    weights: dict[str, Tensor] | None = None
+    n_validated: int = 1
+    calibrate: bool = True
+    start: "Model | Selection | None" = None
     spec: ModelSpec = field(init=False)
     model: Model = field(init=False)
     epochs: int | None = None
     scores: list[float] = field(default_factory=list)
-    curves: dict[str, list[tuple[int, float]]] = field(default_factory=dict)
+    curves: Curves = field(default_factory=dict)
     held_out: list[tuple[Tensor, Tensor]] = field(default_factory=list)
 
+    @property
+    def pretraining(self) -> "Selection | None":
+        """The selection that must be fitted before this one."""
+        return self.start if isinstance(self.start, Selection) else None
+
     def options(self) -> list[ModelSpec]:
-        return [self.start.spec] if self.start else self.candidates
+        """Give the candidates. After pretraining, its choice stands."""
+        return [self.pretraining.spec] if self.pretraining else self.candidates
 
 
-def count_fits(tasks: Sequence[Selection]) -> int:
-    everything = dict.fromkeys([*tasks, *(task.start for task in tasks if task.start)])
-    return sum(1 + len(task.splits) * (1 if task.start else len(task.candidates)) for task in everything)
+class _Validated(NamedTuple):
+    """What is kept of one candidate's fit on one split."""
+
+    rows: Tensor
+    outputs: Tensor
+    epochs: int | None
+    curves: Curves
 
 
-def fit_tasks(tasks: Sequence[Selection], setup: Setup, together: bool) -> Iterator[Selection]:
-    """Yield each task as soon as it has its model. Unless they train ``together``, a crash loses one at most."""
-    if starts := list(dict.fromkeys(task.start for task in tasks if task.start)):
-        list(fit_tasks(starts, setup, together))
-    for group in [tasks] if together else [[task] for task in tasks]:
+def count_fits(selections: Sequence[Selection]) -> int:
+    """Count the models that will be trained: those that are validated, those that are kept, and any pretraining."""
+    count = 0
+    for selection in [*selections, *_pretrainings(selections)]:
+        n_candidates = 1 if selection.pretraining else len(selection.candidates)
+        count += n_candidates * len(selection.splits) + 1
+    return count
+
+
+def select(selections: Sequence[Selection], setup: Setup, together: bool) -> Iterator[Selection]:
+    """Yield each selection as soon as it has its model. Unless they train ``together``, a crash loses one at most."""
+    pending = [pretraining for pretraining in _pretrainings(selections) if not hasattr(pretraining, "model")]
+    if pending:
+        list(select(pending, setup, together))
+    groups = [selections] if together else [[selection] for selection in selections]
+    for group in groups:
         _choose(group, setup)
-        for job in train(
-            (_job(task, task.spec, task.rows, name=task.name, key=task, kept=True) for task in group), setup
-        ):
-            task = job.key
-            task.model, task.curves = job.model, job.curves | task.curves
-            task.model.temper([(outputs, setup.y[rows]) for rows, outputs in task.held_out], task.n_validated)
-            yield task
+        final_fits = (_fit(each, each.spec, each.rows, name=each.name, key=each, kept=True) for each in group)
+        for fit in train(final_fits, setup):
+            selection = fit.key
+            selection.model = fit.model
+            selection.curves = fit.curves | selection.curves
+            if selection.calibrate:
+                held_out = [(outputs, setup.y[rows]) for rows, outputs in selection.held_out]
+                selection.model.temper(held_out, selection.n_validated)
+            yield selection
 
 
-def _choose(tasks: Sequence[Selection], setup: Setup) -> None:
-    outputs: dict[tuple[Selection, int], list[tuple[Tensor, Tensor]]] = defaultdict(list)
-    epochs: dict[tuple[Selection, int], list[int]] = defaultdict(list)
-    curves: dict[tuple[Selection, int], dict[str, Any]] = {}
-    for job in train(_validation_jobs(tasks), setup):
-        curves.setdefault(job.key, {name: points for name, points in job.curves.items() if name == "val_loss"})
-        outputs[job.key].append((rows := torch.as_tensor(job.validation), _validation_outputs(job, rows, setup)))
-        epochs[job.key] += [job.epochs] if job.epochs else []
-    for task in tasks:
-        best = 0
-        if task.splits:
-            task.scores = [
-                fmean(validation_score(own, setup.y[rows]) for rows, own in outputs[task, index])
-                for index in range(len(task.options()))
-            ]
-            best = task.scores.index(max(task.scores))
-            task.curves, task.held_out = curves[task, best], outputs[task, best]
-            task.epochs = round(fmean(epochs[task, best])) if epochs[task, best] else None
-        task.spec = task.options()[best]
+def _pretrainings(selections: Sequence[Selection]) -> list[Selection]:
+    return list(dict.fromkeys(selection.pretraining for selection in selections if selection.pretraining))
 
 
-def _validation_jobs(tasks: Sequence[Selection]) -> Iterator[Fit]:
-    for task in tasks:
-        for number, (rows, held) in enumerate(task.splits, 1):
+def _choose(selections: Sequence[Selection], setup: Setup) -> None:
+    """Fit every candidate on every split, and give each selection the candidate that scores best."""
+    validated: dict[tuple[Selection, int], list[_Validated]] = defaultdict(list)
+    for fit in train(_validation_fits(selections), setup):
+        rows = torch.as_tensor(fit.validation)
+        curves = {name: points for name, points in fit.curves.items() if name == "val_loss"}
+        validated[fit.key].append(_Validated(rows, validation_outputs(fit, rows, setup), fit.epochs, curves))
+
+    for selection in selections:
+        options = selection.options()
+        if not selection.splits:
+            selection.spec = options[0]
+            continue
+        selection.scores = [
+            fmean(validation_score(split.outputs, setup.y[split.rows]) for split in validated[selection, index])
+            for index in range(len(options))
+        ]
+        best = selection.scores.index(max(selection.scores))
+        splits = validated[selection, best]
+        epochs = [split.epochs for split in splits if split.epochs]
+        selection.spec = options[best]
+        selection.epochs = round(fmean(epochs)) if epochs else None
+        selection.curves = splits[0].curves
+        selection.held_out = [(split.rows, split.outputs) for split in splits]
+
+
+def _validation_fits(selections: Sequence[Selection]) -> Iterator[Fit]:
+    for selection in selections:
+        for number, (rows, held_out) in enumerate(selection.splits, 1):
             memo: dict[Any, Any] = {}
-            for index, spec in enumerate(task.options()):
-                name = f"{task.name}/split-{number}/candidate-{index + 1}"
-                yield _job(task, spec, rows, validation=held, memo=memo, name=name, key=(task, index))
+            for index, spec in enumerate(selection.options()):
+                name = f"{selection.name}/split-{number}/candidate-{index + 1}"
+                yield _fit(selection, spec, rows, validation=held_out, memo=memo, name=name, key=(selection, index))
 
 
-def _job(task: Selection, spec: ModelSpec, rows: Tensor, **details: Any) -> Fit:
-    model = deepcopy(task.start.model) if task.start else spec.build(task.seed)
-    if task.weights and not task.start:
-        model.load_state_dict(task.weights, strict=False)  # they come without a temperature
-    shared = {name: value for name, value in spec.settings.items() if name not in _OWN_TO_A_MEMBER}
-    return Fit(
-        model,
-        rows,
-        task.seed,
-        epochs=task.epochs,
-        fitted=bool(task.start or task.weights),
-        group=repr(shared),
-        **details,
-    )
+def _fit(selection: Selection, spec: ModelSpec, rows: Tensor, **details: Any) -> Fit:
+    start = selection.start
+    if isinstance(start, Selection):
+        model = deepcopy(start.model)
+    else:
+        model = spec.build(selection.seed)
+    if isinstance(start, Model):
+        # The candidate keeps its own settings of training, and its temperature is learned anew.
+        weights = {name: value for name, value in start.state_dict().items() if name != "tempering"}
+        model.load_state_dict(weights, strict=False)
+    architecture = {name: value for name, value in spec.settings.items() if name not in _MAY_DIFFER_IN_A_STACK}
+    fitted = start is not None
+    return Fit(model, rows, selection.seed, epochs=selection.epochs, fitted=fitted, group=repr(architecture), **details)
 
 
 @torch.no_grad()
-def _validation_outputs(job: Fit, rows: Tensor, setup: Setup) -> Tensor:
-    model = job.model.to(setup.device)
+def validation_outputs(fit: Fit, rows: Tensor, setup: Setup) -> Tensor:
+    """Give a fitted model's logits or ratings for some rows, on the CPU."""
+    model = fit.model.to(setup.device)
+    if model.recurrent:
+        outputs, _ = over_trials(model, setup.take(rows).to(setup.device), setup.trials_of(rows))
+        return outputs.cpu()
     if isinstance(setup.x, Tensor):
-        return model.validation_logits(setup.take(rows).to(setup.device), job.memo).cpu()
+        return model.validation_logits(setup.take(rows).to(setup.device), fit.memo).cpu()
     return torch.cat([logits_of(model, x, setup.device) for x in in_pieces(setup.x, rows)])
 
 
 def validation_score(outputs: Tensor, y: Tensor) -> float:
-    """Give the balanced accuracy of logits or, for ratings, their mean concordance."""
+    """Give the balanced accuracy of logits (windows, classes), or the mean concordance of ratings."""
     if y.is_floating_point():
-        together = ((outputs - outputs.mean(dim=0)) * (y - y.mean(dim=0))).mean(dim=0)
-        apart = (outputs - y).square().mean(dim=0) + 2 * together
-        return float((2 * together / apart.clamp_min(1e-30)).mean())
+        covariance = ((outputs - outputs.mean(dim=0)) * (y - y.mean(dim=0))).mean(dim=0)
+        squared_error = (outputs - y).square().mean(dim=0)
+        concordance = 2 * covariance / (squared_error + 2 * covariance).clamp_min(1e-30)
+        return float(concordance.mean())
     truth = one_hot(y, outputs.shape[1])
-    return float(((truth & one_hot(outputs.argmax(dim=1), outputs.shape[1])).sum(dim=0) / truth.sum(dim=0)).nanmean())
+    predicted = one_hot(outputs.argmax(dim=1), outputs.shape[1])
+    recalls = (truth & predicted).sum(dim=0) / truth.sum(dim=0)
+    return float(recalls.nanmean())

@@ -3,11 +3,12 @@
 import signal
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, cast
 
 import lightning
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -43,6 +44,8 @@ class Setup:
         layout: What the axes of a window's features mean.
         n_outputs: Classes or ratings, if ``y`` might not show all.
         subjects: Each row's subject as an index, for alignment.
+        trials: Each row's trial as an index, for recurrent networks.
+        stimuli: Each row's stimulus as an index, or -1 if it is not known.
         logs: Where the fits log, if they share a logger.
         other_features: The shape of one window under other options of ``features``, by the option's name.
             If a network cannot take ``x``, the error names those that it can take.
@@ -62,6 +65,8 @@ class Setup:
     layout: Layout = field(default_factory=Layout)
     n_outputs: int = 0
     subjects: Tensor | None = None
+    trials: np.ndarray | None = None
+    stimuli: np.ndarray | None = None
     logs: Logs | None = None
     other_features: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
     rebuild: Callable[[tuple[int, ...]], Model] | None = None
@@ -126,6 +131,19 @@ class Setup:
     def take(self, rows: Tensor) -> Tensor:
         """Return the features of some rows, on the device that holds them."""
         return self.features[rows.to(self.features.device)]
+
+    def trials_of(self, rows: Tensor) -> np.ndarray:
+        """Return the trial of each of some rows."""
+        if self.trials is None:
+            raise InputError("A recurrent network needs each window's trial. Pass fields={'trial': [...]}.")
+        return self.trials[rows.cpu().numpy()]
+
+    def with_features(self, x: Rows) -> "Setup":
+        """Return a setup that goes on from this one, with other features."""
+        setup = replace(self, x=x)
+        setup.done = self.done
+        setup.memo = self.memo
+        return setup
 
     def report(self, part: float = 0.0, *, finished: int = 0) -> None:
         """Report progress: ``finished`` more fits are done, and the running ones add up to ``part`` of a fit."""

@@ -10,7 +10,7 @@ import lightning
 from torch import Tensor, nn
 
 from emonet.models.base import Network, Weights
-from emonet.models.networks.keyed_random import KeyedRandom
+from emonet.models.keyed_random import KeyedRandom
 from emonet.training.batches import Batch, Batches
 from emonet.training.best_epoch import make_callbacks
 from emonet.training.compiled import compiled

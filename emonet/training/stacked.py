@@ -12,7 +12,7 @@ from torch import Tensor
 
 from emonet.errors import InputError
 from emonet.models.base import Network
-from emonet.models.networks.keyed_random import KeyedRandom, draw_keys
+from emonet.models.keyed_random import KeyedRandom, draw_keys
 from emonet.notes import note
 from emonet.training.fit import Fit
 from emonet.training.losses import evaluating, stacked_forward

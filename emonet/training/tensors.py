@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from emonet.errors import InputError
-from emonet.features.tensors import in_chunks
+from emonet.errors import InputError, check_count, check_number
 from emonet.models.base import Model, Network, Wrapped
 from emonet.runtime.devices import requested_devices
 from emonet.training.fit import Fit
+from emonet.training.selection import validation_outputs
 from emonet.training.setup import Setup
 from emonet.training.strategies import train
 
@@ -25,6 +25,8 @@ def fit(
     validation: tuple[Any, Any] | None = None,
     fields: Mapping[str, Any] | None = None,
     seed: int = 0,
+    lr: float | None = None,
+    batch_size: int | None = None,
     **trainer: Any,
 ) -> Any:
     """Fit a model, with classes weighted to count alike, and return it on the device of ``x``.
@@ -35,47 +37,105 @@ def fit(
         x: Features, shape (windows, ...). For GPFA, (trials, channels, times) or a list of (channels, times).
         y: Class indices from 0, shape (windows,). GPFA takes none. For a model built with
             ``regression=True``, ratings of shape (windows, targets).
-        validation: Held-out ``(x, y)``. A network then keeps its best epoch on them, and stops early.
-        fields: Each window's value of whatever else the model needs, such as ``{"session": [...]}`` for GNMF.
+        validation: Held-out ``(x, y)``. A network then keeps its best epoch on them, and stops early. For a
+            recurrent network, ``fields`` goes on with their trials.
+        fields: Each window's value of whatever else the model needs, such as ``{"session": [...]}`` for GNMF, or
+            ``{"trial": [...]}`` for a recurrent network, whose windows must then be in the order of time.
         seed: Decides the order of batches, and any random starts.
+        lr: A network's learning rate, in place of its own. A plain module has 0.003.
+        batch_size: Windows in a step of a network, in place of its own. A plain module has 50.
         trainer: Arguments of Lightning's Trainer, such as ``max_epochs`` and ``accelerator``.
     """
-    model = model if isinstance(model, Model) else Wrapped(model, lr=0.003, regression=_are_ratings(y))
-    dtype = next((p.dtype for p in model.parameters()), None) if isinstance(model, Network) else None
-    if not model.supervised and (y is not None or validation is not None):
-        raise InputError(f"{type(model).__name__} learns without labels. Call emonet.fit(model, x).")
-    features, labels = _checked(x, y, dtype) if model.supervised else _unlabelled(x, model)
-    model.check(features)
-    if labels.is_floating_point() != any(
-        getattr(m, "regression", False) or getattr(m, "ratings", None) for m in model.modules()
-    ):
-        raise InputError("y must hold one class index a window, or ratings (windows, targets) with regression=True.")
+    if not isinstance(model, Model):
+        model = Wrapped(model, lr=0.003, regression=_are_ratings(y))
+    _set_steps(model, lr, batch_size)
     if len(requested_devices(trainer)) > 1:
         raise InputError("emonet.fit trains on one device. For several, use emonet train with trainer=ddp.")
-    classes = model.supervised and not labels.is_floating_point()
-    if classes and len(labels.unique()) < 2:
-        raise InputError("y holds one class only. Fitting needs two or more.")
-    if classes and int(labels.max()) >= getattr(model, "n_classes", math.inf):
-        raise InputError(f"y holds {int(labels.max()) + 1} classes, but the model was built for {model.n_classes}.")
-    known = {name: np.asarray(values) for name, values in {"order": range(len(labels)), **(fields or {})}.items()}
-    if lacking := [name for name in model.needs if name not in known or known[name].shape != labels.shape[:1]]:
-        raise InputError(f"The model needs each window's {lacking[0]}. Pass fields={{{lacking[0]!r}: [...]}}.")
+    dtype = _dtype_of(model)
+    if model.supervised:
+        features, labels = _checked(x, y, dtype)
+    elif y is None and validation is None:
+        features, labels = _unlabelled(x, model)
+    else:
+        raise InputError(f"{type(model).__name__} learns without labels. Call emonet.fit(model, x).")
+    model.check(features)
+    _check_labels(model, labels)
+    columns = _columns(model, fields or {}, len(labels))
+
     job = Fit(model, torch.arange(len(labels), device="cpu"), seed, name="fit", kept=True)
     if validation is not None:
         held_features, held_labels = _checked(*validation, dtype)
         job.validation = len(labels) + torch.arange(len(held_labels), device="cpu")
-        features, labels = torch.cat([features, held_features.to(features)]), torch.cat([labels, held_labels])
-    (done,) = train([job], Setup(features, labels, trainer, lambda names, rows: known))
+        features = torch.cat([features, held_features.to(features)])
+        labels = torch.cat([labels, held_labels])
+    setup = Setup(features, labels, trainer, lambda names, rows: columns)
+    if model.recurrent:
+        setup.trials = _trial_indices(columns, len(labels))
+    (done,) = train([job], setup)
     model = done.model.to(features.device)
-    if isinstance(model, Network) and model.tempering is not None:
-        with torch.no_grad():
-            held = [] if validation is None else [(in_chunks(model, held_features.to(features)), held_labels)]
-        model.temper(held, sum(len(own) for _, own in held))
+    if getattr(model, "tempering", None) is not None:
+        held_out = []
+        if job.validation is not None:
+            held_out.append((validation_outputs(done, job.validation, setup).to(features.device), held_labels))
+        model.to(features.device).temper(held_out, sum(len(truth) for _, truth in held_out))
     return model
 
 
+def _set_steps(model: Model, lr: float | None, batch_size: int | None) -> None:
+    if lr is None and batch_size is None:
+        return
+    if not isinstance(model, Network):
+        raise InputError(f"{type(model).__name__} is fitted by a solver, which takes no lr or batch_size.")
+    if lr is not None:
+        check_number("lr", lr)
+        model.lr = lr
+    if batch_size is not None:
+        check_count("batch_size", batch_size)
+        model.batch_size = batch_size
+
+
+def _dtype_of(model: Model) -> torch.dtype | None:
+    """Give the type of a network's weights, which its features must have. A solver follows its features."""
+    if isinstance(model, Network):
+        for parameter in model.parameters():
+            return parameter.dtype
+    return None
+
+
+def _check_labels(model: Model, labels: Tensor) -> None:
+    regresses = any(getattr(part, "regression", False) or getattr(part, "ratings", None) for part in model.modules())
+    if labels.is_floating_point() != regresses:
+        raise InputError("y must hold one class index a window, or ratings (windows, targets) with regression=True.")
+    if regresses or not model.supervised:
+        return
+    if len(labels.unique()) < 2:
+        raise InputError("y holds one class only. Fitting needs two or more.")
+    if int(labels.max()) >= getattr(model, "n_classes", math.inf):
+        raise InputError(f"y holds {int(labels.max()) + 1} classes, but the model was built for {model.n_classes}.")
+
+
+def _columns(model: Model, fields: Mapping[str, Any], n_windows: int) -> dict[str, np.ndarray]:
+    """Give the fields as arrays. Unless one says otherwise, the windows are in the order of time."""
+    columns = {"order": np.arange(n_windows)} | {name: np.asarray(values) for name, values in fields.items()}
+    for name in model.needs:
+        if name not in columns or columns[name].shape != (n_windows,):
+            raise InputError(f"The model needs each window's {name}. Pass fields={{{name!r}: [...]}}.")
+    return columns
+
+
+def _trial_indices(columns: Mapping[str, np.ndarray], n_windows: int) -> np.ndarray:
+    if "trial" not in columns or columns["trial"].shape != (n_windows,):
+        raise InputError(
+            f"A recurrent network needs the trial of each of the {n_windows} windows, those for validation last. "
+            "Pass fields={'trial': [...]}."
+        )
+    return np.unique(columns["trial"], return_inverse=True)[1]
+
+
 def _are_ratings(y: Any) -> bool:
-    return np.ndim(y) == 2 and (y.is_floating_point() if isinstance(y, Tensor) else np.asarray(y).dtype.kind == "f")
+    if np.ndim(y) != 2:
+        return False
+    return y.is_floating_point() if isinstance(y, Tensor) else np.asarray(y).dtype.kind == "f"
 
 
 def _unlabelled(x: Any, model: Model) -> tuple[Tensor, Tensor]:
@@ -94,7 +154,8 @@ def _checked(x: Any, y: Any, dtype: torch.dtype | None) -> tuple[Tensor, Tensor]
     features = x.detach() if isinstance(x, Tensor) else torch.from_numpy(np.array(x))
     labels = np.array(y.cpu().numpy() if isinstance(y, Tensor) else y)
     rated = _are_ratings(labels) and len(labels) == len(features) and np.isfinite(labels).all()
-    if not rated and (labels.shape != features.shape[:1] or labels.dtype.kind not in "biu" or (labels < 0).any()):
+    are_indices = labels.shape == features.shape[:1] and labels.dtype.kind in "biu" and (labels >= 0).all()
+    if not (rated or are_indices):
         raise InputError(
             f"y must hold one class index from 0 up for each of the {len(features)} windows of x; "
             f"got shape {labels.shape} and type {labels.dtype}."

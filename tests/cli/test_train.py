@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import emonet
-from emonet.cli.launch import CONF
+from emonet.config.composing import CONF
 from emonet.training.stack import Stack
 from tests.support import FEW_CHANNELS, QUICK, TINY, refusal, train, write_raw, write_study
 

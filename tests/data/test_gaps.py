@@ -70,7 +70,9 @@ def test_events_of_discontinuous_edf_land_on_their_own_samples(tmp_path, caplog)
 
 
 def windows_of(study):
-    frontend = Frontend(["Cz"], 100.0, Preprocess(l_freq=1, h_freq=40), Windowing(1.0), BandPower(bands={"a": (8, 13)}))
+    frontend = Frontend(
+        ["Cz"], 100.0, Preprocess.only(l_freq=1, h_freq=40), Windowing(1.0), BandPower(bands={"a": (8, 13)})
+    )
     return extract_windows(study, frontend, ())
 
 
@@ -131,7 +133,7 @@ def viewings(lost):
 
 def test_a_viewing_that_a_gap_puts_out_of_step_has_no_isc(caplog):
     study = viewings([0, 0, 30])
-    (moments,) = sum_products(study, line_up(study), Preprocess(), 100, progress=silent)
+    (moments,) = sum_products(study, line_up(study), Preprocess.only(), 100, progress=silent)
     assert moments.present.tolist() == [[True, True, False]]
     assert "1 trial(s) hold a gap" in caplog.text
     with pytest.raises(InputError, match=r"without a gap.*end before"):

@@ -55,7 +55,7 @@ def test_the_broken_contacts_are_the_ones_dropped(seed, caplog):
 @pytest.mark.parametrize("probes", [None, {"one": ["LA1", "LA2", "LB1"], "two": ["LA3", "LB2"]}])
 def test_each_probe_loses_its_own_mean(probes):
     study = make_study(simulate_ieeg(n_trials=2, n_probes=2, n_contacts=3, n_broken=0), probes=probes)
-    frontend = make_frontend(study, Preprocess(reference="probe"), Windowing(None), HilbertPower())
+    frontend = make_frontend(study, Preprocess.only(reference="probe"), Windowing(None), HilbertPower())
     recording = study.trials[0].recording
     margin = frontend.features.margin(frontend.sfreq)
     found = next(frontend.signals(recording, (2.0, 6.1)))[0, :, margin:-margin].numpy()
@@ -79,7 +79,7 @@ def test_quadrants_come_from_valence_and_arousal():
 def test_the_front_end_and_gpfa_run_on_a_real_recording(shared):
     study = make_study(read_bids(shared / "formats" / "bids_ieeg"), target=None, screen=True)
     assert {probe: len(own) for probe, own in study.probes.items()} == {"LFP_RIGHT": 3, "ECOG_RIGHT": 6}
-    frontend = make_frontend(study, Preprocess(reference="probe"), Windowing(3.0), HilbertPower("beta"))
+    frontend = make_frontend(study, Preprocess.only(reference="probe"), Windowing(3.0), HilbertPower("beta"))
     y = frontend.extract(study.trials[0].recording).x[:, 0].double()
     model = emonet.fit(emonet.models.GPFA(y.shape[1], 2, rate=20), y[:-2], accelerator="cpu")
     shuffled = y[-2:, :, np.random.default_rng(0).permutation(y.shape[-1])]

@@ -5,7 +5,7 @@ import pytest
 from omegaconf import OmegaConf
 
 import emonet.data
-from emonet.cli.launch import CONF
+from emonet.config.composing import CONF
 from emonet.data.datasets.layouts import READERS, detect
 from emonet.data.study import make_study
 from emonet.errors import InputError

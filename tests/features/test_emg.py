@@ -19,7 +19,9 @@ NOISE = 10 * np.random.default_rng(0).standard_normal((2, 512 * 12))
 def extract(x, span=(4.0, 4.0), length=None, **settings):
     names = list("ab")[: len(x)]
     features = MuscleActivity(**settings).for_signal(names, 512)
-    frontend = Frontend(names, 512, features.preprocessing(Preprocess(), 512), Windowing(length or span[1]), features)
+    frontend = Frontend(
+        names, 512, features.preprocessing(Preprocess.only(), 512), Windowing(length or span[1]), features
+    )
     return frontend.extract(from_array(x, 512, names, "uV", "emg.txt"), span)
 
 
@@ -82,7 +84,7 @@ def test_every_window_of_a_trial_has_the_trials_baseline(monkeypatch):
 @pytest.mark.parametrize(("length", "baseline"), [(None, "window"), (6.0, "window"), (3.0, "trial")])
 def test_a_window_is_its_own_trial_only_if_it_was_in_training(length, baseline):
     study = make_study(simulate_emg(n_subjects=1, n_trials=2, duration=6))
-    assert make_frontend(study, Preprocess(), Windowing(length), MuscleActivity()).features.baseline == baseline
+    assert make_frontend(study, Preprocess.only(), Windowing(length), MuscleActivity()).features.baseline == baseline
 
 
 def test_a_persons_level_is_the_median_but_stays_the_mean_in_early_checkpoints():

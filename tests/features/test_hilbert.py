@@ -53,7 +53,7 @@ def extract(x, band=None, span=TRIAL, limits=None, **settings):
     """Give a study's features, (bands, channels, steps)."""
     names = [f"LA{k}" for k in range(len(x))]
     features = HilbertPower(band, log=False, **settings).for_signal(names, 500)
-    frontend = Frontend(names, 500, Preprocess(l_freq=1, notch=[50, 60]), Windowing(span[1]), features)
+    frontend = Frontend(names, 500, Preprocess.only(l_freq=1, notch=[50, 60]), Windowing(span[1]), features)
     return frontend.extract(from_array(x, 500, names, "uV", "ieeg"), span, limits=limits).x[0].numpy()
 
 
@@ -112,7 +112,7 @@ def test_nothing_beyond_the_limits_is_read():
 def test_the_covariate_keeps_its_time():
     x = np.stack([np.random.default_rng(0).standard_normal(len(LONG)), LONG])
     features = HilbertPower("beta", covariate="LA1").for_signal(["LA0"], 500)
-    frontend = Frontend(["LA0"], 500, Preprocess(), Windowing(6.1), features)
+    frontend = Frontend(["LA0"], 500, Preprocess.only(), Windowing(6.1), features)
     found = frontend.extract(from_array(x, 500, ["LA0", "LA1"], "uV", "ieeg"), TRIAL).x[0, 0, 1]
     np.testing.assert_allclose(found, 5.024 + np.arange(122) / 20, atol=1e-3)
 

@@ -14,7 +14,7 @@ from emonet.features.preprocess import CausalPreprocessor, Preprocess, Preproces
 def process(x, source, start=0, stop=None, **settings):
     sfreq = settings.get("sfreq", source)
     stop = stop or int(x.shape[1] * sfreq / source)
-    step = Preprocessor(Preprocess(**settings), ["Fz", "Cz", "Pz"][: len(x)], source, sfreq)
+    step = Preprocessor(Preprocess.only(**settings), ["Fz", "Cz", "Pz"][: len(x)], source, sfreq)
     first, last = step.needs(start, stop)
     padded = reflect(x, 10_000, 10_000)
     return step(padded[:, first + 10_000 : last + 10_000], start, stop)
@@ -86,7 +86,7 @@ def test_refusals(settings, message):
 
 
 def causally(x, source, start, stop, **settings):
-    step = CausalPreprocessor(Preprocess(**settings), ["Cz"], source, settings.get("sfreq", source))
+    step = CausalPreprocessor(Preprocess.only(**settings), ["Cz"], source, settings.get("sfreq", source))
     return step(x[:, slice(*step.needs(start, stop))], start, stop)
 
 

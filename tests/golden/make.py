@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import emonet
-from emonet.inference.checkpoint import FORMAT_VERSION
+from emonet.migrations import FORMAT_VERSION
 from tests.support import MODELS, TINY, suited, train
 
 FOLDER = Path(__file__).parent

@@ -1,9 +1,9 @@
 import numpy as np
 import pandas as pd
+from emonet.inference.smoothing import Smoother
 from hypothesis import given
 from hypothesis import strategies as st
 
-from emonet.inference.smoothing import Smoother
 from tests.support import FEW_CHANNELS, TINY, train
 
 

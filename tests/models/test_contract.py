@@ -12,7 +12,7 @@ import emonet
 from emonet.data import simulate_eeg
 from emonet.inference.checkpoint import save
 from emonet.models.base import Network, TrainingSet
-from emonet.models.networks.keyed_random import draw_keys
+from emonet.models.keyed_random import draw_keys
 from emonet.training.stacked_weights import StackedWeights
 from tests.support import EIGHT, FEW_CHANNELS, MODELS, TINY, signal_of, suited, to_raw, train
 

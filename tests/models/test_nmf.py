@@ -11,7 +11,7 @@ from sklearn.decomposition import non_negative_factorization
 from sklearn.svm import SVC
 
 import emonet
-from emonet.cli.launch import CONF
+from emonet.config.composing import CONF
 from emonet.features.isc.correlation import Moments, cross_products
 from emonet.features.isc.showings import TrialsByStimulus
 from emonet.models import GNMF, NMF

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from emonet.features.joined import apart
 
 import emonet
 from emonet.cli.main import main
@@ -12,7 +13,6 @@ from emonet.data import simulate_ieeg
 from emonet.data.study import make_study
 from emonet.features import DifferentialEntropy, HilbertPower, MuscleActivity
 from emonet.features.frontend.preparation import joined_frontend
-from emonet.features.joined import apart
 from emonet.features.preprocess import Preprocess
 from emonet.features.windows import Windowing
 from emonet.models import KNN
@@ -70,7 +70,7 @@ def test_features_that_read_around_a_window_are_joined_as_each_is_alone():
         muscle(before=1.5, baseline="window"),
         HilbertPower(bands=[[14, 50]], covariate="sound", mains=None),
     ]
-    joined = joined_frontend(study, Preprocess(), Windowing(1.0), parts)
+    joined = joined_frontend(study, Preprocess.only(), Windowing(1.0), parts)
     recording, span = study.trials[0].recording, (2.0, 4.0)
     found = apart(joined.extract(recording, span).x, joined.features.shapes)
     for part, own in zip(joined.features.parts, found, strict=True):

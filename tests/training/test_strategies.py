@@ -13,7 +13,7 @@ from torch import nn, optim
 
 import emonet
 from emonet.models.base import Wrapped
-from emonet.models.networks.keyed_random import KeyedRandom, draw_keys
+from emonet.models.keyed_random import KeyedRandom, draw_keys
 from emonet.training.augment import Augment, Layout
 from emonet.training.fit import Fit
 from emonet.training.optimization import Optimization

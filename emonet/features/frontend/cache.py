@@ -1,9 +1,14 @@
-"""Features on disk, computed once however many jobs want them, and memory-mapped."""
+"""Features on disk, computed once however many jobs want them, and memory-mapped.
+
+An entry is ``KEY.json`` with the shapes, the facts and a checksum, and one file ``KEY.N.bin`` for each array.
+"""
 
 import hashlib
 import json
 import zlib
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -11,81 +16,100 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from emonet.features.frontend.rows import DiskRows, Rows, RowWriter, Store, gathered
+from emonet.features.frontend.rows import DiskRows, Rows, RowWriter
 from emonet.files import atomic, write_text
 from emonet.notes import note
 
-Compute = Callable[[Store], Any]  # hands over features piece by piece, and returns JSON data
+Compute = Callable[[Sequence[RowWriter]], Any]  # fills each writer piece by piece, and returns JSON data
 
 _MOST_BYTES = 20 << 30
+_KEY_LENGTH = 32
 
 
-def cached(folder: Path | None, key: object, compute: Compute) -> tuple[Rows, Any]:
-    """Give all the pieces that ``compute`` hands over, joined on the first axis, and what it returns.
+def cached(folder: Path | None, key: object, compute: Compute, n_arrays: int = 1) -> tuple[list[Rows], Any]:
+    """Give the arrays that ``compute`` writes, and what it returns.
 
     ``repr(key)`` must hold everything that decides them, apart from emonet's own code.
     """
     if folder is not None:
-        entry = folder / hashlib.sha256(f"{key!r} {_code_version()}".encode()).hexdigest()[:32]
+        entry = folder / hashlib.sha256(f"{key!r} {_code_version()}".encode()).hexdigest()[:_KEY_LENGTH]
+        paths = [entry.with_suffix(f".{index}.bin") for index in range(n_arrays)]
         try:
             folder.mkdir(parents=True, exist_ok=True)
             with FileLock(entry.with_suffix(".lock")):
-                return _read(entry) or _write(entry, compute)
+                return _read(entry, paths) or _write(entry, paths, compute)
         except OSError as error:
             note(f"The feature cache in {folder} cannot be used ({error.strerror}). Set cache=FOLDER.")
-    return gathered(compute)
+    writers = [RowWriter() for _ in range(n_arrays)]
+    facts = compute(writers)
+    return [writer.rows() for writer in writers], facts
 
 
 @cache
 def _code_version() -> str:
     package = Path(__file__).resolve().parents[2]
-    code = b"".join(
-        path.read_bytes() for part in ("data", "features") for path in sorted(package.glob(f"{part}/**/*.py"))
-    )
-    return f"{zlib.crc32(code)} {version('mne')}"
+    checksum = 0
+    for part in ("data", "features"):
+        for path in sorted(package.glob(f"{part}/**/*.py")):
+            checksum = zlib.crc32(path.read_bytes(), checksum)
+    return f"{checksum} {version('mne')}"
 
 
-def _read(entry: Path) -> tuple[Rows, Any] | None:
+def _read(entry: Path, paths: Sequence[Path]) -> tuple[list[Rows], Any] | None:
+    """Open an entry, unless it is absent or damaged."""
     try:
         text, _, checksum = entry.with_suffix(".json").read_text(encoding="utf-8").rpartition("\n")
-        if _checksum(entry, text) != int(checksum):
+        if _checksum(text, paths) != int(checksum):
             return None
         index = json.loads(text)
-        entry.with_suffix(".bin").touch()  # marks it as recently used
-        return DiskRows(entry.with_suffix(".bin"), index["shape"]).opened(), index["facts"]
+        for path in paths:
+            path.touch()  # marks it as recently used
+        return _opened(paths, index["shapes"]), index["facts"]
     except (OSError, ValueError, KeyError, TypeError):
         return None
 
 
-def _checksum(entry: Path, text: str) -> int:
-    total = zlib.crc32(text.encode())
-    with entry.with_suffix(".bin").open("rb") as file:
-        while block := file.read(1 << 22):
-            total = zlib.crc32(block, total)
-    return total
-
-
-def _write(entry: Path, compute: Compute) -> tuple[Rows, Any]:
+def _write(entry: Path, paths: Sequence[Path], compute: Compute) -> tuple[list[Rows], Any]:
     for abandoned in entry.parent.glob(f".{entry.name}.*.partial"):
         abandoned.unlink()
-    with atomic(entry.with_suffix(".bin")) as file:
-        facts = compute(writer := RowWriter(file))
-    text = json.dumps({"shape": writer.shape, "facts": facts})
-    write_text(entry.with_suffix(".json"), f"{text}\n{_checksum(entry, text)}")
-    x = DiskRows(entry.with_suffix(".bin"), writer.shape).opened()
+    with ExitStack() as files:
+        writers = [RowWriter(files.enter_context(atomic(path))) for path in paths]
+        facts = compute(writers)
+    shapes = [writer.shape for writer in writers]
+    text = json.dumps({"shapes": shapes, "facts": facts})
+    write_text(entry.with_suffix(".json"), f"{text}\n{_checksum(text, paths)}")
+    arrays = _opened(paths, shapes)
     _prune(entry)
-    return x, facts
+    return arrays, facts
+
+
+def _opened(paths: Sequence[Path], shapes: Sequence[Sequence[int]]) -> list[Rows]:
+    return [DiskRows(path, shape).opened() for path, shape in zip(paths, shapes, strict=True)]
+
+
+def _checksum(text: str, paths: Sequence[Path]) -> int:
+    total = zlib.crc32(text.encode())
+    for path in paths:
+        with path.open("rb") as file:
+            while block := file.read(1 << 22):
+                total = zlib.crc32(block, total)
+    return total
 
 
 def _prune(newest: Path) -> None:
     """Remove the entries that were used longest ago, once the cache outgrows its limit."""
+    folder = newest.parent
+    entries: dict[str, list[Path]] = defaultdict(list)
     total = 0
     try:
-        for path in sorted(newest.parent.glob("?" * 32 + ".bin"), key=lambda path: -path.stat().st_mtime):
-            total += path.stat().st_size
-            if total > _MOST_BYTES and path.stem != newest.name:
-                with FileLock(path.with_suffix(".lock"), blocking=False):
-                    path.with_suffix(".json").unlink(missing_ok=True)
-                    path.unlink()
+        for path in sorted(folder.glob("?" * _KEY_LENGTH + "*.bin"), key=lambda path: -path.stat().st_mtime):
+            entries[path.name[:_KEY_LENGTH]].append(path)
+        for key, paths in entries.items():
+            total += sum(path.stat().st_size for path in paths)
+            if total > _MOST_BYTES and key != newest.name:
+                with FileLock(folder / f"{key}.lock", blocking=False):
+                    (folder / f"{key}.json").unlink(missing_ok=True)
+                    for path in paths:
+                        path.unlink()
     except (OSError, Timeout):
         return  # another job is at work here; the next entry will prune

@@ -1,37 +1,38 @@
 """Settle what a front end leaves open until the study is known: the rate, the probes and the window."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 
 from emonet.data.study import Study, common_rate
+from emonet.data.trial import Supplied
 from emonet.errors import InputError, listing
 from emonet.features.base import Features
 from emonet.features.entropy import DifferentialEntropy
-from emonet.features.frontend.extraction import span_windows
-from emonet.features.frontend.pipeline import Frontend
-from emonet.features.joined import Joined
+from emonet.features.frontend.pipeline import Extractor, Frontend
+from emonet.features.frontend.supplied import suited_window
 from emonet.features.preprocess import Preprocess
 from emonet.features.stored import SuppliedFeatures
 from emonet.features.windows import Windowing
 from emonet.notes import note
 
 
+def make_frontends(
+    study: Study, preprocess: Preprocess, window: Windowing, features: Mapping[str, Features]
+) -> dict[str, Frontend]:
+    """Give each member of an experiment its front end. All get the same windows, and the filters that any needs."""
+    if len(features) > 1:
+        for kind in features.values():
+            settled = make_frontend(study, preprocess, window, kind)
+            preprocess, window = settled.preprocess, settled.window
+    frontends = {name: make_frontend(study, preprocess, window, kind) for name, kind in features.items()}
+    Extractor(list(frontends.values()))  # it refuses features that cannot be read together
+    return frontends
+
+
 def make_frontend(study: Study, preprocess: Preprocess, window: Windowing, features: Features) -> Frontend:
-    if supplied := study.trials[0].supplied:
-        if not isinstance(features, DifferentialEntropy | SuppliedFeatures) or set(features.bands) - set(
-            supplied.bands
-        ):
-            raise InputError(
-                f"{supplied.name} holds one value for each channel in the bands {listing(supplied.bands)}. "
-                "Use features=stored with some of those, or read the signals with data.features=null."
-            )
-        note(f"Training on the supplied {supplied.name}. Such a decoder cannot predict from signals.")
-        features = SuppliedFeatures(
-            supplied.name, bands={b: supplied.bands[b] for b in features.bands or supplied.bands}
-        )
-        return Frontend(
-            study.channels, common_rate(study), Preprocess(), Windowing(supplied.length), features, study.rename
-        )
+    supplied = study.trials[0].supplied
+    if supplied:
+        return _supplied_frontend(study, supplied, window, features)
     if study.envelope and not getattr(features, "envelope", False):
         raise InputError(
             f"data.envelope is true, but {type(features).__name__} features need a raw signal. "
@@ -40,8 +41,7 @@ def make_frontend(study: Study, preprocess: Preprocess, window: Windowing, featu
     sfreq = preprocess.sfreq or common_rate(study)
     if features.timed and window.length is None:
         window = Windowing(_shortest(study, sfreq))
-    longest = max(trial.unbroken for trial in study.trials)
-    if window.length is None or longest + 0.5 / sfreq < window.length + (window.step or window.length):
+    if _is_one_window_a_trial(study, window, sfreq):
         features = features.for_whole_trials()
     try:
         features = features.for_signal(study.channels, sfreq)
@@ -49,6 +49,29 @@ def make_frontend(study: Study, preprocess: Preprocess, window: Windowing, featu
         raise InputError(f"{study.name}: {error}") from error
     preprocess = features.preprocessing(with_probes(preprocess, study), sfreq)
     return Frontend(study.channels, sfreq, preprocess, window, features, study.rename)
+
+
+def _supplied_frontend(study: Study, supplied: Supplied, window: Windowing, features: Features) -> Frontend:
+    if not isinstance(features, DifferentialEntropy | SuppliedFeatures) or set(features.bands) - set(supplied.bands):
+        raise InputError(
+            f"{supplied.name} holds one value for each channel in the bands {listing(supplied.bands)}. "
+            "Use features=stored with some of those, or read the signals with data.features=null."
+        )
+    note(
+        f"Training on the supplied {supplied.name}, to which preprocess does not apply. "
+        "Such a decoder cannot predict from signals."
+    )
+    bands = {name: supplied.bands[name] for name in features.bands or supplied.bands}
+    stored = SuppliedFeatures(supplied.name, bands=bands)
+    window = suited_window(window, supplied)
+    return Frontend(study.channels, common_rate(study), Preprocess.only(), window, stored, study.rename)
+
+
+def _is_one_window_a_trial(study: Study, window: Windowing, sfreq: float) -> bool:
+    if window.length is None:
+        return True
+    longest = max(trial.unbroken for trial in study.trials)
+    return longest + 0.5 / sfreq < window.length + (window.step or window.length)
 
 
 def with_probes(preprocess: Preprocess, study: Study) -> Preprocess:
@@ -74,18 +97,3 @@ def _shortest(study: Study, sfreq: float) -> float:
             "the shortest, and its remainder is left out. window.length sets another length."
         )
     return min(lengths) / sfreq
-
-
-def joined_frontend(study: Study, preprocess: Preprocess, window: Windowing, parts: Sequence[Features]) -> Frontend:
-    """Give all ``parts`` the same windows, and the filters that any of them needs."""
-    for part in parts:
-        settled = make_frontend(study, preprocess, window, part)
-        preprocess, window = settled.preprocess, settled.window
-    own = [make_frontend(study, preprocess, window, part) for part in parts]
-    # The first trial shows the shapes.
-    tried = [
-        span_windows(replace(each, preprocess=replace(preprocess, reject=None)), study.trials[0], None, "cpu").x
-        for each in own
-    ]
-    centres = [list(each.features.centre(x).shape) for each, x in zip(own, tried, strict=True)]
-    return replace(own[0], features=Joined([e.features for e in own], [list(x.shape[1:]) for x in tried], centres))

@@ -1,0 +1,77 @@
+"""A branch of a decoder: features, and a fitted model of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from emonet.features.adaptation import Adaptation
+from emonet.features.base import Features
+from emonet.features.context import TrailingMean
+from emonet.features.frontend.pipeline import Frontend
+from emonet.models.base import Model
+from emonet.models.ensemble import Ensemble
+from emonet.models.spec import ModelSpec
+
+
+@dataclass
+class Branch:
+    """A decoder has one branch for each model: one in all, or one for each band, or for each member of an ensemble.
+
+    Attributes:
+        frontend: Turns a signal into features. Those of a decoder's branches differ only in their features.
+        model: The fitted model.
+        spec: How to build that model again.
+        adaptation: Expresses the features relative to a person, if the decoder was trained with ``adapt``.
+        context: Seconds of the past over which the features are averaged.
+        member: The name of its member in an ensemble. The branches of one member share all of the above but the model.
+        band: Which of the features' bands it takes, if not all.
+        shape: Of one window's features. Checkpoints before format 3 have it only for an ensemble.
+    """
+
+    frontend: Frontend
+    model: Model
+    spec: ModelSpec
+    adaptation: Adaptation | None = None
+    context: float = 0.0
+    member: str = ""
+    band: int | None = None
+    shape: tuple[int, ...] = ()
+
+    def own_band(self, x: Tensor) -> Tensor:
+        """Cut what the model takes out of the member's features (windows, ...)."""
+        if self.band is None:
+            return x
+        return x.narrow(self.frontend.features.band_axis, self.band, 1)
+
+
+class ModelInput:
+    """Turns one person's features into what a model takes: adapted, and then averaged over the context.
+
+    It carries the past from call to call. Training and prediction both go through it.
+    """
+
+    def __init__(self, features: Features, adaptation: Adaptation | None, context: float) -> None:
+        self._adapt = None if adaptation is None else adaptation.begin(features)
+        self._average = TrailingMean(context)
+
+    def __call__(self, x: Tensor, onsets: np.ndarray, trials: np.ndarray) -> Tensor:
+        """Take the next windows in the order of recording, with their ``onsets`` in seconds and their ``trials``."""
+        if self._adapt:
+            x = self._adapt(x)
+        return self._average(x, onsets, trials)
+
+
+def combiner_of(branches: Sequence[Branch], regression: bool) -> Model:
+    """Give the one model that the branches form. A single branch needs no combiner."""
+    if len(branches) == 1 and branches[0].band is None:
+        return branches[0].model
+    leaders = [branch for branch in branches if branch.band in (None, 0)]
+    return Ensemble(
+        [branch.model for branch in branches],
+        [branch.member for branch in branches],
+        [branch.shape for branch in leaders],
+        regression,
+        [None if branch.band is None else branch.frontend.features.band_axis for branch in leaders],
+    )
