@@ -35,6 +35,7 @@ class Study:
     """``table`` has a row for each of ``trials``: its fields as text, with its class under ``label``.
 
     ``probes`` lists the channels of each intracranial probe, and ``dropped`` says why screening left some out.
+    ``order_known`` is false if ``presentation_order`` can only give the order in which the trials are listed.
     """
 
     name: str
@@ -50,6 +51,7 @@ class Study:
     dropped: dict[str, str] = field(default_factory=dict)
     targets: list[str] = field(default_factory=list)  # the ratings of a regression, which has no classes
     copies: list[Copy] = field(default_factory=list)  # trials of one subject that hold the same samples
+    order_known: bool = True
 
 
 def make_study(
@@ -118,6 +120,7 @@ def make_study(
         {probe: contacts for probe, contacts in carriers.items() if contacts},
         dropped,
         copies=check_copies(trials, channels, new_names, refuse=copies == "refuse"),
+        order_known=dataset.chronological or all(trial.position is not None for trial in trials),
     )
 
 
@@ -254,6 +257,18 @@ def _check_spelling(source: str, column: str, values: Iterable[str]) -> None:
 
 
 def presentation_order(study: Study) -> np.ndarray:
-    """Rank trials by onset within a file. Files and sessions keep the order in which they are first listed."""
-    listed = [pd.factorize(study.table[column])[0] for column in ("file", "session")]
-    return np.lexsort([[trial.onset for trial in study.trials], *listed]).argsort()
+    """Rank the trials in time, shape (trials,). Only ranks within a subject can be compared.
+
+    A subject's trials go by ``Trial.position`` if all have one. Otherwise they go by onset within a file, and files and
+    sessions keep the order in which they are first listed. That is the order in time only if ``study.order_known``.
+    """
+    onsets = [trial.onset for trial in study.trials]
+    files = pd.factorize(study.table["file"])[0]
+    sessions = pd.factorize(study.table["session"])[0]
+    ranks = np.lexsort([onsets, files, sessions]).argsort()
+    for rows in study.table.groupby("subject").indices.values():
+        positions = [study.trials[row].position for row in rows]
+        if None not in positions:
+            in_time = rows[np.argsort(np.array(positions), kind="stable")]
+            ranks[in_time] = np.sort(ranks[rows])
+    return ranks

@@ -37,6 +37,7 @@ class Trial:
 
     ``id`` is unique in its data set. ``origin`` says where the user can find the trial, for messages.
     ``columns`` holds labels, ratings and anything else, as text; an empty text is a missing value.
+    ``position`` ranks the trial in time among its subject's trials, where files and onsets do not.
     """
 
     recording: Recording
@@ -50,6 +51,7 @@ class Trial:
     columns: Mapping[str, str] = field(default_factory=dict)
     baseline: Baseline | None = None
     supplied: Supplied | None = None
+    position: int | None = None
 
     @property
     def unbroken(self) -> float:
@@ -69,6 +71,8 @@ class Dataset:
 
     ``spare`` trials count only if data.classes names their label: events called "bad", or from a second source.
     ``missing`` has a file that is not downloaded for each subject who has any.
+    ``chronological`` is false if the trials are not listed as they were presented, but by stimulus, say. Their order in
+    time is then known only from ``Trial.position``.
     """
 
     name: str
@@ -77,3 +81,4 @@ class Dataset:
     advice: str = ""
     spare: Sequence[Trial] = ()
     missing: Mapping[str, str] = field(default_factory=dict)
+    chronological: bool = True

@@ -6,7 +6,7 @@ import pytest
 
 from emonet.data import read_deap, read_deap_bdf
 from emonet.data.datasets.layouts import detect
-from emonet.data.study import make_study
+from emonet.data.study import make_study, presentation_order
 from emonet.errors import InputError
 from tests.data.writers import cut_short, samples, write_bdf, write_mat, write_python2_pickle
 
@@ -154,3 +154,19 @@ def test_original_recordings_need_ratings_that_match(tmp_path):
     cut_short(file)
     with pytest.raises(InputError, match="truncated: it holds 239 of its 240"):
         read_deap_bdf(tmp_path)
+
+
+def test_the_order_of_the_preprocessed_videos_is_known_only_from_the_sheet(tmp_path, caplog):
+    def study():
+        return make_study(read_deap(tmp_path), target="valence", threshold=5)
+
+    FORMS["v5"](tmp_path)
+    assert not study().order_known
+    sheet = tmp_path / "participant_ratings.csv"
+    header = "Participant_id,Trial,Experiment_id,Valence,Arousal,Dominance,Liking\n"
+    sheet.write_text(header + "7,1,3,5,5,5,5\n7,2,1,5,5,5,5\n7,3,2,5,5,5,5\n")
+    assert study().order_known
+    assert list(presentation_order(study())) == [1, 2, 0]
+    sheet.write_text(header + "7,first,3,5,5,5,5\n")
+    assert not study().order_known
+    assert "videos were shown is unknown" in caplog.text

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from emonet.data import read_faced
 from emonet.data.datasets.layouts import detect
-from emonet.data.study import make_study
+from emonet.data.study import make_study, presentation_order
 from emonet.errors import InputError
 from tests.data.downloads import write_array, write_remarks
 from tests.data.writers import cut_short, samples, write_fif, write_mat
@@ -121,3 +121,15 @@ def test_a_labs_pickles_are_not_taken_for_it(tmp_path):
     for content in (np.zeros((4, 32, 9)), {"age": 30}):
         write_array(tmp_path / "sub001.pkl", content)
         assert detect(tmp_path) == "recordings"
+
+
+def test_trials_stay_sorted_by_clip_and_are_ranked_as_shown(tmp_path):
+    shown = np.random.default_rng(0).permutation(CLIPS).tolist()
+    for subject in (0, 1):
+        write_array(tmp_path / f"sub00{subject}.pkl", SIGNALS + subject * SIGNALS**2)
+    write_remarks(tmp_path / "Data/sub000/After_remarks.mat", shown, scores(shown))
+    study = make_study(read_faced(tmp_path), copies="keep")
+    assert list(study.table["trial"][:28]) == [f"0-{clip}" for clip in CLIPS]
+    assert list(presentation_order(study).argsort() + 1) == [*shown, *range(29, 57)]
+    assert not study.order_known
+    assert make_study(read_faced(tmp_path), subjects=[0], copies="keep").order_known

@@ -52,7 +52,7 @@ def read_amigos(path: str | Path, videos: str = "all") -> Dataset:
             f"Studies of AMIGOS usually exclude subject(s) {listing(doubted)} for invalid data. Their trials without "
             "NaN are kept; data.subjects can leave them out."
         )
-    return Dataset("AMIGOS", trials)
+    return Dataset("AMIGOS", trials, chronological=False)
 
 
 def _cells(file: MatFile, name: str) -> list[np.ndarray]:

@@ -2,13 +2,14 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from emonet.data.datasets.biosemi import EEG_CHANNELS
+from emonet.data.datasets.deap_ratings import RATINGS, SubjectRows, find_ratings, read_ratings
 from emonet.data.datasets.download import as_text, report_missing, require, single
 from emonet.data.formats.matlab import MatFile
 from emonet.data.formats.memory import recent
@@ -20,7 +21,6 @@ from emonet.errors import InputError
 from emonet.notes import note
 
 FILE = re.compile(r"s\d\d\.(dat|mat)")
-RATINGS = ("valence", "arousal", "dominance", "liking")
 SUBJECTS = range(1, 33)
 _KINDS = {"hEOG": "eog", "vEOG": "eog", "zEMG": "emg", "tEMG": "emg"} | dict.fromkeys(
     ("GSR", "Resp", "Plet", "Temp"), "misc"
@@ -32,20 +32,39 @@ _SHAPE = (40, 40, 8064)
 
 
 def read_deap(path: str | Path) -> Dataset:
-    """Read ``s01.dat`` or ``s01.mat`` and so on. Both forms hold the same numbers."""
+    """Read ``s01.dat`` or ``s01.mat`` and so on. Both forms hold the same numbers.
+
+    The files are sorted by video. ``participant_ratings.csv``, if it is there, gives the order of presentation.
+    """
+    root = existing(path)
     files = defaultdict(list)
-    for file in require(existing(path), FILE, "s01.dat or s01.mat"):
+    for file in require(root, FILE, "s01.dat or s01.mat"):
         files[int(file.stem[1:])].append(file)
     report_missing("DEAP", "subject(s)", SUBJECTS, files)
+    sheet = _read_sheet(root)
     trials: list[Trial] = []
     for subject, forms in sorted(files.items()):
-        trials += _trials(single(file for file in forms if file.suffix == forms[0].suffix), str(subject))
-    return Dataset("DEAP", trials)
+        trials += _trials(
+            single(file for file in forms if file.suffix == forms[0].suffix), str(subject), sheet.get(subject, {})
+        )
+    return Dataset("DEAP", trials, chronological=False)
 
 
 def is_deap(path: Path) -> bool:
     """A lab's own s01.mat has no such pair of variables."""
     return path.suffix == ".dat" or {"data", "labels"} <= set(MatFile(path).numeric)
+
+
+def _read_sheet(root: Path) -> Mapping[int, SubjectRows]:
+    """Give no rows if the sheet is absent or damaged: the signals come with their own ratings."""
+    sheet = find_ratings(root)
+    if sheet is None:
+        return {}
+    try:
+        return read_ratings(sheet)
+    except InputError as error:
+        note(f"The order in which DEAP's videos were shown is unknown. {error}")
+        return {}
 
 
 def _open(path: Path) -> tuple[tuple[int, ...], np.ndarray, Callable[[], np.ndarray]]:
@@ -72,14 +91,14 @@ def _check_shapes(path: Path, data: tuple[int, ...] | None, labels: tuple[int, .
         note(f"{found}, not {_SHAPE}. Its trials are taken to be the first videos, each after 3 s of rest.")
 
 
-def _trials(path: Path, subject: str) -> Iterator[Trial]:
+def _trials(path: Path, subject: str, rows: SubjectRows) -> Iterator[Trial]:
     shape, ratings, load = _open(path)
     identity = file_identity(path)
 
     def signal(index: int) -> np.ndarray:
         return recent(load)[index]
 
-    # Trials are stored in the order of the videos, not as they were shown.
+    positions = {int(row["experiment_id"]): position for position, row in rows.items()}
     for index, scores in enumerate(ratings):
         video, read = index + 1, array_reader(partial(signal, index))
         recording = Recording(
@@ -96,4 +115,5 @@ def _trials(path: Path, subject: str) -> Iterator[Trial]:
             stimulus=str(video),
             columns=dict(zip(RATINGS, map(as_text, scores), strict=True)),
             baseline=Baseline(recording, 0.0, _BASELINE),
+            position=positions.get(video),
         )

@@ -38,7 +38,7 @@ def read_dreamer(path: str | Path, last: float | None = 60.0) -> Dataset:
             f"{file.path} does not have DREAMER's layout ({type(error).__name__}: {error}). Download it again."
         ) from error
     report_missing("DREAMER", "subject(s)", range(1, 24), (trial.subject for trial in trials))
-    return Dataset("DREAMER", trials)
+    return Dataset("DREAMER", trials, chronological=False)
 
 
 def _load(file: MatFile) -> dict[str, Any]:

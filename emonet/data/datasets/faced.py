@@ -41,7 +41,7 @@ _SCORES, _N_SCORES = {"valence": 9, "arousal": 8}, 12
 _SFREQ, _SECONDS = 250.0, 30
 _EDGES = ((1, 4), (4, 8), (8, 14), (14, 30), (30, 47))
 
-_Ratings = Mapping[int, Mapping[str, str]]  # by clip
+_Ratings = Mapping[int, Mapping[str, str]]  # by clip, in the order of presentation
 
 
 def read_faced(path: str | Path, features: str | None = None) -> Dataset:
@@ -67,14 +67,16 @@ def read_faced(path: str | Path, features: str | None = None) -> Dataset:
     remarks = _find_remarks(root, chosen[0])
     if unrated := [subject for subject in sorted(files) if subject not in remarks]:
         note(
-            f"Subject(s) {listing(unrated)} of FACED have no valence or arousal, for want of a file such as "
+            f"Subject(s) {listing(unrated)} of FACED have no valence or arousal, and no order of presentation, for want of a file such as "
             f"Data/sub{unrated[0]:03d}/{_REMARKS}."
         )
     trials: list[Trial] = []
     for subject, copies in sorted(files.items()):
         ratings = _read_ratings(single(remarks[subject])) if subject in remarks else {}
         trials += _trials(single(copies), subject, features, ratings)
-    return Dataset("FACED", trials, advice=f"Ratings are read from Data/sub000/{_REMARKS} and so on.")
+    return Dataset(
+        "FACED", trials, advice=f"Ratings are read from Data/sub000/{_REMARKS} and so on.", chronological=False
+    )
 
 
 def holds_faced(root: Path) -> bool:
@@ -147,6 +149,7 @@ def _trials(path: Path, subject: int, features: str | None, ratings: _Ratings) -
         stored = recent(load)[clip - 1]
         return stored.transpose(1, 0, 2) if features else stored
 
+    positions = {clip: position for position, clip in enumerate(ratings, 1)}
     for clip, classes in enumerate(_CLIPS, 1):
         if features:
             supplied = in_five_bands(features, _EDGES, 1.0, partial(values, clip))
@@ -166,4 +169,5 @@ def _trials(path: Path, subject: int, features: str | None, ratings: _Ratings) -
             stimulus=str(clip),
             columns={**classes, **ratings.get(clip, dict.fromkeys(_SCORES, ""))},
             supplied=supplied,
+            position=positions.get(clip),
         )

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from emonet.data.datasets import amigos, deap, deap_bdf, dreamer, faced, mahnob, seed, seed_v
+from emonet.data.datasets import amigos, deap, deap_bdf, deap_ratings, dreamer, faced, mahnob, seed, seed_v
 from emonet.data.datasets.bids import find_bids_files, read_bids
 from emonet.data.datasets.download import find
 from emonet.data.datasets.folder import holds_recordings, read_recordings
@@ -43,7 +43,7 @@ def detect(path: Path) -> str | None:
     if (files := find(path, deap.FILE)) and deap.is_deap(files[0]):
         return "deap"
     if (files := find(path, deap_bdf.FILE)) and (
-        files[0].absolute().parent.name == "data_original" or deap_bdf.find_ratings(path)
+        files[0].absolute().parent.name == "data_original" or deap_ratings.find_ratings(path)
     ):
         return "deap_bdf"
     if find(path, mahnob.FILE):

@@ -180,6 +180,7 @@ def _trials(
             stimulus=f"{stimuli}{number}",
             columns={"label": labels[number - 1], "split": "train" if number <= release.n_train else "test"},
             supplied=supplied,
+            position=(int(session) - 1) * release.n_trials + number,
         )
 
 

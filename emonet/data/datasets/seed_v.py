@@ -95,6 +95,7 @@ def _trial(
         stimulus=f"{session}-{number}",  # sessions 2 and 3 share their labels, but not their films
         columns={"label": _CLASSES[code], "split": "train" if number <= _N_TRAIN else "test"},
         supplied=supplied,
+        position=(session - 1) * _N_TRIALS + number,
     )
 
 
