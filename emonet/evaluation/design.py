@@ -108,7 +108,7 @@ class Design:
         )
         block = linked(trial, np.repeat(np.arange(len(sides)), [len(test) for _, test in sides]))
         order = None
-        if self.study:
+        if self.study and self.study.order_known:
             order = presentation_order(self.study)[pd.Index(self.study.table["trial"]).get_indexer(trials)]
         return Layout(pd.Index(trials), pd.Index(subjects), subject, block, ties, order, seen)
 
