@@ -11,7 +11,7 @@ from emonet.data.epoched import epoch_trials
 from emonet.data.events import ADVICE, INSTANT, is_artefact, spare_trials, trials_from_events
 from emonet.data.formats.clock import with_marked_joins
 from emonet.data.formats.edf import EdfLayout
-from emonet.data.formats.hints import make_hints
+from emonet.data.formats.hints import Hints, make_hints
 from emonet.data.formats.memory import is_placeholder
 from emonet.data.formats.opening import open_recording
 from emonet.data.formats.sidecars import Sidecars, entities, read_rows
@@ -51,11 +51,10 @@ def read_bids(
     people = _participants(root / "participants.tsv")
     trials, spare, missing, unmarked = list[Trial](), list[Trial](), {}, []
     for file, own in ((file, own) for file, own in named.items() if own["sub"] in wanted):
-        if absent := [part for part in (file, file.with_suffix(_SAMPLES.get(file.suffix, ""))) if _is_absent(part)]:
-            missing[own["sub"]] = absent[0].name
+        if absent := absent_part(file):
+            missing[own["sub"]] = absent.name
             continue
-        recording = with_channel_table(open_recording(file, file.name, hints, None, sidecars), file, sidecars)
-        recording = with_electrodes(recording, file, sidecars)
+        recording = open_with_sidecars(file, hints, sidecars)
         columns = {**people.get(own["sub"], {}), "task": own.get("task", ""), "run": own.get("run", "")}
         place = own["sub"], own.get("ses", "")
         table = sidecars.table(file, "events.tsv")
@@ -64,7 +63,7 @@ def read_bids(
             continue
         if table is None and not all(map(is_artefact, recording.annotations)):
             unmarked.append(file.name)
-        recording, events = _timed(recording, file, _events(table) if table else [], sidecars)
+        recording, events = _timed(recording, file, read_events(table) if table else [], sidecars)
         trials += trials_from_events(recording, events, duration, *place, columns)
         spare += spare_trials(recording, events, (), duration, *place, columns)
     if unmarked:
@@ -96,8 +95,19 @@ def _of_one_datatype(root: Path, datatype: str | None) -> list[Path]:
     return [file for file in files if datatype in (None, file.parent.name)]
 
 
-def _is_absent(file: Path) -> bool:
-    return is_placeholder(file) or (file.is_file() and not file.stat().st_size)
+def absent_part(file: Path) -> Path | None:
+    """Give the recording, or the file with its samples, if it is empty or only stands in for one to download."""
+    for part in (file, file.with_suffix(_SAMPLES.get(file.suffix, ""))):
+        if is_placeholder(part) or (part.is_file() and not part.stat().st_size):
+            return part
+    return None
+
+
+def open_with_sidecars(file: Path, hints: Hints, sidecars: Sidecars) -> Recording:
+    """Open a recording, with the types, states and positions that the sidecars give its channels."""
+    recording = open_recording(file, file.name, hints, None, sidecars)
+    recording = with_channel_table(recording, file, sidecars)
+    return with_electrodes(recording, file, sidecars)
 
 
 def _timed(
@@ -136,7 +146,7 @@ def _participants(path: Path) -> Mapping[str, Mapping[str, str]]:
     return {row.pop("participant_id").removeprefix("sub-"): row for row in rows}
 
 
-def _events(path: Path) -> list[Event]:
+def read_events(path: Path) -> list[Event]:
     sheet, rows = read_rows(path, "onset")
     column = "trial_type" if any(row.get("trial_type") for row in rows.values()) else "value"
     events = []

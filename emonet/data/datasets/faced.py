@@ -10,6 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from emonet.data.datasets.download import as_text, find, folder_of, preferring, report_missing, require, single
+from emonet.data.datasets.faced_bids import holds_faced_bids, read_faced_bids
+from emonet.data.datasets.faced_design import CLASSES, CLIPS, SUBJECTS, TRIAL_SECONDS
 from emonet.data.datasets.shipped import BANDS, in_five_bands, without_signal
 from emonet.data.formats.matlab import MatFile
 from emonet.data.formats.memory import recent
@@ -26,19 +28,8 @@ _FEATURES = ("de", "psd")
 # The order that the release's pipeline gives both cohorts. The first was recorded in another.
 _ORDER = "Fp1 Fp2 Fz F3 F4 F7 F8 FC1 FC2 FC5 FC6 Cz C3 C4 T7 T8 CP1 CP2 CP5 CP6 Pz P3 P4 P7 P8 PO3 PO4 Oz O1 O2 A2 A1"
 _CHANNELS = tuple(_ORDER.split())
-_EMOTIONS = {
-    "negative": ("anger", "disgust", "fear", "sadness"),
-    "neutral": ("neutral",),
-    "positive": ("amusement", "inspiration", "joy", "tenderness"),
-}
-_CLIPS = [
-    {"label": label, "polarity": polarity}
-    for polarity, labels in _EMOTIONS.items()
-    for label in labels
-    for _ in range(4 if label == "neutral" else 3)
-]
 _SCORES, _N_SCORES = {"valence": 9, "arousal": 8}, 12
-_SFREQ, _SECONDS = 250.0, 30
+_SFREQ = 250.0
 _EDGES = ((1, 4), (4, 8), (8, 14), (14, 30), (30, 47))
 
 _Ratings = Mapping[int, Mapping[str, str]]  # by clip, in the order of presentation
@@ -49,6 +40,14 @@ def read_faced(path: str | Path, features: str | None = None) -> Dataset:
     root = existing(path)
     if features is not None:
         check_choice("data.features", features, _FEATURES)
+    if holds_faced_bids(root):
+        if features is None:
+            return read_faced_bids(root)
+        if not find(root, _FILE):
+            raise InputError(
+                f"{root} is FACED's BIDS copy, which has signals and no stored features. Leave out data.features and "
+                "features=stored, or point data.path at the original release's EEG_Features."
+            )
     kinds: dict[str | None, list[Path]] = defaultdict(list)
     for file in require(root, _FILE, "Processed_data/sub000.pkl"):
         kinds[_features_in(file)].append(file)
@@ -63,7 +62,7 @@ def read_faced(path: str | Path, features: str | None = None) -> Dataset:
     files, chosen = defaultdict(list), preferring(_SIGNAL_FOLDER, kinds[features])
     for file in chosen:
         files[int(file.name[3:6])].append(file)
-    report_missing("FACED", "subject(s)", range(123), files)
+    report_missing("FACED", "subject(s)", SUBJECTS, files)
     remarks = _find_remarks(root, chosen[0])
     if unrated := [subject for subject in sorted(files) if subject not in remarks]:
         note(
@@ -85,7 +84,7 @@ def holds_faced(root: Path) -> bool:
     if not files:
         return False
     with suppress(InputError):
-        return read_pickled_array(files[0], skim=True).shape[:2] == (len(_CLIPS), len(_CHANNELS))
+        return read_pickled_array(files[0], skim=True).shape[:2] == (len(CLIPS), len(_CHANNELS))
     return folder_of(files[0]) in (_SIGNAL_FOLDER, "DE", "PSD")
 
 
@@ -116,21 +115,21 @@ def _read_ratings(path: Path) -> _Ratings:
         clips = np.asarray(rows["vid"], float).ravel().tolist()
         blank = np.full(_N_SCORES, np.nan)
         scores = [np.asarray(row, float).reshape(_N_SCORES) if np.size(row) else blank for row in rows["score"]]
-        if len(scores) != len(clips) or sorted(clips) != sorted(set(clips) & set(range(1, len(_CLIPS) + 1))):
+        if len(scores) != len(clips) or sorted(clips) != sorted(set(clips) & set(CLIPS)):
             raise ValueError("a clip is unknown, or rated twice")
     except (IndexError, KeyError, TypeError, ValueError) as error:
         raise InputError(
             f"{path} must hold the struct After_remark, with one row for each vid from 1 to 28 and a score of 12 "
             "numbers in each. Download it again, or move it away to go without this subject's ratings."
         ) from error
-    report_missing(path, "clip(s)", range(1, len(_CLIPS) + 1), map(int, clips))
+    report_missing(path, "clip(s)", CLIPS, map(int, clips))
     pairs = zip(clips, scores, strict=True)
     return {int(clip): {name: as_text(row[index]) for name, index in _SCORES.items()} for clip, row in pairs}
 
 
 def _check_shape(path: Path, shape: tuple[int, ...], features: str | None) -> None:
-    each = (_SECONDS, len(BANDS)) if features else (round(_SECONDS * _SFREQ),)
-    usual = (len(_CLIPS), len(_CHANNELS), *each)
+    each = (TRIAL_SECONDS, len(BANDS)) if features else (round(TRIAL_SECONDS * _SFREQ),)
+    usual = (len(CLIPS), len(_CHANNELS), *each)
     found = f"{path} has the shape {shape}, but FACED's {features or 'signal'} has {usual}"
     if len(shape) != len(usual) or shape[:2] + shape[3:] != usual[:2] + usual[3:] or not shape[2]:
         raise InputError(f"{found}. Check the file. Features are known by their folder, DE or PSD.")
@@ -150,7 +149,7 @@ def _trials(path: Path, subject: int, features: str | None, ratings: _Ratings) -
         return stored.transpose(1, 0, 2) if features else stored
 
     positions = {clip: position for position, clip in enumerate(ratings, 1)}
-    for clip, classes in enumerate(_CLIPS, 1):
+    for clip, classes in CLASSES.items():
         if features:
             supplied = in_five_bands(features, _EDGES, 1.0, partial(values, clip))
             recording = without_signal(path, str(clip), supplied, shape[2], _CHANNELS, _SFREQ)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from emonet.data.datasets import amigos, deap, deap_bdf, deap_ratings, dreamer, faced, mahnob, seed, seed_v
+from emonet.data.datasets import amigos, deap, deap_bdf, deap_ratings, dreamer, faced, faced_bids, mahnob, seed, seed_v
 from emonet.data.datasets.bids import find_bids_files, read_bids
 from emonet.data.datasets.download import find
 from emonet.data.datasets.folder import holds_recordings, read_recordings
@@ -36,6 +36,8 @@ def detect(path: Path) -> str | None:
         return None
     if is_table(path) or any(table.stem.lower() == "trials" for table in find_tables(path)):
         return "table"
+    if faced_bids.holds_faced_bids(path):
+        return "faced"
     if find_bids_files(path):
         return "bids"
     if (files := find(path, seed.FILE)) and (release := seed.release_of(files[0])):
