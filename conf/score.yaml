@@ -12,6 +12,7 @@ data:
   classes: null
   threshold: null
   ties: low
+  stimulus: null  # the column that names it, if not "stimulus"
   subjects: null
   picks: null
   rename: null

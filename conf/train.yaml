@@ -21,6 +21,7 @@ data:
   classes: null
   threshold: null
   ties: low  # or drop: ratings equal to the threshold
+  stimulus: null  # the column that names it, if not "stimulus"
   subjects: null
   picks: null
   rename: null

@@ -18,7 +18,13 @@ _RESERVED = ("label", "subject", "session", "stimulus", "trial", "file", "fold",
 
 
 def make_rated_study(
-    dataset: Dataset, *, target: Any = "label", classes: Any = None, threshold: Any = None, **selection: Any
+    dataset: Dataset,
+    *,
+    target: Any = "label",
+    classes: Any = None,
+    threshold: Any = None,
+    stimulus: str | None = None,
+    **selection: Any,
 ) -> Study:
     """As ``make_study``. ``target`` names columns of the trials, or channels of the recordings."""
     if unused := [
@@ -42,7 +48,7 @@ def make_rated_study(
         )
     if unrated:
         note(f"Left out {len(unrated)} trial(s) without {listing(given)}: {listing(unrated, 3)}.")
-    study = make_study(replace(dataset, trials=trials), target=None, **selection)
+    study = make_study(replace(dataset, trials=trials), target=None, stimulus=stimulus, **selection)
     if inside := [name for name in study.channels if column_key(name) in names]:
         raise InputError(f"{inside[0]} is both the target and a channel to learn from. Leave it out of data.picks.")
     return replace(study, targets=names)

@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -69,6 +69,7 @@ def make_study(
     probes: Any = None,
     screen: bool | str = False,
     copies: str = "refuse",
+    stimulus: str | None = None,
 ) -> Study:
     """Select and label trials. The arguments are the ``data.*`` settings that all data sets share.
 
@@ -79,6 +80,8 @@ def make_study(
     check_choice("data.screen", screen, (False, True, "auto"))
     check_choice("data.copies", copies, ("refuse", "keep"))
     trials = extend_trials(_with_spare(dataset, classes), extend)
+    if stimulus is not None:
+        trials = _with_stimuli(dataset, trials, stimulus)
     for column in ("subject", "session", "stimulus"):
         _check_spelling(dataset.name, column, (trial.fields[column] for trial in trials))
     kept = [*(trial.subject for trial in trials), *dataset.missing]
@@ -202,6 +205,22 @@ def _with_spare(dataset: Dataset, classes: Sequence[Any] | None) -> list[Trial]:
     return sorted([*dataset.trials, *added], key=lambda trial: (order[trial.recording], trial.onset))
 
 
+def _with_stimuli(dataset: Dataset, trials: Sequence[Trial], column: str) -> list[Trial]:
+    """Take each trial's stimulus from ``column``. A trial with an empty cell shares its stimulus with no other."""
+    filled = _filled_columns(trials)
+    key = str(column) if str(column) in filled else column_key(str(column))
+    if trials and key not in filled:
+        raise InputError(
+            f"{dataset.name} has no values under {column!r}. Set data.stimulus to one of {listing(filled, 30)}."
+        )
+    return [replace(trial, stimulus=trial.fields.get(key, "")) for trial in trials]
+
+
+def _filled_columns(trials: Iterable[Trial]) -> list[str]:
+    """Give the fields in which any trial has a value."""
+    return list(dict.fromkeys(name for trial in trials for name, value in trial.fields.items() if value))
+
+
 def _channel(setting: str, name: Any, present: Sequence[str], source: str) -> str:
     """Give a channel's name as text. Hydra reads the name 01 as the number 1."""
     return name if isinstance(name, str) else match_values(setting, name, present, source)[0]
@@ -215,7 +234,7 @@ def _quadrants(dataset: Dataset, trials: Sequence[Trial], threshold: float | Non
 
 
 def _labels(dataset: Dataset, trials: Sequence[Trial], target: str, threshold: float | None, ties: str) -> list[str]:
-    columns = list(dict.fromkeys(name for trial in trials for name, value in trial.fields.items() if value))
+    columns = _filled_columns(trials)
     source, column = dataset.name, column_key(target)
     if column not in columns and any(
         column in map(column_key, each.channels) for each in {t.recording for t in trials}

@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from emonet.data.formats import from_array
+from emonet.data.ratings import make_rated_study
 from emonet.data.study import make_study, match_values
 from emonet.data.trial import Dataset, Trial
 from emonet.errors import InputError
@@ -64,3 +67,19 @@ def test_numbers_from_hydra_match_text_by_value():
         match_values("data.subjects", 1, ["01", "1"], "t.csv")
     study = make_study(dataset(["a", "b"], channels=["01", "02"]), picks=[2, "Cz"], rename={1: "Cz"})
     assert study.channels == ["02", "Cz"]
+
+
+def with_films(*films):
+    plain = dataset(["1", "2", "1"])
+    pairs = zip(plain.trials, films, strict=True)
+    return replace(plain, trials=[replace(t, columns={**t.columns, "film_name": film}) for t, film in pairs])
+
+
+@pytest.mark.parametrize("make", [make_study, make_rated_study])
+def test_any_column_can_name_the_stimulus(make):
+    study = make(with_films("up", "jaws", ""), stimulus="Film name")
+    assert list(study.table["stimulus"]) == [trial.stimulus for trial in study.trials] == ["up", "jaws", ""]
+    with pytest.raises(InputError, match=r"no values under 'clip'\. Set data\.stimulus to one of .*film_name"):
+        make(with_films("up", "jaws", ""), stimulus="clip")
+    with pytest.raises(InputError, match="Jaws"):
+        make(with_films("up", "jaws", "Jaws"), stimulus="film_name")
