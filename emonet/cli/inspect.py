@@ -1,6 +1,7 @@
 """``emonet inspect``."""
 
 import argparse
+import shlex
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,13 @@ from emonet.data.formats import read_recording
 from emonet.data.formats.opening import FOLDERS
 from emonet.data.paths import existing
 from emonet.data.study import check_downloaded
-from emonet.data.survey import report_channels, report_overlaps, signal_channels, survey_signals
+from emonet.data.survey import (
+    report_channels,
+    report_outlying_subjects,
+    report_overlaps,
+    signal_channels,
+    survey_signals,
+)
 from emonet.data.table import TableError
 from emonet.data.trial import Trial
 from emonet.errors import InputError
@@ -77,6 +84,8 @@ def _dataset(path: Path, layout: str, hints: Mapping[str, Any]) -> None:
             dataset, faults = error.dataset, error.faults
         trials = dataset.trials
         facts = _trials(trials) if trials else []
+    if trials:
+        facts.append(("read it with", _data_settings(path, layout, hints)))
     absent = [f"Subject {name} is not downloaded: {file}." for name, file in dataset.missing.items()]
     scope = ", sound rows only" if faults and trials else ""
     report.print_inspection(f"{path}: data={layout}{scope}", facts, faults + absent + problems)
@@ -85,11 +94,21 @@ def _dataset(path: Path, layout: str, hints: Mapping[str, Any]) -> None:
         raise InputError(f"{path} has {len(faults)} fault(s), listed above by row. Correct them before training.")
 
 
+def _data_settings(path: Path, layout: str, hints: Mapping[str, Any]) -> str:
+    """Give the settings with which ``emonet train`` reads the same data, quoted for a shell."""
+    settings = [f"data={layout}", f"data.path={path}"]
+    for name, value in hints.items():
+        text = f"[{','.join(map(str, value))}]" if isinstance(value, list | tuple) else value
+        settings.append(f"data.{name}={text}")
+    return shlex.join(settings)
+
+
 def _trials(trials: Sequence[Trial]) -> report.Facts:
     recordings = list(dict.fromkeys(trial.recording for trial in trials))
     report_channels(recordings)
     report_overlaps(trials)
     _report_copies(trials)
+    report_outlying_subjects(trials)
     survey = survey_signals([(t.recording, t.onset, t.duration) for t in trials if t.supplied is None])
     return [
         *report.describe_trials(trials),

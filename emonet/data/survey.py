@@ -19,6 +19,8 @@ _PLAUSIBLE_ON_SCALP = (1.0, 1e4)
 _PLAUSIBLE = (0.05, 5e4)
 _MOST_SAMPLES = 10**8
 _BLOCK = 1 << 22  # samples held at once
+_FEWEST_SUBJECTS = 5  # to tell what is typical
+_FAR = 4  # times the median subject's distance from the others
 
 Span = tuple[Recording, float, float]  # onset and duration in seconds
 
@@ -102,13 +104,63 @@ def report_overlaps(trials: Sequence[Trial]) -> None:
             )
 
 
+def report_outlying_subjects(trials: Sequence[Trial]) -> None:
+    """Warn of subjects whose stored features lie far from the others', or are not finite."""
+    means = _mean_features(trials)
+    if broken := [subject for subject, mean in means.items() if not np.isfinite(mean).all()]:
+        note(f"The stored features of subject(s) {listing(broken)} hold NaN or infinite values. Set data.subjects.")
+    subjects = [subject for subject in means if subject not in broken]
+    if len(subjects) < _FEWEST_SUBJECTS or len({means[subject].shape for subject in subjects}) > 1:
+        return
+    distances = _relative_distances(np.stack([means[subject] for subject in subjects]))
+    far = [f"{subjects[i]} ({distances[i]:.1f} times)" for i in np.argsort(-distances) if distances[i] > _FAR]
+    if far:
+        note(
+            f"The stored features of subject(s) {listing(far)} lie much further from the others' than is typical. "
+            "Check for another unit or for artefacts, or leave them out with data.subjects."
+        )
+
+
+def _mean_features(trials: Sequence[Trial]) -> dict[str, np.ndarray]:
+    """Average each subject's stored features over its trials, shape (channels, bands). Power is taken in logarithms."""
+    trial_means = defaultdict(list)
+    for trial in trials:
+        if trial.supplied is None:
+            continue
+        features = trial.supplied.read()
+        if picks := _signal_rows(trial.recording):
+            features = features[:, picks]
+        with np.errstate(invalid="ignore"):
+            mean = features.mean(axis=0, dtype=np.float64)
+        if trial.supplied.name.startswith("psd") and (mean >= 0).all():
+            mean = np.log(np.maximum(mean, np.finfo(np.float32).tiny))
+        trial_means[trial.subject].append(mean)
+    return {subject: np.mean(means, axis=0) for subject, means in trial_means.items()}
+
+
+def _relative_distances(features: np.ndarray) -> np.ndarray:
+    """Give each subject's distance from the median features, as a multiple of the median distance.
+
+    ``features`` has the shape (subjects, channels, bands). Each band is scaled by its median absolute deviation.
+    """
+    deviations = features - np.median(features, axis=0)
+    spread = np.median(np.abs(deviations), axis=(0, 1))
+    distances = np.linalg.norm(deviations / np.where(spread > 0, spread, 1), axis=(1, 2))
+    typical = np.median(distances)
+    return distances / typical if typical else np.zeros(len(distances))
+
+
+def _signal_rows(recording: Recording) -> list[int]:
+    wanted = set(signal_channels(recording))
+    return [index for index, name in enumerate(channel_names(recording, {})) if name in wanted]
+
+
 def _measure(recording: Recording, spans: Sequence[tuple[float, float]]) -> tuple[float | None, list[str]]:
     """Give the typical amplitude, and the channels that are flat throughout any span."""
-    wanted, names = set(signal_channels(recording)), channel_names(recording, {})
-    picks = [index for index, name in enumerate(names) if name in wanted]
+    picks = _signal_rows(recording)
     if not picks:
         return None, []
-    chosen = np.array(names)[picks]
+    chosen = np.array(channel_names(recording, {}))[picks]
     ranges = [np.concatenate(list(_ranges(recording, picks, *span)), axis=1) for span in spans]
     flat = np.any([(each == 0).all(axis=1) for each in ranges], axis=0)
     seconds = np.concatenate(ranges, axis=1)

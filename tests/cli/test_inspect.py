@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from emonet.cli.main import main
+from tests.data.downloads import write_array
 from tests.data.test_seed import write_features
 from tests.data.writers import make_raw, write_fif
 
@@ -138,3 +139,15 @@ def test_copies_are_listed(inspect, tmp_path):
     for name in ("a.fif", "b.fif"):
         write_fif(tmp_path / name)
     assert "a.fif and b.fif hold the same samples" in inspect(tmp_path)[1]
+
+
+@pytest.mark.parametrize(("shift", "message"), [(0, None), (5, "subject(s) 2 ("), (np.nan, "subject(s) 2 hold NaN")])
+def test_a_subject_with_outlying_features_is_flagged(inspect, tmp_path, shift, message):
+    rng = np.random.default_rng(0)
+    for subject in range(6):
+        features = rng.normal(size=(28, 32, 2, 5)) + 0.3 * rng.normal(size=(32, 1, 5))
+        write_array(tmp_path / f"DE/sub00{subject}.pkl", features + (shift if subject == 2 else 0))
+    code, text = inspect(tmp_path)
+    assert code == 0
+    assert f"read it with data=faced data.path={tmp_path}" in text
+    assert f"stored features of {message}" in text if message else "stored features of" not in text
