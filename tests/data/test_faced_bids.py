@@ -82,7 +82,7 @@ def test_what_the_copy_lacks_is_named(tmp_path):
 
 def test_real_sidecars_agree_with_the_original_release(shared, tmp_path):
     for subject in ("038", "039"):
-        write_subject(tmp_path, subject, channels=["Cz"], sfreq=2, seconds=5000)
+        write_subject(tmp_path, subject, channels=["Cz"], sfreq=2, seconds=5100)
         events = next(tmp_path.glob(f"sub-{subject}/eeg/*events.tsv"))
         shutil.copyfile(shared / "faced_bids" / events.relative_to(tmp_path), events)
     copy = make_study(read_faced(tmp_path))

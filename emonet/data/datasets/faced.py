@@ -66,8 +66,8 @@ def read_faced(path: str | Path, features: str | None = None) -> Dataset:
     remarks = _find_remarks(root, chosen[0])
     if unrated := [subject for subject in sorted(files) if subject not in remarks]:
         note(
-            f"Subject(s) {listing(unrated)} of FACED have no valence or arousal, and no order of presentation, for want of a file such as "
-            f"Data/sub{unrated[0]:03d}/{_REMARKS}."
+            f"Subject(s) {listing(unrated)} of FACED have no valence or arousal, and no order of presentation, "
+            f"for want of a file such as Data/sub{unrated[0]:03d}/{_REMARKS}."
         )
     trials: list[Trial] = []
     for subject, copies in sorted(files.items()):
