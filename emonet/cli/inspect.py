@@ -14,6 +14,7 @@ from emonet.data.events import event_sources
 from emonet.data.formats import read_recording
 from emonet.data.formats.opening import FOLDERS
 from emonet.data.paths import existing
+from emonet.data.recording import Recording
 from emonet.data.study import check_downloaded
 from emonet.data.survey import (
     report_channels,
@@ -30,6 +31,7 @@ from emonet.report import inspection as report
 
 
 def main(argv: Sequence[str]) -> None:
+    """Print what a path holds, and whatever would spoil a study of it."""
     parser = argparse.ArgumentParser(
         prog="emonet inspect",
         description="Describe a recording, trial table, data set or checkpoint, and list its problems.",
@@ -49,23 +51,19 @@ def main(argv: Sequence[str]) -> None:
         raise InputError(f"{path} is a run's folder. Open its report.html, or inspect a file in its checkpoints.")
     layout = detect(path)
     if layout in (None, "recordings") and (path.is_file() or path.suffix.lower() in FOLDERS):
-        _recording(path, hints)
+        _inspect_recording(path, hints)
     elif layout is None:
         raise InputError(f"{path} holds no trial table, recording or known data set. Name a file or folder in it.")
     else:
-        _dataset(path, layout, hints)
+        _inspect_dataset(path, layout, hints)
 
 
-def _recording(path: Path, hints: Mapping[str, Any]) -> None:
+def _inspect_recording(path: Path, hints: Mapping[str, Any]) -> None:
     with collect_notes() as problems:
         recording = read_recording(path, path.name, **hints)
         events = event_sources(recording) | {"annotations": list(recording.annotations)}
         report_channels([recording])
-        parts = recording.annotations if recording.epoched else recording.sections
-        places = ((f"{path.name} at {part.onset:g} s", part) for part in parts)
-        _report_copies(
-            [Trial(recording, at, at, e.onset, e.duration, e.columns.get("subject", path.stem)) for at, e in places]
-        )
+        _report_copies(_parts_as_trials(recording, path))
         survey = survey_signals([(recording, 0.0, recording.duration)])
     facts = [
         *report.describe_recordings([recording]),
@@ -75,15 +73,27 @@ def _recording(path: Path, hints: Mapping[str, Any]) -> None:
     report.print_inspection(f"{path}: a recording", facts, problems)
 
 
-def _dataset(path: Path, layout: str, hints: Mapping[str, Any]) -> None:
+def _parts_as_trials(recording: Recording, path: Path) -> list[Trial]:
+    """Make a trial of each epoch or section of a file, so that they can be searched for copies."""
+    parts = recording.annotations if recording.epoched else recording.sections
+    trials = []
+    for part in parts:
+        origin = f"{path.name} at {part.onset:g} s"
+        subject = part.columns.get("subject", path.stem)
+        trials.append(Trial(recording, origin, origin, part.onset, part.duration, subject))
+    return trials
+
+
+def _inspect_dataset(path: Path, layout: str, hints: Mapping[str, Any]) -> None:
     faults: list[str] = []
     with collect_notes() as problems:
         try:
             dataset = read_layout(path, layout, hints)
         except TableError as error:
-            dataset, faults = error.dataset, error.faults
+            dataset = error.dataset
+            faults = error.faults
         trials = dataset.trials
-        facts = _trials(trials) if trials else []
+        facts = _survey_trials(trials) if trials else []
     if trials:
         facts.append(("read it with", _data_settings(path, layout, hints)))
     absent = [f"Subject {name} is not downloaded: {file}." for name, file in dataset.missing.items()]
@@ -103,13 +113,15 @@ def _data_settings(path: Path, layout: str, hints: Mapping[str, Any]) -> str:
     return shlex.join(settings)
 
 
-def _trials(trials: Sequence[Trial]) -> report.Facts:
+def _survey_trials(trials: Sequence[Trial]) -> report.Facts:
+    """Note the problems of a data set's trials, and give the facts about them."""
     recordings = list(dict.fromkeys(trial.recording for trial in trials))
     report_channels(recordings)
     report_overlaps(trials)
     _report_copies(trials)
     report_outlying_subjects(trials)
-    survey = survey_signals([(t.recording, t.onset, t.duration) for t in trials if t.supplied is None])
+    with_signals = [trial for trial in trials if trial.supplied is None]
+    survey = survey_signals([(trial.recording, trial.onset, trial.duration) for trial in with_signals])
     return [
         *report.describe_trials(trials),
         *report.describe_recordings(recordings),
@@ -118,7 +130,10 @@ def _trials(trials: Sequence[Trial]) -> report.Facts:
 
 
 def _report_copies(trials: Sequence[Trial]) -> None:
-    if recordings := list(dict.fromkeys(trial.recording for trial in trials)):
-        channels = default_channels(recordings, {})[0] or signal_channels(recordings[0])
-        if copies := find_copies(trials, channels, {}):
-            note(f"{describe_copies(copies)} Leave one of each out.")
+    if not trials:
+        return
+    recordings = list(dict.fromkeys(trial.recording for trial in trials))
+    defaults, _ = default_channels(recordings, {})
+    copies = find_copies(trials, defaults or signal_channels(recordings[0]), {})
+    if copies:
+        note(f"{describe_copies(copies)} Leave one of each out.")

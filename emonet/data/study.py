@@ -1,9 +1,7 @@
 """Turn a data set into a classification problem: chosen trials, their classes, and common channels."""
 
-import math
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,27 +11,31 @@ from emonet.data.channels.matching import IMPLANTED, channel_positions, choose_c
 from emonet.data.channels.probes import find_probes
 from emonet.data.channels.screening import screen_channels
 from emonet.data.copies import Copy, check_copies
-from emonet.data.events import is_artefact
 from emonet.data.extension import extend_trials
-from emonet.data.formats.text import column_key
-from emonet.data.naming import class_hits, match_classes, match_values, misspellings, number
-from emonet.data.recording import Event
+from emonet.data.labelling import check_spelling, label_trials, with_spare_trials, with_stimuli
+from emonet.data.naming import match_values
+from emonet.data.recording import Recording
 from emonet.data.trial import Dataset, Trial
-from emonet.errors import InputError, as_list, check_choice, check_number, listing
+from emonet.errors import InputError, as_list, check_choice, listing
 from emonet.notes import note
 
-__all__ = ["Study", "check_downloaded", "common_rate", "make_study", "match_values"]
-
-
-_MOST_NUMERIC_CLASSES = 12
-# By arousal and valence.
-_QUADRANTS = {("high", "low"): "H-", ("low", "high"): "L+", ("high", "high"): "H+", ("low", "low"): "L-"}
+__all__ = [
+    "Study",
+    "check_downloaded",
+    "common_rate",
+    "make_study",
+    "match_values",
+    "presentation_order",
+    "signal_kind",
+]
 
 
 @dataclass(frozen=True)
 class Study:
-    """``table`` has a row for each of ``trials``: its fields as text, with its class under ``label``.
+    """The chosen trials of a data set, with their labels and the channels that they share.
 
+    ``table`` has a row for each of ``trials``: its fields as text, with its class under ``label``. ``positions`` are
+    head coordinates in metres, and ``rename`` maps the sources' names of channels to those in ``channels``.
     ``probes`` lists the channels of each intracranial probe, and ``dropped`` says why screening left some out.
     ``order_known`` is false if ``presentation_order`` can only give the order in which the trials are listed.
     """
@@ -73,55 +75,63 @@ def make_study(
 ) -> Study:
     """Select and label trials. The arguments are the ``data.*`` settings that all data sets share.
 
-    Without a ``target``, all trials are kept and none has a label.
+    Args:
+        dataset: What a reader or a simulator gave.
+        target: The column to decode, or "quadrant". With None, all trials are kept and none has a label.
+        classes: The classes to keep, in order. By default, all.
+        threshold: Splits a rating into "high", above it, and "low".
+        subjects: The subjects to keep. By default, all.
+        picks: The channels to use. By default, the scalp EEG or the contacts of probes.
+        rename: New names of channels, by their names in the source.
+        extend: Seconds to add after each trial.
+        ties: Whether a rating that equals the threshold is "low", or its trial is left out with "drop".
+        envelope: Whether the signal is EMG that is already rectified.
+        probes: The contacts of each intracranial probe, or True to find them by name.
+        screen: Whether to drop channels without a 1/f spectrum. "auto" does so if there are probes.
+        copies: Whether to "refuse" or "keep" trials that hold the same samples.
+        stimulus: The column that names the stimulus. By default, the source's own.
     """
     check_choice("data.ties", ties, ("low", "drop"))
     check_choice("data.envelope", envelope, (False, True))
     check_choice("data.screen", screen, (False, True, "auto"))
     check_choice("data.copies", copies, ("refuse", "keep"))
-    trials = extend_trials(_with_spare(dataset, classes), extend)
-    if stimulus is not None:
-        trials = _with_stimuli(dataset, trials, stimulus)
-    for column in ("subject", "session", "stimulus"):
-        _check_spelling(dataset.name, column, (trial.fields[column] for trial in trials))
-    kept = [*(trial.subject for trial in trials), *dataset.missing]
-    if subjects is not None:
-        kept = match_values("data.subjects", subjects, kept, dataset.name)
-    check_downloaded(dataset, kept)
-    asked = set(kept)
-    trials = [trial for trial in trials if trial.subject in asked]
 
-    chosen, names = [(trial, "") for trial in trials], list[str]()
+    trials = extend_trials(with_spare_trials(dataset, classes), extend)
+    if stimulus is not None:
+        trials = with_stimuli(dataset, trials, str(stimulus))
+    for column in ("subject", "session", "stimulus"):
+        check_spelling(dataset.name, column, (trial.fields[column] for trial in trials))
+    trials = _of_subjects(dataset, trials, subjects)
+
+    labels = [""] * len(trials)
+    class_names: list[str] = []
     if target is not None:
-        chosen, names = _classify(dataset, trials, target, classes, threshold, ties)
-    trials = [trial for trial, _ in chosen]
+        trials, labels, class_names = label_trials(dataset, trials, target, classes, threshold, ties)
+    rows = [trial.fields | {"trial": trial.id, "label": label} for trial, label in zip(trials, labels, strict=True)]
 
     recordings = list(dict.fromkeys(trial.recording for trial in trials))
-    present = list(dict.fromkeys(name for recording in recordings for name in recording.channels))
-    if not isinstance(rename or {}, Mapping):
-        raise InputError(f"data.rename is {rename!r}. Give old and new names, as in '+data.rename={{Ch1:Fp1}}'.")
-    new_names = {_channel("data.rename", k, present, dataset.name): str(v) for k, v in (rename or {}).items()}
-    present = list(dict.fromkeys([*present, *new_names.values()]))
-    wanted = None if picks is None else [_channel("data.picks", x, present, dataset.name) for x in as_list(picks)]
-    carriers = {k: v for recording in recordings[::-1] for k, v in find_probes(recording, new_names, probes).items()}
-    named = [name for contacts in carriers.values() for name in contacts] if probes else []
-    channels = choose_channels(recordings, wanted, new_names, named)
-    dropped = screen_channels(trials, channels, new_names) if screen is True or (screen and carriers) else {}
+    new_names, picked = _match_channel_settings(dataset.name, recordings, rename, picks)
+    contacts = _contacts_by_probe(recordings, new_names, probes)
+    all_contacts = [name for names in contacts.values() for name in names]
+    channels = choose_channels(recordings, picked, new_names, all_contacts if probes else [])
+    dropped: dict[str, str] = {}
+    if screen is True or (screen and contacts):
+        dropped = screen_channels(trials, channels, new_names)
     channels = [name for name in channels if name not in dropped]
-    carriers = {probe: [name for name in contacts if name in channels] for probe, contacts in carriers.items()}
     positions = channel_positions(recordings[0], new_names)
+
     return Study(
-        dataset.name,
-        trials,
-        pd.DataFrame([trial.fields | {"trial": trial.id, "label": label} for trial, label in chosen]).fillna(""),
-        names,
-        channels,
-        {name: positions[name] for name in channels if name in positions},
-        new_names,
-        dataset.simulated,
-        envelope,
-        {probe: contacts for probe, contacts in carriers.items() if contacts},
-        dropped,
+        name=dataset.name,
+        trials=trials,
+        table=pd.DataFrame(rows).fillna(""),
+        classes=class_names,
+        channels=channels,
+        positions={name: positions[name] for name in channels if name in positions},
+        rename=new_names,
+        simulated=dataset.simulated,
+        envelope=envelope,
+        probes=_probes_in_use(contacts, channels),
+        dropped=dropped,
         copies=check_copies(trials, channels, new_names, refuse=copies == "refuse"),
         order_known=dataset.chronological or all(trial.position is not None for trial in trials),
     )
@@ -130,7 +140,8 @@ def make_study(
 def signal_kind(study: Study) -> str:
     """Say whether a study's channels are known to be "intracranial" or "emg". Any others are "scalp"."""
     recording = study.trials[0].recording
-    kinds = {recording.kinds.get(recording.channels[k]) for k in find_channels(recording, study.channels, study.rename)}
+    rows = find_channels(recording, study.channels, study.rename)
+    kinds = {recording.kinds.get(recording.channels[row]) for row in rows}
     if study.envelope or kinds == {"emg"}:
         return "emg"
     return "intracranial" if study.probes or kinds <= set(IMPLANTED) else "scalp"
@@ -144,135 +155,14 @@ def common_rate(study: Study) -> float:
     return rates[0]
 
 
-def _classify(
-    dataset: Dataset,
-    trials: Sequence[Trial],
-    target: str,
-    classes: Sequence[Any] | None,
-    threshold: float | None,
-    ties: str,
-) -> tuple[list[tuple[Trial, str]], list[str]]:
-    """Give the trials that have one of the classes, each with its label, and the classes."""
-    if target == "quadrant" and not any(target in trial.fields for trial in trials):
-        labels, found = _quadrants(dataset, trials, threshold, ties), list(_QUADRANTS.values())
-    else:
-        labels = _labels(dataset, trials, str(target), threshold, ties)
-        found = ["low", "high"] if threshold is not None else sorted(set(labels) - {""})
-        if classes is None and len(found) > _MOST_NUMERIC_CLASSES and all(math.isfinite(number(x)) for x in found):
-            raise InputError(
-                f"{dataset.name}: {target!r} holds {len(found)} different numbers, so it looks like a rating. "
-                "Set data.threshold to split it into low and high, or choose among codes with data.classes."
-            )
-    found = [name for name in found if name in labels]
-    names = found if classes is None else match_classes(classes, found, dataset.name)
-    if len(names) < 2:
-        raise InputError(
-            f"{dataset.name}: the chosen trials have {f'only the class {names[0]!r}' if names else 'no class'} "
-            f"in {target!r}. Decoding needs two or more: check data.target, data.classes and data.threshold."
-        )
-    if unlabelled := [trial.origin for trial, label in zip(trials, labels, strict=True) if not label]:
-        tied = f", or a rating of exactly {threshold:g}" if ties == "drop" and threshold is not None else ""
-        note(f"Left out {len(unlabelled)} trial(s) with no {target}{tied}: {listing(unlabelled, 3)}.")
-    if others := [label for label in labels if label and label not in names]:
-        note(f"Left out {len(others)} trial(s) not in data.classes: {listing(sorted(set(others)))}.")
-    return [(trial, label) for trial, label in zip(trials, labels, strict=True) if label in names], names
-
-
 def check_downloaded(dataset: Dataset, subjects: Iterable[str]) -> None:
-    if absent := [subject for subject in dict.fromkeys(subjects) if subject in dataset.missing]:
+    """Refuse subjects who have a file that is empty, or only stands in for one to download."""
+    absent = [subject for subject in dict.fromkeys(subjects) if subject in dataset.missing]
+    if absent:
         raise InputError(
             f"{dataset.name}: subject(s) {listing(absent)} are not downloaded. {dataset.missing[absent[0]]}, for one, "
             "is empty, or only a link or pointer. Fetch them, or leave them out with data.subjects."
         )
-
-
-def _with_spare(dataset: Dataset, classes: Sequence[Any] | None) -> list[Trial]:
-    """Add the spare trials that ``classes`` names, each in its place in its recording."""
-    usual = {trial.columns.get("label", "") for trial in dataset.trials}
-    labels = usual | {trial.columns["label"] for trial in dataset.spare}
-    named = {hit for value in as_list(classes or []) for hit in class_hits(value, labels)}
-    added = [trial for trial in dataset.spare if trial.columns["label"] in named]
-    others = Counter(trial.columns["label"] for trial in dataset.spare if trial.columns["label"] not in named)
-    for label, count in others.items():
-        if is_artefact(Event(0, 0, label)):
-            note(f"{count} event(s) named {label} were taken for damage. If it is a class, list it in data.classes.")
-    if not added:
-        return dataset.trials
-    files = listing(dict.fromkeys(trial.recording.name for trial in added), 3)
-    if second := sorted({t.columns["label"] for t in added if not is_artefact(Event(0, 0, t.columns["label"]))}):
-        note(f"data.classes names {listing(second)}, so the second source of events is used too in {files}.")
-    order = {recording: index for index, recording in enumerate(dict.fromkeys(t.recording for t in dataset.trials))}
-    return sorted([*dataset.trials, *added], key=lambda trial: (order[trial.recording], trial.onset))
-
-
-def _with_stimuli(dataset: Dataset, trials: Sequence[Trial], column: str) -> list[Trial]:
-    """Take each trial's stimulus from ``column``. A trial with an empty cell shares its stimulus with no other."""
-    filled = _filled_columns(trials)
-    key = str(column) if str(column) in filled else column_key(str(column))
-    if trials and key not in filled:
-        raise InputError(
-            f"{dataset.name} has no values under {column!r}. Set data.stimulus to one of {listing(filled, 30)}."
-        )
-    return [replace(trial, stimulus=trial.fields.get(key, "")) for trial in trials]
-
-
-def _filled_columns(trials: Iterable[Trial]) -> list[str]:
-    """Give the fields in which any trial has a value."""
-    return list(dict.fromkeys(name for trial in trials for name, value in trial.fields.items() if value))
-
-
-def _channel(setting: str, name: Any, present: Sequence[str], source: str) -> str:
-    """Give a channel's name as text. Hydra reads the name 01 as the number 1."""
-    return name if isinstance(name, str) else match_values(setting, name, present, source)[0]
-
-
-def _quadrants(dataset: Dataset, trials: Sequence[Trial], threshold: float | None, ties: str) -> list[str]:
-    if threshold is None:
-        raise InputError("data.target=quadrant splits valence and arousal. Set data.threshold to their midpoint.")
-    levels = (_labels(dataset, trials, rating, threshold, ties) for rating in ("arousal", "valence"))
-    return [_QUADRANTS.get(pair, "") for pair in zip(*levels, strict=True)]
-
-
-def _labels(dataset: Dataset, trials: Sequence[Trial], target: str, threshold: float | None, ties: str) -> list[str]:
-    columns = _filled_columns(trials)
-    source, column = dataset.name, column_key(target)
-    if column not in columns and any(
-        column in map(column_key, each.channels) for each in {t.recording for t in trials}
-    ):
-        raise InputError(
-            f"{source}: {target!r} is sampled with the signal, and changes within a trial. A trial needs one value. "
-            f"Write a trial table with the onset, duration and {target} of each stretch, and use data=table."
-        )
-    if column not in columns:
-        columns += ["quadrant"] if {"valence", "arousal"} <= set(columns) else []
-        raise InputError(
-            f"{source} has no values under {target!r}. Set data.target to one of {listing(columns, 30)}. "
-            f"{dataset.advice}".strip()
-        )
-    values = [trial.fields.get(column, "") for trial in trials]
-    if threshold is None:
-        _check_spelling(source, column, values)
-        return values
-    check_number("data.threshold", threshold, least=-math.inf)
-    for trial, value in zip(trials, values, strict=True):
-        if value and not math.isfinite(number(value)):
-            raise InputError(
-                f"{trial.origin}: the {target} is {value!r}, but data.threshold needs a number. "
-                "Correct it, or empty the cell to leave the trial out. For classes, set data.threshold=null."
-            )
-    values = ["" if ties == "drop" and number(value) == threshold else value for value in values]
-    return [value and ("high" if number(value) > threshold else "low") for value in values]
-
-
-def _check_spelling(source: str, column: str, values: Iterable[str]) -> None:
-    texts = list(values)
-    if faults := misspellings(column, texts):
-        raise InputError(f"{source}: {next(iter(faults.values()))}")
-    # Identifiers are text, but a spreadsheet turns 01 into 1.
-    numbers: dict[float, str] = {}
-    for text in dict.fromkeys(texts):
-        if math.isfinite(number(text)) and (first := numbers.setdefault(number(text), text)) != text:
-            note(f"{source}: the {column}s {first!r} and {text!r} count as two. If they are one, spell them alike.")
 
 
 def presentation_order(study: Study) -> np.ndarray:
@@ -291,3 +181,51 @@ def presentation_order(study: Study) -> np.ndarray:
             in_time = rows[np.argsort(np.array(positions), kind="stable")]
             ranks[in_time] = np.sort(ranks[rows])
     return ranks
+
+
+def _of_subjects(dataset: Dataset, trials: Sequence[Trial], subjects: Sequence[Any] | None) -> list[Trial]:
+    """Keep the trials of ``subjects``, or of everybody. All their files must be downloaded."""
+    names = [*(trial.subject for trial in trials), *dataset.missing]
+    if subjects is not None:
+        names = match_values("data.subjects", subjects, names, dataset.name)
+    check_downloaded(dataset, names)
+    chosen = set(names)
+    return [trial for trial in trials if trial.subject in chosen]
+
+
+def _match_channel_settings(
+    source: str, recordings: Sequence[Recording], rename: Mapping[Any, Any] | None, picks: Sequence[Any] | None
+) -> tuple[dict[str, str], list[str] | None]:
+    """Give ``rename`` and ``picks`` with each channel's name as text."""
+    rename = rename or {}
+    if not isinstance(rename, Mapping):
+        raise InputError(f"data.rename is {rename!r}. Give old and new names, as in '+data.rename={{Ch1:Fp1}}'.")
+    present = list(dict.fromkeys(name for recording in recordings for name in recording.channels))
+    new_names = {_channel_name("data.rename", old, present, source): str(new) for old, new in rename.items()}
+    if picks is None:
+        return new_names, None
+    present += new_names.values()
+    return new_names, [_channel_name("data.picks", name, present, source) for name in as_list(picks)]
+
+
+def _channel_name(setting: str, name: Any, present: Sequence[str], source: str) -> str:
+    """Give a channel's name as text. Hydra reads the name 01 as the number 1."""
+    return name if isinstance(name, str) else match_values(setting, name, present, source)[0]
+
+
+def _contacts_by_probe(recordings: Sequence[Recording], rename: Mapping[str, str], probes: Any) -> dict[str, list[str]]:
+    """Gather the probes of all recordings. Where they differ on a probe's contacts, the first recording decides."""
+    contacts: dict[str, list[str]] = {}
+    for recording in reversed(recordings):
+        contacts |= find_probes(recording, rename, probes)
+    return contacts
+
+
+def _probes_in_use(contacts: Mapping[str, Sequence[str]], channels: Sequence[str]) -> dict[str, list[str]]:
+    """Keep the contacts that are among ``channels``, and the probes that have any."""
+    in_use = {}
+    for probe, names in contacts.items():
+        kept = [name for name in names if name in channels]
+        if kept:
+            in_use[probe] = kept
+    return in_use

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -27,7 +27,10 @@ Span = tuple[Recording, float, float]  # onset and duration in seconds
 
 @dataclass(frozen=True)
 class Survey:
-    """``amplitudes`` has each recording's typical peak-to-peak µV in a second. One span in ``stride`` was read."""
+    """What was measured in the signals.
+
+    ``amplitudes`` has each recording's typical peak-to-peak µV in a second. One span in ``stride`` was read.
+    """
 
     amplitudes: list[float]
     stride: int
@@ -36,28 +39,30 @@ class Survey:
 def signal_channels(recording: Recording) -> list[str]:
     """Give the channels that a study would use, or else all that are not known to be something else."""
     names = channel_names(recording, {})
-    unknown = [name for name, own in zip(names, recording.channels, strict=True) if own not in recording.kinds]
-    return default_channels([recording], {})[0] or unknown
+    untyped = [name for name, source in zip(names, recording.channels, strict=True) if source not in recording.kinds]
+    defaults, _ = default_channels([recording], {})
+    return defaults or untyped
 
 
 def survey_signals(spans: Sequence[Span]) -> Survey:
     """Measure amplitudes, and warn of wrong units and of flat or missing samples."""
-    total = sum(len(recording.channels) * recording.sfreq * duration for recording, _, duration in spans)
-    stride = max(1, min(len(spans), math.ceil(total / _MOST_SAMPLES)))
+    n_samples = sum(len(recording.channels) * recording.sfreq * duration for recording, _, duration in spans)
+    stride = max(1, min(len(spans), math.ceil(n_samples / _MOST_SAMPLES)))
     by_recording = defaultdict(list)
     for recording, onset, duration in spans[::stride]:
         by_recording[recording].append((onset, duration))
 
-    amplitudes, implausible = [], []
-    flat: dict[str, list[str]] = defaultdict(list)
-    for recording, own in by_recording.items():
+    amplitudes = []
+    implausible = []
+    flat_in: dict[str, list[str]] = defaultdict(list)  # recordings, by channel
+    for recording, times in by_recording.items():
         try:
-            amplitude, dead = _measure(recording, own)
+            amplitude, flat_channels = _measure(recording, times)
         except InputError as error:
             note(str(error))
             continue
-        for channel in dead:
-            flat[channel].append(recording.name)
+        for channel in flat_channels:
+            flat_in[channel].append(recording.name)
         if amplitude is not None:
             amplitudes.append(amplitude)
             low, high = _PLAUSIBLE_ON_SCALP if scalp_channels(recording, {}) else _PLAUSIBLE
@@ -65,17 +70,22 @@ def survey_signals(spans: Sequence[Span]) -> Survey:
                 implausible.append(f"{recording.name} ({amplitude:.3g} µV)")
     if implausible:
         note(f"Implausible peak-to-peak amplitude in {listing(implausible, 5)}. Check the unit.")
-    together = defaultdict(list)
-    for channel, files in flat.items():
-        together[listing(files, 3)].append(channel)
-    for where, channels in together.items():
-        note(f"Flat in {where}: {listing(channels, 30)}. Leave such channels out with data.picks.")
+    _report_flat(flat_in)
     return Survey(amplitudes, stride)
+
+
+def _report_flat(flat_in: Mapping[str, Sequence[str]]) -> None:
+    """Give one note for all the channels that are flat in the same recordings."""
+    by_recordings = defaultdict(list)
+    for channel, recordings in flat_in.items():
+        by_recordings[listing(recordings, 3)].append(channel)
+    for where, channels in by_recordings.items():
+        note(f"Flat in {where}: {listing(channels, 30)}. Leave such channels out with data.picks.")
 
 
 def report_channels(recordings: Sequence[Recording]) -> None:
     """Warn where the default channels are unknown, marked as bad, or not in every recording."""
-    wanted = default_channels(recordings, {})[0]
+    wanted, _ = default_channels(recordings, {})
     if not wanted:
         note(
             "No channel has a 10-05 name or a position. To train, give standard names with data.rename "
@@ -83,31 +93,41 @@ def report_channels(recordings: Sequence[Recording]) -> None:
         )
     for recording in recordings:
         names = channel_names(recording, {})
-        if missing := [name for name in wanted if name not in names]:
+        missing = [name for name in wanted if name not in names]
+        if missing:
             note(f"{recording.name} lacks {listing(missing)}. List shared channels in data.picks.")
-        if twice := [name for name in wanted if names.count(name) > 1]:
+        twice = [name for name in wanted if names.count(name) > 1]
+        if twice:
             note(f"{recording.name} has several channels for {listing(twice)}. Set data.rename.")
         if recording.bads:
             note(f"{recording.name} marks {listing(recording.bads)} as bad. Training leaves bad channels out.")
 
 
 def report_overlaps(trials: Sequence[Trial]) -> None:
+    """Warn of trials that share samples of a recording."""
     by_recording = defaultdict(list)
     for trial in sorted(trials, key=lambda trial: trial.onset):
         by_recording[trial.recording].append(trial)
-    for recording, own in by_recording.items():
-        pairs = [(a, b) for a, b in pairwise(own) if a.onset + a.duration > b.onset + 0.5 / recording.sfreq]
-        if pairs:
+    for recording, in_order in by_recording.items():
+        half_sample = 0.5 / recording.sfreq
+        overlaps = [
+            (earlier, later)
+            for earlier, later in pairwise(in_order)
+            if earlier.onset + earlier.duration > later.onset + half_sample
+        ]
+        if overlaps:
+            first, second = overlaps[0]
             note(
-                f"{len(pairs)} pair(s) of trials overlap in {recording.name}, first {pairs[0][0].origin} and "
-                f"{pairs[0][1].origin}. A split cannot separate them: give each its own onset and duration."
+                f"{len(overlaps)} pair(s) of trials overlap in {recording.name}, first {first.origin} and "
+                f"{second.origin}. A split cannot separate them: give each its own onset and duration."
             )
 
 
 def report_outlying_subjects(trials: Sequence[Trial]) -> None:
     """Warn of subjects whose stored features lie far from the others', or are not finite."""
     means = _mean_features(trials)
-    if broken := [subject for subject, mean in means.items() if not np.isfinite(mean).all()]:
+    broken = [subject for subject, mean in means.items() if not np.isfinite(mean).all()]
+    if broken:
         note(f"The stored features of subject(s) {listing(broken)} hold NaN or infinite values. Set data.subjects.")
     subjects = [subject for subject in means if subject not in broken]
     if len(subjects) < _FEWEST_SUBJECTS or len({means[subject].shape for subject in subjects}) > 1:
@@ -128,7 +148,8 @@ def _mean_features(trials: Sequence[Trial]) -> dict[str, np.ndarray]:
         if trial.supplied is None:
             continue
         features = trial.supplied.read()
-        if picks := _signal_rows(trial.recording):
+        picks = _signal_rows(trial.recording)
+        if picks:
             features = features[:, picks]
         with np.errstate(invalid="ignore"):
             mean = features.mean(axis=0, dtype=np.float64)
@@ -160,22 +181,24 @@ def _measure(recording: Recording, spans: Sequence[tuple[float, float]]) -> tupl
     picks = _signal_rows(recording)
     if not picks:
         return None, []
-    chosen = np.array(channel_names(recording, {}))[picks]
-    ranges = [np.concatenate(list(_ranges(recording, picks, *span)), axis=1) for span in spans]
-    flat = np.any([(each == 0).all(axis=1) for each in ranges], axis=0)
-    seconds = np.concatenate(ranges, axis=1)
-    if (broken := ~np.isfinite(seconds)).any():
+    names = np.array(channel_names(recording, {}))[picks]
+    by_span = [np.concatenate(list(_peak_to_peak(recording, picks, *span)), axis=1) for span in spans]
+    is_flat = np.any([(amplitudes == 0).all(axis=1) for amplitudes in by_span], axis=0)
+    amplitudes = np.concatenate(by_span, axis=1)  # (channels, seconds)
+    broken = ~np.isfinite(amplitudes)
+    if broken.any():
         note(
-            f"{recording.name}: NaN or infinite samples in {listing(chosen[broken.any(axis=1)])}, within "
+            f"{recording.name}: NaN or infinite samples in {listing(names[broken.any(axis=1)])}, within "
             f"{broken.any(axis=0).sum()} second(s). Repair them, or leave out those stretches or channels."
         )
-    live = seconds[~broken & (seconds > 0)]
-    return float(np.median(live)) if live.size else None, chosen[flat].tolist()
+    live = amplitudes[~broken & (amplitudes > 0)]
+    typical = float(np.median(live)) if live.size else None
+    return typical, names[is_flat].tolist()
 
 
-def _ranges(recording: Recording, picks: Sequence[int], onset: float, duration: float) -> Iterator[np.ndarray]:
+def _peak_to_peak(recording: Recording, picks: Sequence[int], onset: float, duration: float) -> Iterator[np.ndarray]:
     """Give the peak-to-peak amplitude of each second, in blocks of shape (channels, seconds)."""
-    second = max(2, round(recording.sfreq))
+    second = max(2, round(recording.sfreq))  # in samples
     first = min(round(onset * recording.sfreq), recording.n_times - 1)
     last = min(first + max(1, round(duration * recording.sfreq)), recording.n_times)
     step = second * max(1, _BLOCK // (second * len(picks)))

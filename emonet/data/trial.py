@@ -55,8 +55,9 @@ class Trial:
 
     @property
     def unbroken(self) -> float:
-        """The seconds of its longest stretch without a join."""
-        return self.recording.longest_stretch(self.onset, self.duration)[1]
+        """The seconds of its longest stretch without a join, such as a pause in the recording."""
+        _, duration = self.recording.longest_stretch(self.onset, self.duration)
+        return duration
 
     @property
     def fields(self) -> dict[str, str]:
@@ -67,10 +68,11 @@ class Trial:
 
 @dataclass(frozen=True)
 class Dataset:
-    """``advice`` says how to get labels, should the trials have none.
+    """All the trials that a reader or a simulator gives, before any are chosen.
 
+    ``advice`` says how to get labels, should the trials have none.
     ``spare`` trials count only if data.classes names their label: events called "bad", or from a second source.
-    ``missing`` has a file that is not downloaded for each subject who has any.
+    ``missing`` maps each subject whose download is incomplete to one of the absent files.
     ``chronological`` is false if the trials are not listed as they were presented, but by stimulus, say. Their order in
     time is then known only from ``Trial.position``.
     """

@@ -21,7 +21,7 @@ from emonet.own_code import name_of
 if TYPE_CHECKING:
     from emonet.inference.decoder import Decoder
 
-Facts = list[tuple[str, str]]
+Facts = list[tuple[str, str]]  # a name and a value on each line
 
 _KINDS = {"stim": "markers", "misc": "not EEG", "feature": "feature rows", "": "no standard name"}
 _MOST_CLASSES = 12
@@ -29,6 +29,7 @@ _MOST_LISTED = 6  # recordings
 
 
 def print_inspection(title: str, facts: Facts, problems: Sequence[str] | None) -> None:
+    """Print a table of facts, then the ``problems``. None means that none were looked for."""
     console = Console(markup=False, highlight=False, emoji=False)
     console.print(_printable(title), style="bold", soft_wrap=True)
     table = Table.grid(padding=(0, 2))
@@ -44,74 +45,96 @@ def print_inspection(title: str, facts: Facts, problems: Sequence[str] | None) -
 
 
 def describe_recordings(recordings: Sequence[Recording]) -> Facts:
-    rates = listing(f"{rate:g}" for rate in sorted({recording.sfreq for recording in recordings}))
+    """Give the lengths, rates and channels of recordings."""
     if len(recordings) == 1:
-        facts = [("length", _length(recordings[0]))]
-        parts = [length for _, length in recordings[0].stretches(0.0, recordings[0].duration)]
-        if recordings[0].epoched:
-            facts.append(
-                ("epochs", f"{len(parts)}, of {parts[0]:g} s ({round(parts[0] * recordings[0].sfreq)} samples)")
-            )
-        elif len(parts) > 1:
-            facts.append(("stretches", f"{len(parts)}, of {_spread(parts)} s"))
-        if people := dict.fromkeys(filter(None, (each.columns.get("subject") for each in recordings[0].sections))):
-            facts.append(("subjects", f"{len(people)}: {listing(people, 40)}"))
+        facts = _describe_parts(recordings[0])
     else:
-        facts = [("recordings", f"{len(recordings)}, of {_spread(r.duration for r in recordings)} s")]
+        durations = _spread(recording.duration for recording in recordings)
+        facts = [("recordings", f"{len(recordings)}, of {durations} s")]
     if 1 < len(recordings) <= _MOST_LISTED:
-        facts += [("", f"{r.name}: {len(r.channels)} channels, {r.sfreq:g} Hz, {_length(r)}") for r in recordings]
+        for recording in recordings:
+            summary = f"{len(recording.channels)} channels, {recording.sfreq:g} Hz, {_length(recording)}"
+            facts.append(("", f"{recording.name}: {summary}"))
+
+    rates = sorted({recording.sfreq for recording in recordings})
+    facts.append(("rate", listing(f"{rate:g}" for rate in rates) + " Hz"))
     signals = _spread(len(signal_channels(recording)) for recording in recordings)
     total = _spread(len(recording.channels) for recording in recordings)
-    facts += [
-        ("rate", f"{rates} Hz"),
-        ("channels", total if signals == total else f"{signals} of signal, {total} in all"),
-    ]
+    facts.append(("channels", total if signals == total else f"{signals} of signal, {total} in all"))
+    for group, names in _group_channels(recordings).items():
+        facts.append((f"  {group}", f"{len(names)}: {listing(names, 160)}"))
+    return facts
 
+
+def _describe_parts(recording: Recording) -> Facts:
+    """Give the length of one recording, its epochs or unbroken stretches, and the subjects that it names."""
+    facts = [("length", _length(recording))]
+    durations = [duration for _, duration in recording.stretches(0.0, recording.duration)]
+    if recording.epoched:
+        n_times = round(durations[0] * recording.sfreq)
+        facts.append(("epochs", f"{len(durations)}, of {durations[0]:g} s ({n_times} samples)"))
+    elif len(durations) > 1:
+        facts.append(("stretches", f"{len(durations)}, of {_spread(durations)} s"))
+    subjects = _distinct(section.columns.get("subject", "") for section in recording.sections)
+    if subjects:
+        facts.append(("subjects", f"{len(subjects)}: {listing(subjects, 40)}"))
+    return facts
+
+
+def _group_channels(recordings: Sequence[Recording]) -> dict[str, list[str]]:
+    """Group the names of channels by type. Those that a study would use come first, then those of no known type."""
     used, family = default_channels(recordings, {})
-    groups: dict[str, dict[str, None]] = defaultdict(dict, {family: {}, _KINDS[""]: {}})
+    groups: dict[str, list[str]] = defaultdict(list, {family: [], _KINDS[""]: []})
     for recording in recordings:
         for source, name in zip(recording.channels, channel_names(recording, {}), strict=True):
             kind = recording.kinds.get(source, "")
             if name in used and kind != "feature":
-                groups[family][name] = None
+                groups[family].append(name)
+            elif used and not kind:
+                groups["other"].append(source)
             else:
-                groups["other" if used and not kind else _KINDS.get(kind, kind.upper())][source] = None
-    return facts + [(f"  {key}", f"{len(names)}: {listing(names, 160)}") for key, names in groups.items() if names]
+                groups[_KINDS.get(kind, kind.upper())].append(source)
+    return {group: list(dict.fromkeys(names)) for group, names in groups.items() if names}
 
 
 def describe_events(sources: Mapping[str, Sequence[Event]]) -> Facts:
-    return [
-        (
-            "events",
-            f"in {source}: {_counts(event.label for event in events)}; lasting {_spread(e.duration for e in events)} s",
-        )
-        for source, events in sources.items()
-        if any(event.label for event in events)
-    ]
+    """Give the labels and durations of the events in each source, such as the annotations or a marker channel."""
+    facts = []
+    for source, events in sources.items():
+        if any(event.label for event in events):
+            labels = _counts(event.label for event in events)
+            durations = _spread(event.duration for event in events)
+            facts.append(("events", f"in {source}: {labels}; lasting {durations} s"))
+    return facts
 
 
 def describe_trials(trials: Sequence[Trial]) -> Facts:
+    """Give the subjects, sessions, stimuli and baselines of trials, and the values of each possible target."""
     subjects = Counter(trial.subject for trial in trials)
+    durations = _spread(trial.duration for trial in trials)
     facts = [
         ("subjects", f"{len(subjects)}: {listing(subjects, 40)}"),
-        (
-            "trials",
-            f"{len(trials)}, of {_spread(t.duration for t in trials)} s; {_spread(subjects.values())} a subject",
-        ),
+        ("trials", f"{len(trials)}, of {durations} s; {_spread(subjects.values())} a subject"),
     ]
     for name, title in (("session", "sessions"), ("stimulus", "stimuli")):
-        if values := dict.fromkeys(trial.fields[name] for trial in trials if trial.fields[name]):
+        values = _distinct(trial.fields[name] for trial in trials)
+        if values:
             facts.append((title, f"{len(values)}: {listing(values)}"))
-    if rests := [trial.baseline.duration for trial in trials if trial.baseline]:
-        facts.append(("baselines", f"{len(rests)}, of {_spread(rests)} s"))
-    if supplied := trials[0].supplied:
+    baselines = [trial.baseline.duration for trial in trials if trial.baseline]
+    if baselines:
+        facts.append(("baselines", f"{len(baselines)}, of {_spread(baselines)} s"))
+    supplied = trials[0].supplied
+    if supplied:
         facts.append(("features", f"{supplied.name}: {listing(supplied.bands)}, every {supplied.length:g} s"))
     columns = dict.fromkeys(name for trial in trials for name, value in trial.columns.items() if value)
     facts.append(("targets", "" if columns else "none"))
-    return facts + [(f"  {name}", _column([trial.columns.get(name, "") for trial in trials])) for name in columns]
+    for name in columns:
+        facts.append((f"  {name}", _summarise_column([trial.columns.get(name, "") for trial in trials])))
+    return facts
 
 
 def describe_amplitude(survey: Survey) -> Facts:
+    """Give the typical amplitude, and its range across recordings."""
     if not survey.amplitudes:
         return []
     text = f"{_short(statistics.median(survey.amplitudes))} µV peak to peak in a typical second"
@@ -155,7 +178,13 @@ def _settings(name: str, settings: Mapping[str, Any]) -> str:
     return f"{name}({text})" if name else text
 
 
-def _column(cells: Sequence[str]) -> str:
+def _distinct(texts: Iterable[str]) -> list[str]:
+    """Give each text that is not empty once, in order."""
+    return list(dict.fromkeys(text for text in texts if text))
+
+
+def _summarise_column(cells: Sequence[str]) -> str:
+    """Give the range and median of a rating, or the count of each class."""
     values = [cell for cell in cells if cell]
     empty = f"; {len(cells) - len(values)} empty" if len(values) < len(cells) else ""
     if len(set(values)) > _MOST_CLASSES and all(is_number(value) and "," not in value for value in values):
@@ -165,7 +194,8 @@ def _column(cells: Sequence[str]) -> str:
 
 
 def _counts(values: Iterable[str]) -> str:
-    return listing((f"{value} ({count})" for value, count in sorted(Counter(values).items())), _MOST_CLASSES)
+    counts = sorted(Counter(values).items())
+    return listing((f"{value} ({count})" for value, count in counts), _MOST_CLASSES)
 
 
 def _length(recording: Recording) -> str:
@@ -173,14 +203,19 @@ def _length(recording: Recording) -> str:
 
 
 def _spread(values: Iterable[float]) -> str:
+    """Write a range such as "2 to 5", or one number if all are equal."""
     ordered = sorted(values)
-    return " to ".join(dict.fromkeys(f"{round(value, 3):g}" for value in (ordered[0], ordered[-1])))
+    lowest = f"{round(ordered[0], 3):g}"
+    highest = f"{round(ordered[-1], 3):g}"
+    return lowest if lowest == highest else f"{lowest} to {highest}"
 
 
 def _short(value: float) -> str:
-    return f"{float(f'{value:.3g}'):g}"
+    """Write three significant digits, as 1230 rather than 1.23e+03."""
+    rounded = float(f"{value:.3g}")
+    return f"{rounded:g}"
 
 
 def _printable(text: str) -> Text:
-    """Names come from files, and must not steer the terminal."""
-    return Text("".join(mark if mark.isprintable() or mark == "\n" else repr(mark)[1:-1] for mark in text))
+    """Escape control characters: names come from files, and must not steer the terminal."""
+    return Text("".join(char if char.isprintable() or char == "\n" else repr(char)[1:-1] for char in text))

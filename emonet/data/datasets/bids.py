@@ -36,36 +36,43 @@ def read_bids(
 ) -> Dataset:
     """Read a trial for each row of each ``events.tsv``, labelled with its ``trial_type`` or else its ``value``.
 
-    Trials last ``duration`` seconds, or else as long as their events. ``task`` is a name or a list of them.
-    ``unit`` is for files that state none, nor do their sidecars.
+    Args:
+        path: The top folder of the data set.
+        task: The name of a task, or a list of them. By default, all.
+        datatype: "eeg", "ieeg" or "emg", if the data set has several.
+        duration: The seconds that a trial lasts. By default, as long as its event.
+        unit: The unit of files that state none, nor do their sidecars.
     """
-    root, hints, sidecars = existing(path), make_hints(unit=unit), Sidecars()
+    root = existing(path)
+    hints = make_hints(unit=unit)
     if duration is not None:
         check_number("data.duration", duration)
-    named = {file: entities(file) for file in _of_one_datatype(root, datatype)}
-    if task is not None:
-        tasks = match_values("data.task", task, [own.get("task", "") for own in named.values()], str(root))
-        named = {file: own for file, own in named.items() if own.get("task") in tasks}
-    wanted = asked_for([own["sub"] for own in named.values()])
+    files = _choose_files(root, datatype, task)
+    participants = _participants(root / "participants.tsv")
 
-    people = _participants(root / "participants.tsv")
-    trials, spare, missing, unmarked = list[Trial](), list[Trial](), {}, []
-    for file, own in ((file, own) for file, own in named.items() if own["sub"] in wanted):
+    sidecars = Sidecars()
+    trials: list[Trial] = []
+    spare: list[Trial] = []
+    missing = {}
+    unmarked = []
+    for file, names in files.items():
+        subject = names["sub"]
+        session = names.get("ses", "")
         if absent := absent_part(file):
-            missing[own["sub"]] = absent.name
+            missing[subject] = absent.name
             continue
         recording = open_with_sidecars(file, hints, sidecars)
-        columns = {**people.get(own["sub"], {}), "task": own.get("task", ""), "run": own.get("run", "")}
-        place = own["sub"], own.get("ses", "")
+        columns = {**participants.get(subject, {}), "task": names.get("task", ""), "run": names.get("run", "")}
         table = sidecars.table(file, "events.tsv")
         if table is None and recording.epoched:
-            trials += epoch_trials(recording, defaults={**columns, "subject": place[0], "session": place[1]})
+            trials += epoch_trials(recording, defaults={**columns, "subject": subject, "session": session})
             continue
         if table is None and not all(map(is_artefact, recording.annotations)):
             unmarked.append(file.name)
-        recording, events = _timed(recording, file, read_events(table) if table else [], sidecars)
-        trials += trials_from_events(recording, events, duration, *place, columns)
-        spare += spare_trials(recording, events, (), duration, *place, columns)
+        events = read_events(table) if table else []
+        recording, events_in_signal = _with_joins(recording, file, events, sidecars)
+        trials += trials_from_events(recording, events_in_signal, duration, subject, session, columns)
+        spare += spare_trials(recording, events_in_signal, (), duration, subject, session, columns)
     if unmarked:
         note(
             f"No events.tsv applies to {listing(unmarked, 3)}. Annotations within the files are not used in BIDS; "
@@ -75,9 +82,23 @@ def read_bids(
 
 
 def find_bids_files(root: Path) -> list[Path]:
-    patterns = [f"sub-*/{level}{kind}/sub-*_{kind}.*" for kind in _DATATYPES for level in ("", "ses-*/")]
-    files = (file for pattern in patterns for file in root.glob(pattern) if file.suffix.lower() in _EXTENSIONS)
+    """Give the recordings of a BIDS data set, in the natural order of their names."""
+    files = []
+    for datatype in _DATATYPES:
+        for session_folder in ("", "ses-*/"):
+            matches = root.glob(f"sub-*/{session_folder}{datatype}/sub-*_{datatype}.*")
+            files += [file for file in matches if file.suffix.lower() in _EXTENSIONS]
     return sorted(files, key=lambda file: natural(file.name))
+
+
+def _choose_files(root: Path, datatype: str | None, task: Any) -> dict[Path, Mapping[str, str]]:
+    """Give the recordings of the chosen tasks and subjects, each with the entities in its name."""
+    files = {file: entities(file) for file in _of_one_datatype(root, datatype)}
+    if task is not None:
+        tasks = match_values("data.task", task, [names.get("task", "") for names in files.values()], str(root))
+        files = {file: names for file, names in files.items() if names.get("task") in tasks}
+    subjects = asked_for([names["sub"] for names in files.values()])
+    return {file: names for file, names in files.items() if names["sub"] in subjects}
 
 
 def _of_one_datatype(root: Path, datatype: str | None) -> list[Path]:
@@ -110,54 +131,74 @@ def open_with_sidecars(file: Path, hints: Hints, sidecars: Sidecars) -> Recordin
     return with_electrodes(recording, file, sidecars)
 
 
-def _timed(
+def _with_joins(
     recording: Recording, file: Path, events: Sequence[Event], sidecars: Sidecars
 ) -> tuple[Recording, Sequence[Event]]:
-    """Add the joins that the sidecars tell of. Among epochs, an event with no length lasts to the end of its own."""
+    """Add the joins that the sidecars tell of. Among epochs, an event with no length lasts to the end of its epoch."""
     if file.suffix.lower() in (".edf", ".bdf") and recording.joins and EdfLayout(file).discontinuous:
         events = recording.from_clock(events)
     recording = with_marked_joins(recording, events)
     settings = sidecars.settings(file, f"{file.parent.name}.json")
-    kind, seconds = str(settings.get("RecordingType")).lower(), settings.get("EpochLength")
-    if kind == "discontinuous" and not recording.joins:
+    recording_type = str(settings.get("RecordingType")).lower()
+    if recording_type == "discontinuous" and not recording.joins:
         note(f"{file.name} is discontinuous, but no boundary event says where. Filters may span its gaps.")
-    if kind != "epoched" and not recording.epoched:
-        return recording, events
     if not recording.epoched:
-        if isinstance(seconds, int | float) and seconds * recording.sfreq >= 2:
-            length = round(seconds * recording.sfreq)
-            # MNE's epochs hold their last sample too.
-            length += bool(recording.n_times % length and not recording.n_times % (length + 1))
-            starts = list(range(0, recording.n_times, length))
-        else:
-            note(f"{file.name} is epoched, but has no EpochLength. An epoch is taken to start at each event.")
-            starts = [round(event.onset * recording.sfreq) for event in events if not is_artefact(event)]
+        if recording_type != "epoched":
+            return recording, events
+        starts = _epoch_starts(recording, settings.get("EpochLength"), events)
         recording = recording.with_joins(dict.fromkeys(starts, math.inf))
+    return recording, [_to_end_of_epoch(event, recording) for event in events]
 
-    def rest_of_epoch(event: Event) -> Event:
-        first = round(event.onset * recording.sfreq)
-        return replace(event, duration=(recording.unbroken(first, first + 1)[1] - first) / recording.sfreq)
 
-    return recording, [e if e.duration > INSTANT or is_artefact(e) else rest_of_epoch(e) for e in events]
+def _epoch_starts(recording: Recording, seconds: Any, events: Sequence[Event]) -> list[int]:
+    """Give the first sample of each epoch, from the ``seconds`` that the sidecar states or else from the events."""
+    if not (isinstance(seconds, int | float) and seconds * recording.sfreq >= 2):
+        note(f"{recording.name} is epoched, but has no EpochLength. An epoch is taken to start at each event.")
+        return [round(event.onset * recording.sfreq) for event in events if not is_artefact(event)]
+    length = round(seconds * recording.sfreq)
+    if recording.n_times % length != 0 and recording.n_times % (length + 1) == 0:
+        length += 1  # MNE's epochs hold their last sample too
+    return list(range(0, recording.n_times, length))
+
+
+def _to_end_of_epoch(event: Event, recording: Recording) -> Event:
+    """Let an event with no length last to the end of its epoch."""
+    if event.duration > INSTANT or is_artefact(event):
+        return event
+    first = round(event.onset * recording.sfreq)
+    _, end = recording.unbroken(first, first + 1)
+    return replace(event, duration=(end - first) / recording.sfreq)
 
 
 def _participants(path: Path) -> Mapping[str, Mapping[str, str]]:
-    rows = read_rows(path, "participant_id")[1].values() if path.is_file() else ()
-    return {row.pop("participant_id").removeprefix("sub-"): row for row in rows}
+    """Give the columns of ``participants.tsv`` by subject."""
+    if not path.is_file():
+        return {}
+    _, rows = read_rows(path, "participant_id")
+    participants = {}
+    for row in rows.values():
+        subject = row.pop("participant_id").removeprefix("sub-")
+        participants[subject] = row
+    return participants
 
 
 def read_events(path: Path) -> list[Event]:
+    """Read an ``events.tsv``. An event's label is its ``trial_type``, or its ``value`` if no row has one."""
     sheet, rows = read_rows(path, "onset")
-    column = "trial_type" if any(row.get("trial_type") for row in rows.values()) else "value"
+    label_column = "trial_type" if any(row.get("trial_type") for row in rows.values()) else "value"
     events = []
     for number, row in rows.items():
         # An event at an unknown time lies in no recording, and is reported as such.
-        texts = row.pop("onset") or "-1", row.pop("duration", "") or "0"
-        onset, duration = map(sheet.number, texts)
+        onset_text = row.pop("onset") or "-1"
+        duration_text = row.pop("duration", "") or "0"
+        onset = sheet.number(onset_text)
+        duration = sheet.number(duration_text)
         if onset is None or duration is None or duration < 0:
-            raise InputError(f"{path}, row {number}: the onset and duration are {listing(texts)}. Give seconds.")
+            raise InputError(
+                f"{path}, row {number}: the onset and duration are {listing([onset_text, duration_text])}. "
+                "Give seconds."
+            )
         row.pop("sample", None)
-        events.append(
-            Event(onset, duration, "boundary" if row.get("value") == "boundary" else row.get(column, ""), row)
-        )
+        label = "boundary" if row.get("value") == "boundary" else row.get(label_column, "")
+        events.append(Event(onset, duration, label, row))
     return events

@@ -24,7 +24,8 @@ def read_biosemi(layout: EdfLayout, name: str, pairs: Mapping[str, tuple[str, st
     """
     sources = [(channel,) for channel in EEG_CHANNELS] + list(pairs.values())
     needed = [channel for source in sources for channel in source]
-    if missing := [channel for channel in needed if layout.channels.count(channel) != 1]:
+    missing = [channel for channel in needed if layout.channels.count(channel) != 1]
+    if missing:
         raise InputError(f"{layout.path} lacks the channels {listing(missing)}. Check that it is the right file.")
 
     def open_file() -> Recording:
@@ -34,8 +35,13 @@ def read_biosemi(layout: EdfLayout, name: str, pairs: Mapping[str, tuple[str, st
     def read(picks: Sequence[int], start: int, stop: int) -> np.ndarray:
         file = recent(open_file)
         wanted = list(dict.fromkeys(channel for pick in picks for channel in sources[pick]))
-        rows = dict(zip(wanted, file.read([file.channels.index(x) for x in wanted], start, stop), strict=True))
-        return np.stack([rows[a] - rows[b[0]] if b else rows[a] for a, *b in (sources[pick] for pick in picks)])
+        samples = file.read([file.channels.index(channel) for channel in wanted], start, stop)
+        by_channel = dict(zip(wanted, samples, strict=True))
+        rows = []
+        for pick in picks:
+            channel, *reference = sources[pick]
+            rows.append(by_channel[channel] - by_channel[reference[0]] if reference else by_channel[channel])
+        return np.stack(rows)
 
     kinds = {channel: channel[-3:].lower() for channel in pairs}  # as in zEMG
     identity = f"{file_identity(layout.path)} {dict(pairs)}"
@@ -48,5 +54,6 @@ def status_changes(layout: EdfLayout) -> tuple[np.ndarray, np.ndarray]:
     It is the last channel, though its name may be blank. Only its low 8 bits are the code.
     """
     codes = layout.low_bytes(-1)
-    starts = runs(codes)[0][1:]
-    return starts / layout.sfreq, codes[starts]
+    starts, _ = runs(codes)
+    changes = starts[1:]
+    return changes / layout.sfreq, codes[changes]

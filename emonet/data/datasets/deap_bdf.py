@@ -1,14 +1,13 @@
 """DEAP's original recordings, cut at their status codes and matched to the ratings."""
 
 import re
-from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
 from emonet.data.datasets.biosemi import read_biosemi, status_changes
 from emonet.data.datasets.deap import SUBJECTS
 from emonet.data.datasets.deap_ratings import RATINGS, SHEET, SubjectRows, find_ratings, read_ratings
-from emonet.data.datasets.download import report_missing, require, single
+from emonet.data.datasets.download import by_number, find, folder_of, report_missing, require, single
 from emonet.data.formats.edf import EdfLayout
 from emonet.data.paths import existing
 from emonet.data.trial import Baseline, Dataset, Trial
@@ -16,16 +15,18 @@ from emonet.errors import InputError
 
 FILE = re.compile(r"s\d\d\.bdf")
 _PAIRS = {"hEOG": ("EXG1", "EXG2"), "vEOG": ("EXG3", "EXG4"), "zEMG": ("EXG5", "EXG6"), "tEMG": ("EXG7", "EXG8")}
-_FIXATION, _VIDEO, _AFTER = 3, 4, 5  # status codes
-_FIXATION_SECONDS, _VIDEO_SECONDS = 5.0, 60.0
+# Status codes, and the longest that their screens last.
+_FIXATION = 3
+_VIDEO = 4
+_VIDEO_END = 5
+_FIXATION_SECONDS = 5.0
+_VIDEO_SECONDS = 60.0
 
 
 def read_deap_bdf(path: str | Path) -> Dataset:
     """Read ``s01.bdf`` and so on, with ``participant_ratings.csv``. ``zEMG`` is the zygomaticus major."""
     root = existing(path)
-    files = defaultdict(list)
-    for file in require(root, FILE, "s01.bdf"):
-        files[int(file.stem[1:])].append(file)
+    files = by_number(require(root, FILE, "s01.bdf"), lambda file: int(file.stem[1:]))
     sheet = find_ratings(root)
     if sheet is None:
         raise InputError(
@@ -34,14 +35,18 @@ def read_deap_bdf(path: str | Path) -> Dataset:
         )
     ratings = read_ratings(sheet)
     report_missing("DEAP", "subject(s)", SUBJECTS, files)
-    return Dataset(
-        "DEAP",
-        [
-            trial
-            for key in sorted(files)
-            for trial in _trials(single(files[key]), str(key), ratings.get(key, {}), sheet)
-        ],
-    )
+    trials: list[Trial] = []
+    for subject, copies in files.items():
+        trials += _trials(single(copies), str(subject), ratings.get(subject, {}), sheet)
+    return Dataset("DEAP", trials)
+
+
+def holds_deap_bdf(root: Path) -> bool:
+    """Recognise the original recordings. A lab's own s01.bdf has neither DEAP's folder nor its sheet of ratings."""
+    files = find(root, FILE)
+    if not files:
+        return False
+    return folder_of(files[0]) == "data_original" or find_ratings(root) is not None
 
 
 def _trials(path: Path, subject: str, ratings: SubjectRows, sheet: Path) -> Iterator[Trial]:
@@ -55,19 +60,21 @@ def _trials(path: Path, subject: str, ratings: SubjectRows, sheet: Path) -> Iter
             f"{path} marks {len(onsets)} videos, but {sheet} rates {len(ratings)} trials of participant {subject}, "
             "so they cannot be matched. Download both again, or move the recording out of the folder."
         )
-    for place, onset in enumerate(onsets, 1):
-        row = ratings[place]
-        end = min([onset + _VIDEO_SECONDS, recording.duration, *times[(codes == _AFTER) & (times > onset)][:1]])
-        rest = max([onset - _FIXATION_SECONDS, 0.0, *times[(codes == _FIXATION) & (times < onset)][-1:]])
+    for position, onset in enumerate(onsets, 1):
+        row = ratings[position]
+        later_ends = times[(codes == _VIDEO_END) & (times > onset)]
+        end = min([onset + _VIDEO_SECONDS, recording.duration, *later_ends])
+        earlier_fixations = times[(codes == _FIXATION) & (times < onset)]
+        fixation = max([onset - _FIXATION_SECONDS, 0.0, *earlier_fixations])
         yield Trial(
             recording,
             id=f"{subject}-{row['experiment_id']}",
-            origin=f"{path}, trial {place}",
+            origin=f"{path}, trial {position}",
             onset=onset,
             duration=float(end - onset),
             subject=subject,
             session="1",
             stimulus=row["experiment_id"],
             columns={key: row.get(key, "").replace(",", ".") for key in (*RATINGS, "familiarity")},
-            baseline=Baseline(recording, float(rest), float(onset - rest)),
+            baseline=Baseline(recording, float(fixation), float(onset - fixation)),
         )

@@ -21,9 +21,13 @@ _RATINGS = {"valence": "ScoreValence", "arousal": "ScoreArousal", "dominance": "
 
 
 def read_dreamer(path: str | Path, last: float | None = 60.0) -> Dataset:
-    """Read the EEG of the ``last`` seconds of each clip, or of all of it.
+    """Read DREAMER's EEG. A trial's baseline is the neutral clip before it.
 
-    A struct has no index, so the whole file is decoded even to list its trials.
+    A MATLAB struct has no index, so the whole file is decoded even to list its trials.
+
+    Args:
+        path: ``DREAMER.mat``, or a folder that holds it.
+        last: The seconds at the end of each clip that make a trial, or None for whole clips.
     """
     root = existing(path)
     if last is not None:
@@ -44,39 +48,43 @@ def read_dreamer(path: str | Path, last: float | None = 60.0) -> Dataset:
 def _load(file: MatFile) -> dict[str, Any]:
     """Decode the struct, and drop its ECG."""
     content = file.value("DREAMER")
-    people = [
-        {key: _cell(person["EEG"][key]) for key in ("baseline", "stimuli")}
-        | {key: np.atleast_1d(person[field]).astype(float) for key, field in _RATINGS.items()}
-        for person in _cell(content["Data"])
-    ]
+    people = []
+    for stored in _cell(content["Data"]):
+        signals = {part: _cell(stored["EEG"][part]) for part in ("baseline", "stimuli")}
+        ratings = {name: np.atleast_1d(stored[field]).astype(float) for name, field in _RATINGS.items()}
+        people.append(signals | ratings)
     channels = tuple(str(name) for name in content["EEG_Electrodes"])
     return {"people": people, "channels": channels, "sfreq": float(content["EEG_SamplingRate"])}
 
 
 def _cell(value: Any) -> list[Any]:
-    """A cell of one entry is read as that entry."""
+    """Give a cell's entries. MATLAB readers give a cell of one entry as that entry."""
     return [value] if isinstance(value, Mapping) or getattr(value, "ndim", 0) == 2 else list(value)
 
 
 def _trials(file: MatFile, last: float | None) -> list[Trial]:
-    load, identity = partial(_load, file), file_identity(file.path)
+    load = partial(_load, file)
+    identity = file_identity(file.path)
     content = recent(load)
-    sfreq, channels = content["sfreq"], content["channels"]
+    sfreq = content["sfreq"]
+    channels = content["channels"]
 
     def signal(person: int, part: str, clip: int) -> np.ndarray:
         return recent(load)["people"][person][part][clip].T
 
     def recording(person: int, part: str, clip: int) -> Recording:
-        shape, name = signal(person, part, clip).shape, f"{file.path.name}:{person + 1}/{part}/{clip + 1}"
+        shape = signal(person, part, clip).shape
+        name = f"{file.path.name}:{person + 1}/{part}/{clip + 1}"
         if len(shape) != 2 or shape[0] != len(channels):
             raise ValueError(f"{name} has the shape {shape[::-1]}, not (samples, {len(channels)})")
         read = array_reader(partial(signal, person, part, clip))
         return Recording(name, sfreq, channels, shape[1], read, identity=f"{identity} {name}")
 
     trials = []
-    for person, own in enumerate(content["people"]):
-        for clip in range(len(own["stimuli"])):
-            film, rest = recording(person, "stimuli", clip), recording(person, "baseline", clip)
+    for person, stored in enumerate(content["people"]):
+        for clip in range(len(stored["stimuli"])):
+            film = recording(person, "stimuli", clip)
+            rest = recording(person, "baseline", clip)
             duration = min(last or film.duration, film.duration)
             trials.append(
                 Trial(
@@ -88,7 +96,7 @@ def _trials(file: MatFile, last: float | None) -> list[Trial]:
                     subject=str(person + 1),
                     session="1",
                     stimulus=str(clip + 1),
-                    columns={key: f"{own[key][clip]:g}" for key in _RATINGS},
+                    columns={key: f"{stored[key][clip]:g}" for key in _RATINGS},
                     baseline=Baseline(rest, 0.0, rest.duration),
                 )
             )

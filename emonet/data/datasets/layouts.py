@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from emonet.data.datasets import amigos, deap, deap_bdf, deap_ratings, dreamer, faced, faced_bids, mahnob, seed, seed_v
+from emonet.data.datasets import amigos, deap, deap_bdf, dreamer, faced, faced_bids, mahnob, seed, seed_v
 from emonet.data.datasets.bids import find_bids_files, read_bids
 from emonet.data.datasets.download import find
 from emonet.data.datasets.folder import holds_recordings, read_recordings
@@ -40,13 +40,23 @@ def detect(path: Path) -> str | None:
         return "faced"
     if find_bids_files(path):
         return "bids"
-    if (files := find(path, seed.FILE)) and (release := seed.release_of(files[0])):
+    data_set = _public_data_set(path)
+    if data_set:
+        return data_set
+    if find_tables(path):
+        return "table"
+    return "recordings" if holds_recordings(path) else None
+
+
+def _public_data_set(path: Path) -> str | None:
+    """Recognise a download by the names of its files, and by their content where a lab could use the same names."""
+    seed_files = find(path, seed.FILE)
+    release = seed.release_of(seed_files[0]) if seed_files else None
+    if release:
         return release
-    if (files := find(path, deap.FILE)) and deap.is_deap(files[0]):
+    if deap.holds_deap(path):
         return "deap"
-    if (files := find(path, deap_bdf.FILE)) and (
-        files[0].absolute().parent.name == "data_original" or deap_ratings.find_ratings(path)
-    ):
+    if deap_bdf.holds_deap_bdf(path):
         return "deap_bdf"
     if find(path, mahnob.FILE):
         return "mahnob"
@@ -58,6 +68,4 @@ def detect(path: Path) -> str | None:
         return "amigos"
     if faced.holds_faced(path):
         return "faced"
-    if find_tables(path):
-        return "table"
-    return "recordings" if holds_recordings(path) else None
+    return None

@@ -40,12 +40,16 @@ _SHORTEST_PADDING = 16  # equal samples, which a live channel never has
 def read_mahnob(path: str | Path) -> Dataset:
     """Read the rated trials under ``Sessions``. The baseline is the signal before the clip."""
     root = existing(path)
-    trials, unrated, absent = [], 0, []
+    trials = []
+    n_unrated = 0
+    absent = []
     for file in require(root, FILE, "Sessions/2/session.xml"):
         session = _parse(file)
         if not any(session.get(key) for key in ("feltEmo", *_RATINGS.values())):
-            unrated += 1
-        elif (signals := _signals(file, session)) is None:
+            n_unrated += 1
+            continue
+        signals = _find_signals(file, session)
+        if signals is None:
             absent.append(file.parent.name)
         else:
             trials.append(_trial(file, session, signals))
@@ -54,15 +58,24 @@ def read_mahnob(path: str | Path) -> Dataset:
             f"{root} has no session with both ratings and a BDF file. "
             "Download the emotion elicitation sessions, with their physiological track."
         )
-    if unrated:
-        note(f"Left out {unrated} session(s) with no ratings: neutral clips, or the tagging study.")
+    if n_unrated:
+        note(f"Left out {n_unrated} session(s) with no ratings: neutral clips, or the tagging study.")
     if absent:
         note(f"MAHNOB-HCI is incomplete: it lacks the BDF file of session(s) {listing(absent)}.")
+    _report_missing_trials(trials)
+    return Dataset("MAHNOB-HCI", trials)
+
+
+def _report_missing_trials(trials: Sequence[Trial]) -> None:
     counts = Counter(trial.subject for trial in trials)
     report_missing("MAHNOB-HCI", "subject(s)", _PUBLISHED, counts)
-    if few := [f"{key} ({counts[str(key)]} of {n})" for key, n in _PUBLISHED.items() if 0 < counts[str(key)] < n]:
-        note(f"MAHNOB-HCI is incomplete: it lacks trials of subject(s) {listing(few, 30)}.")
-    return Dataset("MAHNOB-HCI", trials)
+    incomplete = []
+    for subject, published in _PUBLISHED.items():
+        count = counts[str(subject)]
+        if 0 < count < published:
+            incomplete.append(f"{subject} ({count} of {published})")
+    if incomplete:
+        note(f"MAHNOB-HCI is incomplete: it lacks trials of subject(s) {listing(incomplete, 30)}.")
 
 
 def _parse(path: Path) -> Any:
@@ -75,10 +88,14 @@ def _parse(path: Path) -> Any:
         raise InputError(f"{path} cannot be read as plain XML: {error}. Download it again.") from error
 
 
-def _signals(file: Path, session: Any) -> Path | None:
-    named = (track.get("filename", "") for track in session.iter("track") if track.get("type") == "Physiological")
-    candidates = [file.parent / PureWindowsPath(name).name for name in named]
-    return next((path for path in (*candidates, *file.parent.glob("Part_*.bdf")) if path.is_file()), None)
+def _find_signals(file: Path, session: Any) -> Path | None:
+    """Give the BDF file that a ``session.xml`` names, or else any that lies beside it."""
+    tracks = [track for track in session.iter("track") if track.get("type") == "Physiological"]
+    named = [file.parent / PureWindowsPath(track.get("filename", "")).name for track in tracks]
+    for path in (*named, *file.parent.glob("Part_*.bdf")):
+        if path.is_file():
+            return path
+    return None
 
 
 def _trial(file: Path, session: Any, signals: Path) -> Trial:
@@ -95,10 +112,12 @@ def _trial(file: Path, session: Any, signals: Path) -> Trial:
         )
     recording = read_biosemi(layout, f"{file.parent.name}/{signals.name}", {})
     first, last = _live_samples(layout)
-    start, (onset, end) = first / layout.sfreq, pulses
-    if start > onset or last / layout.sfreq < end:
-        first, last, start = 0, layout.n_times, 0.0  # a dead channel, not padding
+    onset, end = pulses
+    if first / layout.sfreq > onset or last / layout.sfreq < end:  # a dead channel, not padding
+        first, last = 0, layout.n_times
+    start = first / layout.sfreq
     emotion = session.get("feltEmo", "")
+    ratings = {name: session.get(attribute, "") for name, attribute in _RATINGS.items()}
     recording = _without_padding(recording, first, last)
     return Trial(
         recording,
@@ -109,15 +128,16 @@ def _trial(file: Path, session: Any, signals: Path) -> Trial:
         subject=subject.get("id"),
         session="1",
         stimulus=session.get("mediaFile", ""),
-        columns={"label": _EMOTIONS.get(emotion, emotion)} | {k: session.get(v, "") for k, v in _RATINGS.items()},
+        columns={"label": _EMOTIONS.get(emotion, emotion), **ratings},
         baseline=Baseline(recording, start, onset - start) if start < onset else None,
     )
 
 
 def _live_samples(layout: EdfLayout) -> tuple[int, int]:
     """Give the range of samples between the zeros that pad a file where nothing was recorded."""
-    lengths = runs(layout.low_bytes(0))[1]
-    before, after = (int(length) if length >= _SHORTEST_PADDING else 0 for length in lengths[[0, -1]])
+    _, lengths = runs(layout.low_bytes(0))
+    before = int(lengths[0]) if lengths[0] >= _SHORTEST_PADDING else 0
+    after = int(lengths[-1]) if lengths[-1] >= _SHORTEST_PADDING else 0
     return before, layout.n_times - after
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from emonet.data.channels.montage import CAP_CHANNELS
-from emonet.data.datasets.download import report_missing, require, single
+from emonet.data.datasets.download import folder_of, report_missing, require, single
 from emonet.data.datasets.shipped import BANDS, in_five_bands, without_signal
 from emonet.data.formats.matlab import MatFile
 from emonet.data.formats.memory import recent
@@ -29,6 +29,8 @@ _ROWS = {"de": 62, "psd": 62, "dasm": 27, "rasm": 27, "asm": 54, "dcau": 23}
 
 @dataclass(frozen=True)
 class _Release:
+    """What sets SEED and SEED-IV apart. ``window`` and ``edges``, in Hz, are those of the stored features."""
+
     name: str
     n_trials: int
     n_train: int  # the usual split trains on this many trials, and tests on the rest
@@ -51,7 +53,12 @@ _SEED_IV_LABELS = {
 
 
 def read_seed(path: str | Path, features: str | None = None) -> Dataset:
-    """Read SEED's signals, or the ``features`` that it supplies, such as "de_LDS"."""
+    """Read SEED: negative, neutral and positive films, 15 in each of a subject's three sessions.
+
+    Args:
+        path: The unpacked download, or a part of it.
+        features: The supplied features to read in place of the signals, such as "de_LDS".
+    """
     root = existing(path)
     files, features = _open(root, _SEED, features)
     by_subject = defaultdict(list)
@@ -59,55 +66,63 @@ def read_seed(path: str | Path, features: str | None = None) -> Dataset:
         by_subject[_subject(file)].append(file)
     labels = _seed_labels(files[0].path.with_name("label.mat"))
     trials: list[Trial] = []
-    for subject, own in by_subject.items():
-        names = sorted({file.path.name for file in own})
+    for subject, sessions in by_subject.items():
+        names = sorted({file.path.name for file in sessions})
         if len(names) != len(_SESSIONS):
             note(
                 f"SEED has {len(names)} files of subject {subject}, not 3. Sessions are numbered by date among "
                 "them, so the numbers may differ from the published ones."
             )
-        for file in own:
-            single(other.path for other in own if other.path.name == file.path.name)
+        for file in sessions:
+            single(other.path for other in sessions if other.path.name == file.path.name)  # refuses a second copy
             session = str(names.index(file.path.name) + 1)
-            trials += _trials(file, _SEED, features, session, labels, stimuli="")
+            trials += _trials(file, _SEED, features, session, labels, stimulus_prefix="")
     if all(subject.isdigit() for subject in by_subject):  # the first release used the subjects' names
         report_missing("SEED", "subject(s)", range(1, 16), by_subject)
     return Dataset("SEED", trials)
 
 
 def read_seed_iv(path: str | Path, features: str | None = None) -> Dataset:
-    """Read SEED-IV's signals, or the ``features`` that it supplies, such as "de_LDS"."""
+    """Read SEED-IV: neutral, sad, fearful and happy films, 24 in each of a subject's three sessions.
+
+    Args:
+        path: The unpacked download, or a part of it.
+        features: The supplied features to read in place of the signals, such as "de_LDS".
+    """
     root = existing(path)
     files, features = _open(root, _SEED_IV, features)
-    places = defaultdict(list)
+    by_subject: dict[str, dict[str, list[MatFile]]] = defaultdict(lambda: defaultdict(list))
     for file in files:
-        session = file.path.absolute().parent.name
+        session = folder_of(file.path)
         if session not in _SESSIONS:
             raise InputError(
                 f"{file.path} is not in a folder named 1, 2 or 3. SEED-IV's labels depend on the session, which "
                 "only the folder tells. Keep the layout of the download."
             )
-        places[_subject(file), session].append(file)
+        by_subject[_subject(file)][session].append(file)
     trials: list[Trial] = []
-    for subject, session in sorted(places, key=lambda place: (natural(place[0]), place[1])):
-        single(file.path for file in places[subject, session])
-        labels = [_SEED_IV_CLASSES[int(code)] for code in _SEED_IV_LABELS[session]]
-        # Unlike SEED, it shows other films in each session.
-        trials += _trials(places[subject, session][0], _SEED_IV, features, session, labels, f"{session}-")
-    for subject in dict.fromkeys(subject for subject, _ in places):
-        present = [session for other, session in places if other == subject]
-        report_missing("SEED-IV", f"subject {subject}'s session(s)", _SESSIONS, present)
-    report_missing("SEED-IV", "subject(s)", range(1, 16), (subject for subject, _ in places))
+    for subject in sorted(by_subject, key=natural):
+        for session, copies in sorted(by_subject[subject].items()):
+            single(file.path for file in copies)  # refuses a second copy
+            labels = [_SEED_IV_CLASSES[int(code)] for code in _SEED_IV_LABELS[session]]
+            # Unlike SEED, it shows other films in each session.
+            trials += _trials(copies[0], _SEED_IV, features, session, labels, stimulus_prefix=f"{session}-")
+    for subject, sessions in by_subject.items():
+        report_missing("SEED-IV", f"subject {subject}'s session(s)", _SESSIONS, sessions)
+    report_missing("SEED-IV", "subject(s)", range(1, 16), by_subject)
     return Dataset("SEED-IV", trials)
 
 
 def release_of(path: Path) -> str | None:
     """Give "seed" or "seed_iv", by the number of trials in a file or else by its folder. None is neither."""
-    last = max(_numbered(MatFile(path), f"{_SIGNAL}|de_LDS"), default=None)
+    last = max(_trial_variables(MatFile(path), f"{_SIGNAL}|de_LDS"), default=None)
     if last is None:
         return None
-    in_session = path.absolute().parent.name in _SESSIONS
-    return "seed_iv" if last > _SEED.n_trials or (last < _SEED.n_trials and in_session) else "seed"
+    if last > _SEED.n_trials:
+        return "seed_iv"
+    if last < _SEED.n_trials and folder_of(path) in _SESSIONS:  # an incomplete file
+        return "seed_iv"
+    return "seed"
 
 
 def _open(root: Path, release: _Release, features: str | None) -> tuple[list[MatFile], str | None]:
@@ -118,14 +133,14 @@ def _open(root: Path, release: _Release, features: str | None) -> tuple[list[Mat
     folders = defaultdict(list)
     for path in sorted(require(root, FILE, "1_20131027.mat"), key=lambda path: natural(path.name)):
         folders[path.parent].append(path)
-    samples = {folder: MatFile(paths[0]) for folder, paths in folders.items()}
-    if features is None and not any(_numbered(file, _SIGNAL) for file in samples.values()):
+    first_files = {folder: MatFile(paths[0]) for folder, paths in folders.items()}
+    if features is None and not any(_trial_variables(file, _SIGNAL) for file in first_files.values()):
         features = "de_LDS"
-        if any(_numbered(file, features) for file in samples.values()):
+        if any(_trial_variables(file, features) for file in first_files.values()):
             note(f"{root} holds no signals, so its features de_LDS are used. data.features chooses others.")
-    chosen = [folder for folder, file in samples.items() if _numbered(file, features or _SIGNAL)]
+    chosen = [folder for folder, file in first_files.items() if _trial_variables(file, features or _SIGNAL)]
     if not chosen:
-        first = next(iter(samples.values()))
+        first = next(iter(first_files.values()))
         raise InputError(
             f"{root} has no file with {release.name}'s {features}: {first.path.name} holds "
             f"{listing(first.shapes, 4)}. Check data.path and data.features."
@@ -137,10 +152,13 @@ def _subject(file: MatFile) -> str:
     return file.path.name.partition("_")[0]
 
 
-def _numbered(file: MatFile, prefix: str) -> dict[int, str]:
+def _trial_variables(file: MatFile, prefix: str) -> dict[int, str]:
     """Map each trial's number to its variable. Neither their stored order nor their order as text can be trusted."""
-    matches = (re.fullmatch(rf"(?:{prefix})(\d+)", name) for name in file.numeric)
-    return dict(sorted((int(match[1]), match[0]) for match in matches if match))
+    variables = []
+    for name in file.numeric:
+        if match := re.fullmatch(rf"(?:{prefix})(\d+)", name):
+            variables.append((int(match[1]), name))
+    return dict(sorted(variables))
 
 
 def _seed_labels(path: Path) -> list[str]:
@@ -155,9 +173,9 @@ def _seed_labels(path: Path) -> list[str]:
 
 
 def _trials(
-    file: MatFile, release: _Release, features: str | None, session: str, labels: Sequence[str], stimuli: str
+    file: MatFile, release: _Release, features: str | None, session: str, labels: Sequence[str], stimulus_prefix: str
 ) -> Iterator[Trial]:
-    variables = _numbered(file, features or _SIGNAL)
+    variables = _trial_variables(file, features or _SIGNAL)
     if not variables or not set(variables) <= set(range(1, release.n_trials + 1)):
         raise InputError(
             f"{file.path} holds {listing(variables.values() or file.shapes, 30)}, but a file of {release.name} has "
@@ -166,7 +184,8 @@ def _trials(
     report_missing(file.path, "trial(s)", range(1, release.n_trials + 1), variables)
     for number, variable in variables.items():
         if features is None:
-            recording, supplied = _signal(file, variable), None
+            recording = _signal(file, variable)
+            supplied = None
         else:
             recording, supplied = _features(file, variable, release, features)
         yield Trial(
@@ -177,7 +196,7 @@ def _trials(
             duration=recording.duration,
             subject=_subject(file),
             session=session,
-            stimulus=f"{stimuli}{number}",
+            stimulus=f"{stimulus_prefix}{number}",
             columns={"label": labels[number - 1], "split": "train" if number <= release.n_train else "test"},
             supplied=supplied,
             position=(int(session) - 1) * release.n_trials + number,
@@ -185,7 +204,8 @@ def _trials(
 
 
 def _signal(file: MatFile, variable: str) -> Recording:
-    shape, name = file.shapes[variable], f"{file.path.parent.name}/{file.path.name}:{variable}"
+    shape = file.shapes[variable]
+    name = f"{file.path.parent.name}/{file.path.name}:{variable}"
     if len(shape) != 2 or shape[0] != len(CAP_CHANNELS):
         raise InputError(f"{file.path}: {variable} has the shape {shape}, not (62, samples). Download it again.")
     read = array_reader(partial(recent, partial(file.array, variable)))
@@ -193,7 +213,8 @@ def _signal(file: MatFile, variable: str) -> Recording:
 
 
 def _features(file: MatFile, variable: str, release: _Release, features: str) -> tuple[Recording, Supplied]:
-    kind, shape = features.partition("_")[0], file.shapes[variable]
+    kind = features.partition("_")[0]  # de, of de_LDS
+    shape = file.shapes[variable]
     if len(shape) != 3 or (shape[0], shape[2]) != (_ROWS[kind], len(BANDS)):
         raise InputError(
             f"{file.path}: {variable} has the shape {shape}, not ({_ROWS[kind]}, windows, 5). Download it again."
@@ -202,10 +223,13 @@ def _features(file: MatFile, variable: str, release: _Release, features: str) ->
     def read() -> np.ndarray:
         return file.array(variable).transpose(1, 0, 2)
 
-    # The order of the electrode pairs is not published, so their rows are only numbered.
-    paired = shape[0] != len(CAP_CHANNELS)
-    rows = tuple(f"{kind}{row + 1}" for row in range(shape[0])) if paired else CAP_CHANNELS
-    kinds: Mapping[str, str] = dict.fromkeys(rows, "feature") if paired else {}
-    stated = re.search(r"_(\d+)s$", file.path.absolute().parent.name)  # ExtractedFeatures_4s
-    supplied = in_five_bands(features, release.edges, float(stated[1]) if stated else release.window, read)
+    rows = CAP_CHANNELS
+    kinds: Mapping[str, str] = {}
+    if shape[0] != len(CAP_CHANNELS):
+        # The order of the electrode pairs is not published, so their rows are only numbered.
+        rows = tuple(f"{kind}{row + 1}" for row in range(shape[0]))
+        kinds = dict.fromkeys(rows, "feature")
+    stated_length = re.search(r"_(\d+)s$", folder_of(file.path))  # as in ExtractedFeatures_4s
+    length = float(stated_length[1]) if stated_length else release.window
+    supplied = in_five_bands(features, release.edges, length, read)
     return without_signal(file.path, variable, supplied, shape[1], rows, _SFREQ, kinds), supplied

@@ -1,7 +1,6 @@
 """SEED-V: a Neuroscan recording for each session, or a file of features for each subject."""
 
 import re
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -12,7 +11,7 @@ import mne
 import numpy as np
 
 from emonet.data.channels.montage import CAP_CHANNELS, standard_name
-from emonet.data.datasets.download import find, folder_of, preferring, report_missing, require, single
+from emonet.data.datasets.download import by_number, find, folder_of, preferring, report_missing, require, single
 from emonet.data.datasets.shipped import BANDS, in_five_bands, without_signal
 from emonet.data.formats.memory import check_file, recent
 from emonet.data.formats.mne_io import from_file, reading
@@ -26,7 +25,9 @@ from emonet.notes import note
 _SIGNALS = re.compile(r"\d+_[123]_\d{8}(_repaired)?\.cnt")
 _FEATURES = re.compile(r"\d+_123\.npz")
 _FEATURE_FOLDER = "EEG_DE_features"  # the features of eye movements have the same file names
-_SESSIONS, _N_TRIALS, _N_TRAIN = (1, 2, 3), 15, 10
+_SESSIONS = (1, 2, 3)
+_N_TRIALS = 15  # in a session
+_N_TRAIN = 10  # the usual split trains on this many, and tests on the rest
 _CLASSES = ("disgust", "fear", "sad", "neutral", "happy")
 _LABELS = {1: "413204132041320", 2: "213044032134120", 3: "213044032134120"}
 # Seconds from the start of the file, the same for every subject.
@@ -40,36 +41,45 @@ _ENDS = {
     2: (267, 488, 614, 773, 967, 1059, 1331, 1622, 1777, 1908, 2153, 2302, 2428, 2709, 2817),
     3: (321, 418, 643, 764, 877, 1147, 1284, 1418, 1679, 1996, 2275, 2425, 2664, 2857, 3066),
 }
-_SFREQ, _WINDOW = 1000.0, 4.0  # Hz and seconds
+_SFREQ = 1000.0
+_WINDOW = 4.0  # seconds, of the stored features
 _EDGES = ((1, 4), (4, 8), (8, 14), (14, 31), (31, 50))  # SEED-IV's; the files state none
 
 
 def read_seed_v(path: str | Path, features: str | None = None) -> Dataset:
-    """Read SEED-V's signals, or with ``features="de"`` the differential entropy that it supplies."""
+    """Read SEED-V: films of five emotions, 15 in each of a subject's three sessions.
+
+    Args:
+        path: The unpacked download, or a part of it.
+        features: "de" reads the supplied differential entropy in place of the signals.
+    """
     root = existing(path)
     if features is not None:
         check_choice("data.features", features, ["de"])
     elif not find(root, _SIGNALS) and find(root, _FEATURES):
         note(f"{root} holds no signals, so its features de are used.")
         features = "de"
-    files = defaultdict(list)
-    found = require(root, _FEATURES, "1_123.npz") if features else require(root, _SIGNALS, "1_1_20180804.cnt")
-    for file in preferring(_FEATURE_FOLDER, found):
-        files[int(file.name.partition("_")[0])].append(file)
+    paths = require(root, _FEATURES, "1_123.npz") if features else require(root, _SIGNALS, "1_1_20180804.cnt")
+    files = by_number(preferring(_FEATURE_FOLDER, paths), lambda file: int(file.name.partition("_")[0]))
     trials: list[Trial] = []
-    for subject, own in sorted(files.items()):
-        trials += _from_features(single(own), subject) if features else _from_signals(own, subject)
+    for subject, subject_files in files.items():
+        if features:
+            trials += _from_features(single(subject_files), subject)
+        else:
+            trials += _from_signals(subject_files, subject)
     report_missing("SEED-V", "subject(s)", range(1, 17), files)
     return Dataset("SEED-V", trials)
 
 
 def holds_seed_v(root: Path) -> bool:
-    """A lab may name its recordings in the same way, and must not get SEED-V's labels for them."""
-    recordings = (file for file in find(root, _SIGNALS) if "_2018" in file.name or folder_of(file) == "EEG_raw")
-    return any(recordings) or any(_has_entries(file) for file in find(root, _FEATURES)[:1])
+    """Recognise the download. A lab may name its recordings in the same way, and must not get SEED-V's labels."""
+    if any("_2018" in file.name or folder_of(file) == "EEG_raw" for file in find(root, _SIGNALS)):
+        return True
+    feature_files = find(root, _FEATURES)
+    return bool(feature_files) and _has_labels(feature_files[0])
 
 
-def _has_entries(path: Path) -> bool:
+def _has_labels(path: Path) -> bool:
     with suppress(InputError):
         return bool(read_npz_pickle(path, "label"))
     return folder_of(path) == _FEATURE_FOLDER  # so that the reader can say what is wrong with it
@@ -78,34 +88,36 @@ def _has_entries(path: Path) -> bool:
 def _trial(
     recording: Recording,
     path: Path,
-    place: tuple[int, int, int],
-    code: int,
-    span: tuple[float, float],
+    *,
+    subject: int,
+    session: int,
+    number: int,
+    label: str,
+    onset: float,
+    end: float,
     supplied: Supplied | None = None,
 ) -> Trial:
-    subject, session, number = place
     return Trial(
         recording,
         id=f"{subject}-{session}-{number}",
         origin=f"{path}, session {session}, trial {number}",
-        onset=float(span[0]),
-        duration=float(span[1] - span[0]),
+        onset=float(onset),
+        duration=float(end - onset),
         subject=str(subject),
         session=str(session),
         stimulus=f"{session}-{number}",  # sessions 2 and 3 share their labels, but not their films
-        columns={"label": _CLASSES[code], "split": "train" if number <= _N_TRAIN else "test"},
+        columns={"label": label, "split": "train" if number <= _N_TRAIN else "test"},
         supplied=supplied,
         position=(session - 1) * _N_TRIALS + number,
     )
 
 
 def _from_signals(files: Sequence[Path], subject: int) -> Iterator[Trial]:
-    sessions = defaultdict(list)
-    for file in files:
-        sessions[int(file.name.split("_")[1])].append(file)  # the dates are not always in this order
+    # The dates are not always in the order of the sessions' numbers.
+    sessions = by_number(files, lambda file: int(file.name.split("_")[1]))
     report_missing("SEED-V", f"subject {subject}'s session(s)", _SESSIONS, sessions)
-    for session, copies in sorted(sessions.items()):
-        path, recording = _choose(copies)
+    for session, copies in sessions.items():
+        path, recording = _open_best_copy(copies)
         ends = [end for end in _ENDS[session] if end <= recording.duration]
         if not ends:
             raise InputError(
@@ -115,11 +127,14 @@ def _from_signals(files: Sequence[Path], subject: int) -> Iterator[Trial]:
         if len(ends) < _N_TRIALS:
             note(f"{path} ends at {recording.duration:g} s, so trials after number {len(ends)} are left out.")
         for index, end in enumerate(ends):
-            span = _STARTS[session][index], end
-            yield _trial(recording, path, (subject, session, index + 1), int(_LABELS[session][index]), span)
+            label = _CLASSES[int(_LABELS[session][index])]
+            onset = _STARTS[session][index]
+            yield _trial(
+                recording, path, subject=subject, session=session, number=index + 1, label=label, onset=onset, end=end
+            )
 
 
-def _choose(copies: Sequence[Path]) -> tuple[Path, Recording]:
+def _open_best_copy(copies: Sequence[Path]) -> tuple[Path, Recording]:
     """One session ships twice. Its repaired copy is reported to lack FC4, so the original comes first."""
     repaired = [path for path in copies if path.stem.endswith("_repaired")]
     originals = [path for path in copies if path not in repaired]
@@ -152,7 +167,8 @@ def _open(path: Path) -> Recording:
 def _from_features(path: Path, subject: int) -> Iterator[Trial]:
     load = partial(read_npz_pickle, path, "data")
     shapes = {key: array.shape for key, array in load().items()}
-    labels, keys = read_npz_pickle(path, "label"), range(len(_SESSIONS) * _N_TRIALS)
+    labels = read_npz_pickle(path, "label")
+    keys = range(len(_SESSIONS) * _N_TRIALS)
     if not shapes or set(shapes) != set(labels) or not set(shapes) <= set(keys):
         raise InputError(f"{path} must hold 'data' and 'label' for the trials 0 to 44. Download it again.")
     report_missing(path, "trial(s)", (key + 1 for key in keys), (key + 1 for key in shapes))
@@ -161,13 +177,25 @@ def _from_features(path: Path, subject: int) -> Iterator[Trial]:
         return recent(load)[key].values().reshape(-1, len(CAP_CHANNELS), len(BANDS))
 
     for key, shape in sorted(shapes.items()):
-        session, number = key // _N_TRIALS + 1, key % _N_TRIALS + 1
+        session = key // _N_TRIALS + 1
+        number = key % _N_TRIALS + 1
         codes = np.unique(labels[key].values()).tolist()
-        if shape[1:] != (len(CAP_CHANNELS) * len(BANDS),) or len(codes) != 1 or codes[0] not in range(len(_CLASSES)):
+        has_one_label = len(codes) == 1 and codes[0] in range(len(_CLASSES))
+        if shape[1:] != (len(CAP_CHANNELS) * len(BANDS),) or not has_one_label:
             raise InputError(
                 f"{path}: session {session}, trial {number} has the shape {shape} and the label(s) {listing(codes)}, "
                 "not (windows, 310) and one label from 0 to 4. Download it again."
             )
         supplied = in_five_bands("de", _EDGES, _WINDOW, partial(read, key))
         recording = without_signal(path, f"{session}-{number}", supplied, shape[0], CAP_CHANNELS, _SFREQ)
-        yield _trial(recording, path, (subject, session, number), int(codes[0]), (0, recording.duration), supplied)
+        yield _trial(
+            recording,
+            path,
+            subject=subject,
+            session=session,
+            number=number,
+            label=_CLASSES[int(codes[0])],
+            onset=0,
+            end=recording.duration,
+            supplied=supplied,
+        )

@@ -16,6 +16,7 @@ BANDS = ("delta", "theta", "alpha", "beta", "gamma")
 def in_five_bands(
     name: str, edges: Sequence[tuple[float, float]], length: float, read: Callable[[], np.ndarray]
 ) -> Supplied:
+    """Describe features in the bands delta to gamma, with their ``edges`` in Hz and windows of ``length`` seconds."""
     return Supplied(name, dict(zip(BANDS, edges, strict=True)), length, read)
 
 
@@ -36,5 +37,6 @@ def without_signal(
             "data.path at a download that has the signals."
         )
 
-    name, n_times = f"{path.parent.name}/{path.name}:{part}", round(n_windows * supplied.length * sfreq)
+    name = f"{path.parent.name}/{path.name}:{part}"
+    n_times = round(n_windows * supplied.length * sfreq)
     return Recording(name, sfreq, rows, n_times, refuse, kinds or {}, identity=f"{file_identity(path)} {part}")
