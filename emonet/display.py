@@ -6,7 +6,14 @@ from typing import Any, Literal, NamedTuple
 
 
 class Line(NamedTuple):
-    """``y`` is (points,) or (points, lines). ``colour`` counts through the palette. ``band`` is (low, high)."""
+    """A curve, or several over the same ``x``.
+
+    Attributes:
+        x: Shape (points,).
+        y: Shape (points,) or (points, lines).
+        colour: An index into the palette.
+        band: The lower and upper edge of a shaded band around the curve.
+    """
 
     x: Any
     y: Any
@@ -17,7 +24,7 @@ class Line(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """A level to compare with or, if ``upright``, a measured value on the x axis."""
+    """A horizontal line at a level to compare with or, if ``upright``, a vertical one at a measured value."""
 
     at: float
     label: str = ""
@@ -25,6 +32,8 @@ class Rule(NamedTuple):
 
 
 class Bars(NamedTuple):
+    """A group of bars for each of ``names``. ``series`` maps a legend entry to its value in each group."""
+
     names: Sequence[str]
     series: Mapping[str, Sequence[float]]
 
@@ -38,7 +47,7 @@ class Spans(NamedTuple):
 
 
 class Heat(NamedTuple):
-    """``values`` (rows, points of ``x``), coloured from minus to plus ``limit``."""
+    """A heat map of ``values`` (rows, points of ``x``), coloured from minus to plus ``limit``."""
 
     x: Any
     values: Any
@@ -53,6 +62,8 @@ class ScalpMap(NamedTuple):
 
 
 class Panel(NamedTuple):
+    """One pair of axes, and the ``marks`` that are drawn in it."""
+
     marks: Sequence[Line | Rule | Bars | Spans | Heat | ScalpMap]
     xlabel: str = ""
     ylabel: str = ""
@@ -60,8 +71,15 @@ class Panel(NamedTuple):
 
 
 class Chart(NamedTuple):
-    """A figure: ``rows`` of panels, each ``size`` inches. ``name`` is its file's, and ``scale`` (limit, unit) its
-    colour bar. ``caption`` says how to read it."""
+    """A figure.
+
+    Attributes:
+        name: The name of its file.
+        rows: Its panels, row by row.
+        size: The width and height of each panel, in inches.
+        scale: The limit and the unit of its colour bar, if it has one.
+        caption: How to read it.
+    """
 
     name: str
     title: str
@@ -73,7 +91,7 @@ class Chart(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
-    """``detail`` keeps a long table off the terminal."""
+    """A table of formatted cells. One that is ``detail`` is too long for the terminal, and is not printed there."""
 
     title: str
     headers: Sequence[str]
@@ -83,8 +101,13 @@ class Table:
 
 @dataclass
 class Summary:
-    """``verdict`` says in one sentence what was found, ``caveats`` how far that holds, and ``alarm`` is a reason to
-    distrust the figures."""
+    """The result of a run, as it is shown to the user.
+
+    Attributes:
+        alarm: A reason to distrust the figures.
+        verdict: What was found, in one sentence.
+        caveats: The limits within which the verdict holds.
+    """
 
     title: str
     subtitle: str

@@ -1,6 +1,7 @@
 """The error for a user's mistake, and the checks that word it alike everywhere."""
 
 import math
+from collections import Counter
 from collections.abc import Collection, Iterable
 from numbers import Integral, Real
 from typing import Any
@@ -26,20 +27,31 @@ def as_list(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
+def repeated(names: Iterable[str]) -> list[str]:
+    """Give the names that occur more than once, sorted."""
+    return sorted(name for name, count in Counter(names).items() if count > 1)
+
+
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:
+    """Require the setting ``name`` to be one of ``choices``."""
     if value not in list(choices):
         raise InputError(f"{name} must be one of {listing(choices)}; got {value!r}.")
 
 
 def check_number(name: str, value: Any, *, least: float | None = None, most: float | None = None) -> None:
-    """Require a finite number: above zero, or from ``least`` up if that is given."""
-    valid = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
-    if not (valid and (value > 0 if least is None else value >= least) and (most is None or value <= most)):
-        low = "above 0" if least is None else f"of at least {least:g}"
-        high = "" if most is None else f" and at most {most:g}"
-        raise InputError(f"{name} must be a number {low}{high}; got {value!r}.")
+    """Require the setting ``name`` to be a finite number from ``least`` to ``most``. Without ``least``, above zero."""
+    is_finite = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    if is_finite:
+        large_enough = value > 0 if least is None else value >= least
+        small_enough = most is None or value <= most
+        if large_enough and small_enough:
+            return
+    low = "above 0" if least is None else f"of at least {least:g}"
+    high = "" if most is None else f" and at most {most:g}"
+    raise InputError(f"{name} must be a number {low}{high}; got {value!r}.")
 
 
 def check_count(name: str, value: Any, *, least: int = 1) -> None:
+    """Require the setting ``name`` to be a whole number of at least ``least``."""
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}.")

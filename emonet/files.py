@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 FAILURE = "failed.txt"  # in the folder of a sweep's job that failed
 
-_FORMULA = re.compile(r"(?![+-]?\d+(\.\d+)?$)[=+\-@\t\r]")
+_FORMULA = re.compile(r"(?![+-]?\d+(\.\d+)?$)[=+\-@\t\r]")  # how a formula starts, unless it is a signed number
 _LONGEST_NAME = 100
 
 
@@ -46,15 +46,19 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
     A write that fails raises ``OSError`` with ``path`` and the cause, whatever the writer makes of it.
     """
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial, raw = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial"), None
+    partial = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
+    raw = None
     try:
-        with io.BufferedWriter(raw := _WatchedFile(str(partial), "w")) as file:
+        raw = _WatchedFile(str(partial), "w")
+        with io.BufferedWriter(raw) as file:
             yield file
             file.flush()
             os.fsync(io.FileIO.fileno(raw))
         partial.replace(path)
     except Exception as error:
-        cause = (raw and raw.failure) or error
+        cause = error
+        if raw is not None and raw.failure is not None:
+            cause = raw.failure
         if not isinstance(cause, OSError) or cause.filename not in (None, str(partial)):
             raise
         raise OSError(cause.errno or errno.EIO, cause.strerror or str(cause), str(path)) from error
@@ -64,10 +68,12 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
 
 
 def cache_folder() -> Path:
+    """Give the folder for caches: ``EMONET_CACHE``, or else the user's cache folder on this platform."""
     return Path(os.environ.get("EMONET_CACHE") or platformdirs.user_cache_dir("emonet")).expanduser()
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write a file in UTF-8, atomically."""
     with atomic(path) as file:
         file.write(text.encode())
 

@@ -20,17 +20,17 @@ from emonet.errors import InputError, listing
 from emonet.files import cache_folder, write_text
 from emonet.notes import note
 
-_REACH = 8  # samples on each side that a rise must top
-_SPACINGS = 12  # that make a key
-_FEWEST = 32  # samples that can show a copy
-_COMPARED = 4096  # samples
+_PEAK_RADIUS = 8  # samples on each side that a rise must top
+_SPACINGS = 12  # consecutive spacings that are hashed into one key
+_FEWEST_SAMPLES = 32  # samples that can show a copy
+_COMPARED = 4096  # samples of a candidate pair that are compared
 _TOLERANCE = 0.05  # of the steps between samples, for the rounding of a second export
-_MOST_MISSES = 100
-_LARGE = 5 * 10**8  # samples
-_WORTH_REMEMBERING = 10**7  # samples
-_FACTORS = np.random.default_rng(0).integers(1, 2**63, 16, dtype=np.uint64)
+_MOST_MISSES = 100  # candidate pairs that may prove different before the search stops
+_LARGE = 5 * 10**8  # samples, from which only part of a study is checked
+_WORTH_REMEMBERING = 10**7  # samples, from which the absence of copies is cached
+_HASH_FACTORS = np.random.default_rng(0).integers(1, 2**63, 16, dtype=np.uint64)
 
-Rows = Mapping[Recording, Mapping[str, int]]  # the index of each channel that is compared
+ChannelRows = Mapping[Recording, Mapping[str, int]]  # the index of each channel that is compared
 
 
 @dataclass(frozen=True)
@@ -50,16 +50,27 @@ class Copy:
 def check_copies(
     trials: Sequence[Trial], channels: Sequence[str], rename: Mapping[str, str], *, refuse: bool = True
 ) -> list[Copy]:
-    """Refuse samples that two subjects share. Give the copies within subjects, which some splits keep together."""
+    """Check a study for trials that hold the same samples.
+
+    Args:
+        trials: The study's trials.
+        channels: The channels to compare.
+        rename: ``data.rename``.
+        refuse: Whether a copy across subjects is an ``InputError``. If not, all copies are only noted.
+
+    Returns:
+        The copies within subjects, which a split must keep on one side. Without ``refuse``, none.
+    """
     trials = _affordable(trials)
-    verdict = _verdict_file(trials, channels)
-    if verdict and verdict.exists():
+    marker = _no_copies_file(trials, channels)
+    if marker and marker.exists():
         return []
     copies = find_copies(trials, channels, rename)
-    if verdict and not copies:
+    if marker and not copies:
         with suppress(OSError):
-            write_text(verdict, "")
-    if refuse and (across := [copy for copy in copies if copy.first.subject != copy.second.subject]):
+            write_text(marker, "")
+    across = [copy for copy in copies if copy.first.subject != copy.second.subject]
+    if refuse and across:
         raise InputError(
             f"{describe_copies(across)} A model would be tested on what it was trained on. Leave one of each out, "
             "or give them the same subject. +data.copies=keep goes on regardless."
@@ -70,54 +81,75 @@ def check_copies(
 
 
 def describe_copies(copies: Sequence[Copy]) -> str:
-    files = Counter((copy.first.recording.name, copy.second.recording.name) for copy in copies)
-    first = copies[0]
+    """Say which files hold copies, and give the first pair of trials as an example."""
+    file_pairs = dict.fromkeys((copy.first.recording.name, copy.second.recording.name) for copy in copies)
+    files = [f"Parts of {first}" if first == second else f"{first} and {second}" for first, second in file_pairs]
+    example = copies[0]
     return (
-        f"{listing((f'{a} and {b}' if a != b else f'Parts of {a}' for a, b in files), 5)} hold the same samples, in "
-        f"{len(copies)} pair(s) of trials. The first is {first.first.origin} (subject {first.first.subject}) and "
-        f"{first.second.origin} (subject {first.second.subject}), for {first.seconds:.3g} s."
+        f"{listing(files, 5)} hold the same samples, in {len(copies)} pair(s) of trials. "
+        f"The first is {example.first.origin} (subject {example.first.subject}) and "
+        f"{example.second.origin} (subject {example.second.subject}), for {example.seconds:.3g} s."
     )
 
 
 def find_copies(trials: Sequence[Trial], channels: Sequence[str], rename: Mapping[str, str]) -> list[Copy]:
-    """Compare ``channels`` by content, in time that is linear in the length of the trials."""
-    groups = defaultdict(list)
+    """Find the pairs of trials that share samples in ``channels``, in time that is linear in the trials' length."""
+    by_recording = defaultdict(list)
     for trial in trials:
-        groups[trial.recording].append(trial)
-    trials = [trial for own in groups.values() for trial in own if trial.supplied is None]  # each file is opened once
-    everywhere = {each: {name: i for i, name in enumerate(channel_names(each, rename))} for each in groups}
-    rows = {each: {name: own[name] for name in channels if name in own} for each, own in everywhere.items()}
-    copies, misses = {}, 0
-    for a, b, lag in _candidates(trials, rows):
-        if (a, b) in copies:
+        if trial.supplied is None:
+            by_recording[trial.recording].append(trial)
+    # In this order, each file is opened once.
+    trials = [trial for group in by_recording.values() for trial in group]
+    rows = {recording: _channel_rows(recording, channels, rename) for recording in by_recording}
+
+    copies = {}
+    n_misses = 0
+    for first, second, lag in _candidates(trials, rows):
+        if (first, second) in copies:
             continue
-        if seconds := _shared(trials[a], trials[b], lag, rows):
-            copies[a, b] = Copy(trials[a], trials[b], seconds)
-        elif (misses := misses + 1) > _MOST_MISSES:
-            break
+        seconds = _shared_seconds(trials[first], trials[second], lag, rows)
+        if seconds:
+            copies[first, second] = Copy(trials[first], trials[second], seconds)
+        else:
+            n_misses += 1
+            if n_misses > _MOST_MISSES:
+                break
     return [copies[pair] for pair in sorted(copies)]
 
 
-def _size(trials: Sequence[Trial]) -> float:
+def _channel_rows(recording: Recording, channels: Sequence[str], rename: Mapping[str, str]) -> dict[str, int]:
+    """Map those of ``channels`` that a recording has to their indices in it."""
+    indices = {name: index for index, name in enumerate(channel_names(recording, rename))}
+    return {name: indices[name] for name in channels if name in indices}
+
+
+def _n_samples(trials: Sequence[Trial]) -> float:
     return sum(trial.duration * trial.recording.sfreq * len(trial.recording.channels) for trial in trials)
 
 
-def _verdict_file(trials: Sequence[Trial], channels: Sequence[str]) -> Path | None:
-    """An empty file that says that these very trials had no copy, so that a second run need not read them."""
-    if _size(trials) < _WORTH_REMEMBERING or not all(trial.recording.identity for trial in trials):
+def _no_copies_file(trials: Sequence[Trial], channels: Sequence[str]) -> Path | None:
+    """Give the path of an empty file whose presence says that these trials have no copies, or None if not cached."""
+    if _n_samples(trials) < _WORTH_REMEMBERING or not all(trial.recording.identity for trial in trials):
         return None
     key = repr((channels, [(trial.recording.identity, trial.onset, trial.duration) for trial in trials]))
     return cache_folder() / "copies" / hashlib.sha256(key.encode()).hexdigest()[:32]
 
 
 def _affordable(trials: Sequence[Trial]) -> Sequence[Trial]:
-    """Data sets such as SEED unpack a whole array for each trial. One trial of each session shows a copied file."""
-    if _size(trials) < _LARGE:
+    """Thin out a large study whose trials each have a recording of their own.
+
+    Data sets such as SEED unpack a whole array for each trial. One trial a session is enough to show a copied file.
+    """
+    if _n_samples(trials) < _LARGE:
         return trials
-    firsts, counts = dict[tuple[str, str], Trial](), Counter(trial.recording for trial in trials)
+    trials_per_recording = Counter(trial.recording for trial in trials)
+    seen_sessions = set()
+    kept = []
     for trial in trials:
-        firsts.setdefault((trial.subject, trial.session), trial)
-    kept = [t for t in trials if counts[t.recording] > 1 or t.supplied or firsts[t.subject, t.session] is t]
+        session = (trial.subject, trial.session)
+        if session not in seen_sessions or trials_per_recording[trial.recording] > 1 or trial.supplied:
+            kept.append(trial)
+        seen_sessions.add(session)
     if len(kept) < len(trials):
         note(
             "The study is large, so only the first trial of each session was checked for copies. "
@@ -126,88 +158,148 @@ def _affordable(trials: Sequence[Trial]) -> Sequence[Trial]:
     return kept
 
 
-def _samples(trial: Trial) -> tuple[int, int]:
+def _sample_range(trial: Trial) -> tuple[int, int]:
     first = round(trial.onset * trial.recording.sfreq)
     return first, min(first + round(trial.duration * trial.recording.sfreq), trial.recording.n_times)
 
 
 def _steps(recording: Recording, picks: Sequence[int], start: int, stop: int) -> np.ndarray:
+    """Give the differences between successive samples, shape (picks, times - 1), with 0 where they are not finite."""
     with np.errstate(invalid="ignore"):
         return np.nan_to_num(np.diff(recording.read(picks, start, stop)), posinf=0, neginf=0)
 
 
-def _keys(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Give the keys of one channel, and the sample of each."""
+def _fingerprints(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Hash one channel's steps (times,) into keys. Give the keys, and the sample at which each starts."""
     from scipy.ndimage import maximum_filter1d
 
-    # The order of the first steps serves trials that are too short for any other key.
-    head = steps[:128][:: min(len(steps), 128) // 16][:16]
-    opening = np.argsort(head, kind="stable").astype(np.uint64)[None][: int(len(np.unique(head)) > 8)] @ _FACTORS
-    rises = np.flatnonzero((steps == maximum_filter1d(steps, 2 * _REACH + 1)) & (steps > 0))
+    opening_keys = _opening_key(steps)
+    opening_samples = np.zeros(len(opening_keys), int)
+    is_peak = steps == maximum_filter1d(steps, 2 * _PEAK_RADIUS + 1)
+    rises = np.flatnonzero(is_peak & (steps > 0))
     if len(rises) <= _SPACINGS:
-        return opening, np.zeros(len(opening), int)
+        return opening_keys, opening_samples
     spacings = np.lib.stride_tricks.sliding_window_view(np.diff(rises).astype(np.uint64), _SPACINGS)
-    keys, at, counts = np.unique(spacings @ _FACTORS[:_SPACINGS], return_index=True, return_counts=True)
+    keys, first_rises, counts = np.unique(spacings @ _HASH_FACTORS[:_SPACINGS], return_index=True, return_counts=True)
     # Mains hum and plain tones space their rises alike in any recording.
-    own = spacings[at]
-    telling = (counts == 1) & (own.max(axis=1) > own.min(axis=1) + 2)
-    return np.r_[opening, keys[telling]], np.r_[np.zeros(len(opening), int), rises[at[telling]]]
+    key_spacings = spacings[first_rises]
+    irregular = key_spacings.max(axis=1) > key_spacings.min(axis=1) + 2
+    distinctive = (counts == 1) & irregular
+    return np.r_[opening_keys, keys[distinctive]], np.r_[opening_samples, rises[first_rises[distinctive]]]
 
 
-def _candidates(trials: Sequence[Trial], rows: Rows) -> Iterator[tuple[int, int, int]]:
-    """Give two trials, and by how many samples the second's keys come later. The most likely come first."""
-    found = []
-    for index, trial in enumerate(trials):
-        (start, stop), own = _samples(trial), list(rows[trial.recording].values())
-        if own and stop - start >= _FEWEST:
-            with suppress(InputError):  # whatever reads the trial next reports it
-                for steps in _steps(trial.recording, sorted({own[0], own[len(own) // 2]}), start, stop):
-                    keys, at = _keys(steps)
-                    found.append((keys, np.full(len(keys), index, np.int32), at.astype(np.int32)))
-    if not found:
+def _opening_key(steps: np.ndarray) -> np.ndarray:
+    """Hash the rank order of 16 early steps, for trials too short for any other key. Mostly tied steps give no key."""
+    opening = steps[:128]
+    sampled = opening[:: len(opening) // 16][:16]
+    if len(np.unique(sampled)) <= 8:
+        return np.zeros(0, np.uint64)
+    order = np.argsort(sampled, kind="stable").astype(np.uint64)
+    return order[None] @ _HASH_FACTORS
+
+
+def _candidates(trials: Sequence[Trial], rows: ChannelRows) -> Iterator[tuple[int, int, int]]:
+    """Give the indices of two trials that share a key, and by how many samples it comes later in the second.
+
+    The pairs with the most shared keys come first.
+    """
+    keys, owners, samples = _all_fingerprints(trials, rows)
+    if not len(keys):
         return
-    keys, owners, places = map(np.concatenate, zip(*found, strict=True))
     order = np.argsort(keys, kind="stable")
-    # Only neighbours in this order are paired, so that many copies of one file make a chain and not a square.
-    same = np.flatnonzero(np.diff(keys[order]) == 0)
-    a, b = order[same], order[same + 1]
-    pairs, votes = np.unique(np.c_[owners[a], owners[b], places[b] - places[a]], axis=0, return_counts=True)
-    # Chance gives single votes. The likely pairs go in the order of their files, which are opened a few at a time.
-    for first, second, lag in pairs[np.argsort(-np.minimum(votes, 3), kind="stable")].tolist():
-        one, other = trials[first], trials[second]
-        if one.recording is not other.recording or _samples(one)[0] != _samples(other)[0] + lag:
+    # Only neighbours in this order are paired, so that n copies of one file make n - 1 pairs and not n².
+    matches = np.flatnonzero(np.diff(keys[order]) == 0)
+    earlier = order[matches]
+    later = order[matches + 1]
+    lags = samples[later] - samples[earlier]
+    pairs, votes = np.unique(np.c_[owners[earlier], owners[later], lags], axis=0, return_counts=True)
+    # Chance gives single votes. With votes capped, the likely pairs stay in the order of their files, which are
+    # opened a few at a time.
+    ranking = np.argsort(-np.minimum(votes, 3), kind="stable")
+    for first, second, lag in pairs[ranking].tolist():
+        if not _is_same_place(trials[first], trials[second], lag):
             yield first, second, lag
 
 
-def _shared(first: Trial, second: Trial, lag: int, rows: Rows) -> float:
+def _all_fingerprints(trials: Sequence[Trial], rows: ChannelRows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Give the keys of each trial's first and middle channel, with each key's trial and its sample in that trial."""
+    keys = [np.zeros(0, np.uint64)]
+    owners = [np.zeros(0, np.int32)]
+    samples = [np.zeros(0, np.int32)]
+    for index, trial in enumerate(trials):
+        start, stop = _sample_range(trial)
+        channels = list(rows[trial.recording].values())
+        if not channels or stop - start < _FEWEST_SAMPLES:
+            continue
+        picks = sorted({channels[0], channels[len(channels) // 2]})
+        with suppress(InputError):  # whatever reads the trial next reports it
+            for steps in _steps(trial.recording, picks, start, stop):
+                channel_keys, channel_samples = _fingerprints(steps)
+                keys.append(channel_keys)
+                owners.append(np.full(len(channel_keys), index, np.int32))
+                samples.append(channel_samples.astype(np.int32))
+    return np.concatenate(keys), np.concatenate(owners), np.concatenate(samples)
+
+
+def _is_same_place(first: Trial, second: Trial, lag: int) -> bool:
+    """Tell whether a lag only aligns one recording with itself, as it does for trials that overlap in it."""
+    if first.recording is not second.recording:
+        return False
+    first_start, _ = _sample_range(first)
+    second_start, _ = _sample_range(second)
+    return first_start == second_start + lag
+
+
+def _shared_seconds(first: Trial, second: Trial, lag: int, rows: ChannelRows) -> float:
     """Give the seconds that two trials share at a lag, or 0."""
-    (a, a_stop), (b, b_stop) = _samples(first), _samples(second)
-    a, b = a + max(-lag, 0), b + max(lag, 0)
-    length = min(a_stop - a, b_stop - b)
+    first_start, first_stop = _sample_range(first)
+    second_start, second_stop = _sample_range(second)
+    first_start += max(-lag, 0)
+    second_start += max(lag, 0)
+    length = min(first_stop - first_start, second_stop - second_start)
     names = [name for name in rows[first.recording] if name in rows[second.recording]]
-    if length < _FEWEST or not names:
+    if length < _FEWEST_SAMPLES or not names:
         return 0.0
-    count = min(length, _COMPARED)
-    x, y = (
-        _steps(trial.recording, [rows[trial.recording][name] for name in names], start, start + count)
-        for trial, start in ((first, a + (length - count) // 2), (second, b + (length - count) // 2))
-    )
-    sizes = np.linalg.norm(x - x.mean(axis=1, keepdims=True), axis=1)
-    live = sizes > 1e-3 * np.linalg.norm(x, axis=1)  # neither flat nor a ramp
-    alike = live & (np.linalg.norm(x - y, axis=1) <= _TOLERANCE * sizes)
-    if alike.sum() <= 0.75 * live.sum() or _is_periodic(x[alike][0]):
+    n_compared = min(length, _COMPARED)
+
+    def middle_steps(trial: Trial, overlap_start: int) -> np.ndarray:
+        picks = [rows[trial.recording][name] for name in names]
+        start = overlap_start + (length - n_compared) // 2
+        return _steps(trial.recording, picks, start, start + n_compared)
+
+    first_steps = middle_steps(first, first_start)
+    second_steps = middle_steps(second, second_start)
+    variation = np.linalg.norm(first_steps - first_steps.mean(axis=1, keepdims=True), axis=1)
+    live = variation > 1e-3 * np.linalg.norm(first_steps, axis=1)  # neither flat nor a ramp
+    difference = np.linalg.norm(first_steps - second_steps, axis=1)
+    matching = live & (difference <= _TOLERANCE * variation)
+    if matching.sum() <= 0.75 * live.sum() or _is_periodic(first_steps[matching][0]):
         return 0.0
     return length / first.recording.sfreq
 
 
 def _is_periodic(steps: np.ndarray) -> bool:
-    """Test tones and calibration pulses are alike everywhere. They repeat, or are the sum of a few sines."""
-    centred, half = steps - steps.mean(), len(steps) // 2
-    start = centred[:half]
-    energies = np.convolve(centred**2, np.ones(half), "valid")
-    errors = start @ start + energies - 2 * np.correlate(centred, start)
-    if errors[1:].min() < _TOLERANCE**2 * (start @ start) and errors[1:].argmin() > 0:
-        return True
-    past = np.lib.stride_tricks.sliding_window_view(steps, 13)
-    residual = past[:, -1] - past[:, :-1] @ np.linalg.lstsq(past[:, :-1], past[:, -1])[0]
+    """Recognise test tones and calibration pulses, which are alike in recordings that are no copies."""
+    return _repeats(steps) or _is_sum_of_sines(steps)
+
+
+def _repeats(steps: np.ndarray) -> bool:
+    """Tell whether the first half comes again at a lag of two samples or more."""
+    centred = steps - steps.mean()
+    half = len(steps) // 2
+    template = centred[:half]
+    template_energy = template @ template
+    window_energies = np.convolve(centred**2, np.ones(half), "valid")
+    # The squared distance from the template to the window at each lag, from lag 1 on.
+    distances = (template_energy + window_energies - 2 * np.correlate(centred, template))[1:]
+    return bool(distances.min() < _TOLERANCE**2 * template_energy and distances.argmin() > 0)
+
+
+def _is_sum_of_sines(steps: np.ndarray) -> bool:
+    """Tell whether an autoregression of order 12 predicts the signal exactly, as it does for up to six sines."""
+    windows = np.lib.stride_tricks.sliding_window_view(steps, 13)
+    past = windows[:, :-1]
+    present = windows[:, -1]
+    coefficients = np.linalg.lstsq(past, present)[0]
+    residual = present - past @ coefficients
     return bool(residual.std() < 1e-9 * steps.std())

@@ -34,19 +34,27 @@ def as_dataset(
     unit: str | None = None,
     channels: Sequence[Any] | None = None,
 ) -> Dataset:
-    """Make trials of an ``mne.Epochs`` or a list of them, or of a trial table. A ``Dataset`` passes through.
+    """Make a data set of what a user's function returns.
 
-    ``name`` stands for the source in messages. ``sfreq`` (Hz), ``unit`` and ``channels`` are for those files of a
-    table that do not say. Its relative paths start at the working directory.
+    Args:
+        source: An ``mne.Epochs`` with metadata, a list of them, or a trial table as a DataFrame, whose relative paths
+            start at the working directory. A ``Dataset`` passes through.
+        name: What messages call the source.
+        sfreq: The sampling rate in Hz, for those files of a table that do not state it.
+        unit: Their unit, likewise.
+        channels: Their channels' names, likewise.
+
+    Returns:
+        The trials. Epochs that are parts of one trial are joined.
     """
     hints = make_hints(sfreq, unit, channels)
     if isinstance(source, pd.DataFrame):
         return _from_frame(source, name, hints)
     parts = list(source) if isinstance(source, list | tuple) else [source]
-    if not isinstance(source, Dataset) and not (parts and all(isinstance(part, mne.BaseEpochs) for part in parts)):
-        inside = f" of {listing(sorted({type(x).__name__ for x in parts})) or 'nothing'}"
+    are_epochs = len(parts) > 0 and all(isinstance(part, mne.BaseEpochs) for part in parts)
+    if not are_epochs and not isinstance(source, Dataset):
         raise InputError(
-            f"{name} gives {type(source).__name__}{inside if isinstance(source, list | tuple) else ''}. It must give "
+            f"{name} gives {_describe_type(source)}. It must give "
             "an mne.Epochs with metadata, a list of them, or a trial table as a pandas DataFrame."
         )
     if hints != Hints():
@@ -54,15 +62,24 @@ def as_dataset(
     if isinstance(source, Dataset):
         return source
     names = [name] if len(parts) == 1 else [f"{name}[{index}]" for index in range(len(parts))]
-    found = [_from_epochs(part, own) for part, own in zip(parts, names, strict=True)]
-    _report_shared_trials(name, found)
-    trials = [trial for own in found for trial in own]
+    trials_by_part = [_from_epochs(part, part_name) for part, part_name in zip(parts, names, strict=True)]
+    _report_shared_trials(name, trials_by_part)
+    trials = [trial for part_trials in trials_by_part for trial in part_trials]
     return Dataset(name, [replace(trial, id=str(number)) for number, trial in enumerate(trials, 1)])
+
+
+def _describe_type(source: Any) -> str:
+    """Give a phrase such as "dict" or "list of int, str"."""
+    if not isinstance(source, list | tuple):
+        return type(source).__name__
+    item_types = sorted({type(item).__name__ for item in source})
+    return f"{type(source).__name__} of {listing(item_types) or 'nothing'}"
 
 
 def _from_frame(frame: pd.DataFrame, name: str, hints: Hints) -> Dataset:
     sheet = frame_sheet(frame, name)
-    if sheet.rows and (missing := [column for column in REQUIRED if column not in sheet.rows[0]]):
+    missing = [column for column in REQUIRED if column not in sheet.rows[0]] if sheet.rows else []
+    if missing:
         raise InputError(
             f"{name} has no column {listing(missing)}; it has: {listing(frame.columns) or 'none'}. "
             f"A trial table needs {listing(REQUIRED)}."
@@ -80,17 +97,30 @@ def _from_epochs(epochs: mne.BaseEpochs, name: str) -> list[Trial]:
         raise InputError(
             f"The metadata of {name} has no column subject; it has: {listing(epochs.metadata.columns)}. {_COLUMNS}"
         )
-    if empty := [index for index, row in enumerate(rows) if not row["subject"]]:
+    empty = [index for index, row in enumerate(rows) if not row["subject"]]
+    if empty:
         raise InputError(f"The metadata of {name} has no subject in row(s) {listing(empty)}. Fill it in.")
-    content = hashlib.sha256(repr((recording.sfreq, signals.shape, [c["unit"] for c in epochs.info["chs"]])).encode())
+    identity = _content_hash(epochs, signals)
+    return epoch_trials(replace(recording, identity=identity, cut_at=tuple(source_onsets(epochs))))
+
+
+def _content_hash(epochs: mne.BaseEpochs, signals: np.ndarray) -> str:
+    """Identify epochs, which have no file, by their rate, units and samples."""
+    units = [channel["unit"] for channel in epochs.info["chs"]]
+    digest = hashlib.sha256(repr((float(epochs.info["sfreq"]), signals.shape, units)).encode())
     for signal in signals:
-        content.update(np.ascontiguousarray(signal).data)
-    return epoch_trials(replace(recording, identity=content.hexdigest(), cut_at=tuple(source_onsets(epochs))))
+        digest.update(np.ascontiguousarray(signal).data)
+    return digest.hexdigest()
 
 
-def _report_shared_trials(name: str, found: Sequence[Sequence[Trial]]) -> None:
-    keys = ({tuple(t.fields.get(key) for key in TRIAL_KEYS) for t in own if t.columns.get("trial")} for own in found)
-    if shared := [key for key, count in Counter(key for own in keys for key in own).items() if count > 1]:
+def _report_shared_trials(name: str, trials_by_part: Sequence[Sequence[Trial]]) -> None:
+    """Warn if one trial's number occurs in several Epochs objects."""
+    n_parts: Counter[tuple[str | None, ...]] = Counter()
+    for trials in trials_by_part:
+        numbered = [trial for trial in trials if trial.columns.get("trial")]
+        n_parts.update({tuple(trial.fields.get(key) for key in TRIAL_KEYS) for trial in numbered})
+    shared = [key for key, count in n_parts.items() if count > 1]
+    if shared:
         note(
             f"{name}: {len(shared)} value(s) under trial come in several Epochs of one subject and session, and count "
             "as different trials. If they are the same, join those Epochs, or a split can separate their parts. "

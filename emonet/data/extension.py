@@ -19,15 +19,29 @@ def extend_trials(trials: Sequence[Trial], seconds: float) -> list[Trial]:
     onsets: dict[Recording, list[float]] = defaultdict(list)
     for trial in sorted(trials, key=lambda trial: trial.onset):
         onsets[trial.recording].append(trial.onset)
-    extended, cut = [], 0
+    extended = []
+    n_cut_short = 0
     for trial in trials:
-        recording, end = trial.recording, trial.onset + trial.duration
-        last = round(end * recording.sfreq)
-        limit, later = recording.unbroken(last - 1, last)[1] / recording.sfreq, onsets[recording]
-        following = bisect_left(later, end - 1e-6)
-        room = max(min([limit, *later[following : following + 1]]) - end, 0)
+        room = _room_after(trial, onsets[trial.recording])
         extended.append(replace(trial, duration=trial.duration + min(room, seconds)))
-        cut += room < seconds - 1e-6
-    if cut:
-        note(f"{cut} trial(s) got less than data.extend={seconds:g} s: the next trial or the file's end came first.")
+        if room < seconds - 1e-6:
+            n_cut_short += 1
+    if n_cut_short:
+        note(
+            f"{n_cut_short} trial(s) got less than data.extend={seconds:g} s: "
+            "the next trial or the file's end came first."
+        )
     return extended
+
+
+def _room_after(trial: Trial, onsets: Sequence[float]) -> float:
+    """Give the seconds from a trial's end to the next join, the recording's end or the next of the sorted onsets."""
+    recording = trial.recording
+    end = trial.onset + trial.duration
+    stop = round(end * recording.sfreq)
+    _, stretch_stop = recording.unbroken(stop - 1, stop)
+    limit = stretch_stop / recording.sfreq
+    following = bisect_left(onsets, end - 1e-6)
+    if following < len(onsets):
+        limit = min(limit, onsets[following])
+    return max(limit - end, 0)

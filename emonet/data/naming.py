@@ -12,6 +12,7 @@ from typing import Any
 from emonet.errors import InputError, as_list, listing
 
 _SUBJECTS: ContextVar[Any] = ContextVar("subjects", default=None)
+_MARKER_CODE = re.compile(r"(?:.*/)?[SRT]\s*(\d+)|.*/\s*(\d+)")  # as in "Stimulus/S  1", "T1" or "Comment/1"
 
 
 def match_values(setting: str, wanted: Any, present: Iterable[str], source: str) -> list[str]:
@@ -38,35 +39,53 @@ def only_subjects(subjects: Any) -> Iterator[None]:
 
 
 def asked_for(present: Sequence[str]) -> set[str]:
-    """Give the subjects whose files are needed. Any that is not found may be named within a file, so then all are."""
+    """Give those of the subjects ``present`` whose files must be opened, within ``only_subjects``."""
     subjects = _SUBJECTS.get()
-    hits = [] if subjects is None else [_exact(value, set(present)) for value in as_list(subjects)]
-    return {name for own in hits for name in own} if hits and all(hits) else set(present)
+    if subjects is None:
+        return set(present)
+    wanted: set[str] = set()
+    for value in as_list(subjects):
+        hits = _exact(value, set(present))
+        if not hits:  # this subject may be named within any of the files
+            return set(present)
+        wanted.update(hits)
+    return wanted or set(present)
 
 
 def class_hits(value: Any, labels: Iterable[str]) -> list[str]:
     """Give the labels that a class may stand for. "Stimulus/S  1" also goes by "Stimulus/S 1", "S1" and 1."""
-    known, typed = list(labels), _tight(str(value))
-    numbers = {label: re.fullmatch(r"(?:.*/)?[SRT]\s*(\d+)|.*/\s*(\d+)", label) for label in known}
-    return (
-        _exact(value, known)
-        or [label for label in known if typed in (_tight(label), _tight(label.rpartition("/")[2]))]
-        or [label for label, found in numbers.items() if found and number(found[1] or found[2]) == number(typed)]
-    )
+    known = list(labels)
+    exact = _exact(value, known)
+    if exact:
+        return exact
+    typed = _normalised(str(value))
+    similar = [label for label in known if typed in (_normalised(label), _normalised(label.rpartition("/")[2]))]
+    if similar:
+        return similar
+    return [label for label in known if _marker_code(label) == number(typed)]
+
+
+def _marker_code(label: str) -> float:
+    """Give the number in a marker's name, or NaN, which equals nothing."""
+    match = _MARKER_CODE.fullmatch(label)
+    return number(match[1] or match[2]) if match else math.nan
 
 
 def match_classes(wanted: Any, labels: Sequence[str], source: str) -> list[str]:
+    """Give the labels that ``data.classes`` stands for, in its order. A class that fits none or several is refused."""
     matched = []
     for value in as_list(wanted):
         hits = class_hits(value, labels)
         if len(hits) > 1 and not _exact(value, labels):
             short = ["".join(hit.rpartition("/")[2].split()) for hit in hits]
-            typed = short if len(set(short)) == len(hits) else hits
+            suggestions = short if len(set(short)) == len(hits) else hits
             raise InputError(
                 f"{source}: {value!r} in data.classes could be {' or '.join(map(repr, hits))}. "
-                f"Type {' or '.join(typed)} in its place."
+                f"Type {' or '.join(suggestions)} in its place."
             )
-        matched += hits if len(hits) == 1 else match_values("data.classes", [value], labels, source)
+        if len(hits) != 1:
+            hits = match_values("data.classes", [value], labels, source)  # raises, and says why
+        matched += hits
     return list(dict.fromkeys(matched))
 
 
@@ -75,10 +94,11 @@ def misspellings(column: str, values: Iterable[str]) -> dict[str, str]:
 
     Two spellings of a label would be two classes; two of a subject would leak across folds.
     """
-    seen: dict[str, str] = {}
+    commonest: dict[str, str] = {}
     faults = {}
     for value, _ in Counter(values).most_common():
-        usual = seen.setdefault(_tight(value).rstrip(".") or value, value)
+        key = _normalised(value).rstrip(".") or value
+        usual = commonest.setdefault(key, value)
         if usual != value:
             faults[value] = (
                 f"the {column} is spelled both {usual!r} and {value!r}. Use one spelling, or clearly different names."
@@ -87,6 +107,7 @@ def misspellings(column: str, values: Iterable[str]) -> dict[str, str]:
 
 
 def number(text: str) -> float:
+    """Parse a number, or give NaN."""
     try:
         return float(text)
     except ValueError:
@@ -94,10 +115,12 @@ def number(text: str) -> float:
 
 
 def _exact(value: Any, known: Iterable[str]) -> list[str]:
+    """Give the texts that equal ``value``. A number or a bool, as Hydra makes them, equals any spelling of it."""
     if isinstance(value, str):
         return [text for text in known if text == value]
     return [text for text in known if number(text) == value or text.lower() == str(value).lower()]
 
 
-def _tight(text: str) -> str:
+def _normalised(text: str) -> str:
+    """Remove differences of case, spacing and Unicode form."""
     return "".join(unicodedata.normalize("NFKC", text).casefold().split())

@@ -9,10 +9,10 @@ from emonet.errors import InputError
 
 def existing(path: str | Path) -> Path:
     """Check a ``data.path``, which Hydra may give as a number."""
-    found = Path(str(path)).expanduser()
-    if not found.exists():
-        raise InputError(f"{found}: no such file or folder. Check the path.")
-    return found
+    resolved = Path(str(path)).expanduser()
+    if not resolved.exists():
+        raise InputError(f"{resolved}: no such file or folder. Check the path.")
+    return resolved
 
 
 def files_under(root: Path, depth: int) -> Iterator[Path]:
@@ -27,4 +27,5 @@ def files_under(root: Path, depth: int) -> Iterator[Path]:
 
 def natural(text: str) -> list[int | str]:
     """A sort key that puts 2 before 10."""
-    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", text))]
+    parts = re.split(r"(\d+)", text)  # the runs of digits are at the odd indices
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)]

@@ -26,17 +26,27 @@ def make_rated_study(
     stimulus: str | None = None,
     **selection: Any,
 ) -> Study:
-    """As ``make_study``. ``target`` names columns of the trials, or channels of the recordings."""
-    if unused := [
-        f"data.{name}" for name, value in {"classes": classes, "threshold": threshold}.items() if value is not None
-    ]:
+    """Make a study for regression, of the trials that have every target.
+
+    Args:
+        dataset: The trials.
+        target: One name or several. Each is a numeric column of the trials, or a channel of the recordings.
+        classes: Not used in a regression, and noted if it is given.
+        threshold: Likewise.
+        stimulus: The column that names the stimulus.
+        **selection: Passed to ``make_study``.
+    """
+    settings = {"data.classes": classes, "data.threshold": threshold}
+    unused = [name for name, value in settings.items() if value is not None]
+    if unused:
         note(f"A regression takes the ratings as they are, so these do nothing: {listing(unused)}.")
     given = list(dict.fromkeys(map(str, as_list(target))))
-    names = [f"{column_key(name)}_value" if column_key(name) in _RESERVED else column_key(name) for name in given]
-    trials, unrated = [], []
+    names = [_target_name(text) for text in given]
+    trials = []
+    unrated = []
     for trial in dataset.trials:
         values = {name: trial.fields.get(column_key(text), "") for name, text in zip(names, given, strict=True)}
-        if all(_is_rating(trial, name, value) for name, value in values.items()):
+        if all(_has_rating(trial, name, value) for name, value in values.items()):
             trials.append(replace(trial, columns={**trial.columns, **values}))
         else:
             unrated.append(trial.origin)
@@ -49,25 +59,49 @@ def make_rated_study(
     if unrated:
         note(f"Left out {len(unrated)} trial(s) without {listing(given)}: {listing(unrated, 3)}.")
     study = make_study(replace(dataset, trials=trials), target=None, stimulus=stimulus, **selection)
-    if inside := [name for name in study.channels if column_key(name) in names]:
-        raise InputError(f"{inside[0]} is both the target and a channel to learn from. Leave it out of data.picks.")
+    leaking = [name for name in study.channels if column_key(name) in names]
+    if leaking:
+        raise InputError(f"{leaking[0]} is both the target and a channel to learn from. Leave it out of data.picks.")
     return replace(study, targets=names)
 
 
+def _target_name(column: str) -> str:
+    """Name a target so that it clashes with no column of the table of windows."""
+    key = column_key(column)
+    return f"{key}_value" if key in _RESERVED else key
+
+
 def window_ratings(study: Study, windows: pd.DataFrame, length: float | None) -> dict[str, np.ndarray]:
-    """Give each target for windows of ``length`` seconds, with a ``trial`` and an ``onset``. A channel is averaged."""
-    ratings, rows = {name: np.zeros(len(windows)) for name in study.targets}, windows.groupby("trial").indices
-    for trial in (trial for trial in study.trials if trial.id in rows):
-        own = rows[trial.id]
+    """Give the value of each target in each window.
+
+    Args:
+        study: A study from ``make_rated_study``.
+        windows: A row for each window, with its ``trial`` and its ``onset`` in seconds.
+        length: The seconds in a window, or None for whole trials.
+
+    Returns:
+        An array (windows,) for each target: the trial's rating, or the mean of the rating channel in the window.
+    """
+    ratings = {name: np.zeros(len(windows)) for name in study.targets}
+    rows_of_trial = windows.groupby("trial").indices
+    for trial in study.trials:
+        if trial.id not in rows_of_trial:
+            continue
+        rows = rows_of_trial[trial.id]
         for name, values in ratings.items():
-            text = trial.columns[name]
-            values[own] = number(text) if text else _means(trial, name, windows["onset"].to_numpy()[own], length)
-    if constant := [name for name, values in ratings.items() if np.ptp(values) == 0]:
+            if trial.columns[name]:
+                values[rows] = number(trial.columns[name])
+            else:
+                onsets = windows["onset"].to_numpy()[rows]
+                values[rows] = _window_means(trial, name, onsets, length)
+    constant = [name for name, values in ratings.items() if np.ptp(values) == 0]
+    if constant:
         raise InputError(f"{study.name}: {constant[0]} is the same in every window. Choose another data.target.")
     return ratings
 
 
-def _is_rating(trial: Trial, name: str, text: str) -> bool:
+def _has_rating(trial: Trial, name: str, text: str) -> bool:
+    """Tell whether a trial has the target ``name``, as the cell ``text`` or as a channel. Refuse other text."""
     if text and not math.isfinite(number(text)):
         raise InputError(
             f"{trial.origin}: the {name.removesuffix('_value')} is {text!r}, but task=regression needs a number. Set "
@@ -76,12 +110,11 @@ def _is_rating(trial: Trial, name: str, text: str) -> bool:
     return bool(text) or name in map(column_key, trial.recording.channels)
 
 
-def _means(trial: Trial, name: str, onsets: np.ndarray, length: float | None) -> np.ndarray:
+def _window_means(trial: Trial, name: str, onsets: np.ndarray, length: float | None) -> np.ndarray:
+    """Average the channel ``name`` over the window at each of ``onsets``."""
     recording = trial.recording
-    starts, size = (
-        np.round(onsets * recording.sfreq).astype(int),
-        max(round((length or trial.duration) * recording.sfreq), 1),
-    )
+    starts = np.round(onsets * recording.sfreq).astype(int)
+    size = max(round((length or trial.duration) * recording.sfreq), 1)
     row = list(map(column_key, recording.channels)).index(name)
     series = recording.read([row], starts[0], min(starts[-1] + size, recording.n_times))[0]
     # A rating that is sampled more slowly than the signal leaves cells empty.

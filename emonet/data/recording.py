@@ -26,18 +26,25 @@ class Event:
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """The samples of one file or array.
+    """The samples of one file or array, read on demand. Seconds count recorded time, without the gaps.
 
-    ``read(picks, start, stop)`` gives the samples of the channels with the indices ``picks``, shape
-    (channels, stop - start), in µV. ``channels`` are spelled as in the source. ``kinds`` holds MNE's type
-    for each channel that is not EEG, and ``positions`` the head coordinates in metres that the source gives.
-    ``identity`` changes whenever the samples could, and keys the feature cache; without one, nothing is cached.
-    ``bads`` are the channels that the source marks as bad.
-
-    ``joins`` are the samples, in order, that do not follow the one before in time: after a pause, a loss or the end
-    of an epoch. ``gaps`` has the seconds lost at each, infinite where unknown. All other seconds count recorded time,
-    without the gaps. If ``epoched``, each annotation is an epoch, and ``cut_at`` may have the second at which each
-    began in its source. ``sections`` are the parts of a long file, with their subject, session or trial.
+    Attributes:
+        name: What messages call it.
+        sfreq: The sampling rate in Hz.
+        channels: The channels' names, as the source spells them.
+        n_times: The number of samples.
+        read: ``read(picks, start, stop)`` gives the channels with the indices ``picks`` in µV, shape
+            (channels, stop - start).
+        kinds: MNE's type for each channel that is not EEG.
+        positions: Head coordinates in metres, for the channels whose source gives them.
+        identity: Text that changes whenever the samples could. It keys the feature cache; if empty, nothing is cached.
+        bads: The channels that the source marks as bad.
+        annotations: The events that the source marks.
+        joins: The samples, in order, that do not follow the one before in time: after a pause, a loss or an epoch.
+        gaps: The seconds lost at each join, infinite where that is unknown.
+        epoched: Whether each annotation is an epoch.
+        cut_at: The second at which each epoch began in the recording that it was cut from, if known.
+        sections: The parts of a long file, each with its subject, session or trial.
     """
 
     name: str
@@ -69,10 +76,13 @@ class Recording:
     def recorded(self, onset: float, duration: float) -> float:
         """Give the seconds of signal within ``duration`` seconds of clock time from ``onset``."""
         end = onset + duration
-        for index in range(bisect_right(self.joins, round(onset * self.sfreq)), len(self.joins)):
-            if (at := self.joins[index] / self.sfreq) >= end - 0.5 / self.sfreq:
+        first_join = bisect_right(self.joins, round(onset * self.sfreq))
+        for index in range(first_join, len(self.joins)):
+            join_time = self.joins[index] / self.sfreq
+            if join_time >= end - 0.5 / self.sfreq:
                 break
-            end = max(end - self.gaps[index], at)
+            end = max(end - self.gaps[index], join_time)
+        # Without a gap, return the duration itself: subtracting the onset again would round it.
         return duration if end == onset + duration else end - onset
 
     def from_clock(self, events: Iterable[Event]) -> tuple[Event, ...]:
@@ -80,25 +90,33 @@ class Recording:
         known = [(join / self.sfreq, gap) for join, gap in zip(self.joins, self.gaps, strict=True) if gap < math.inf]
         if not known:
             return tuple(events)
-        at, lost = np.array(known).T
-        resumed = at + np.cumsum(lost)
+        join_times, lost = np.array(known).T
+        gap_ends = join_times + np.cumsum(lost)  # in clock time
+        gap_starts = gap_ends - lost
 
-        def moved(time: float) -> float:
-            return float(time - np.clip(time - (resumed - lost), 0, lost).sum())
+        def recorded_time(clock_time: float) -> float:
+            lost_before = np.clip(clock_time - gap_starts, 0, lost).sum()
+            return float(clock_time - lost_before)
 
-        placed = []
+        moved = []
         for event in events:
-            onset, end = moved(event.onset), moved(event.onset + event.duration)
-            unseen = end - onset < 1e-9 and ((resumed - lost <= event.onset) & (event.onset < resumed - 1e-3)).any()
-            placed.append(replace(event, onset=-1.0 if unseen else onset, duration=end - onset))
-        return tuple(placed)
+            onset = recorded_time(event.onset)
+            duration = recorded_time(event.onset + event.duration) - onset
+            starts_in_gap = ((gap_starts <= event.onset) & (event.onset < gap_ends - 1e-3)).any()
+            if starts_in_gap and duration < 1e-9:
+                onset = -1.0
+            moved.append(replace(event, onset=onset, duration=duration))
+        return tuple(moved)
 
     def stretches(self, onset: float, duration: float) -> list[tuple[float, float]]:
         """Cut a span at the joins within it. Each part is an onset and a duration, in seconds."""
-        first, last = round(onset * self.sfreq), round((onset + duration) * self.sfreq)
+        first = round(onset * self.sfreq)
+        last = round((onset + duration) * self.sfreq)
         inside = self.joins[bisect_right(self.joins, first) : bisect_left(self.joins, last)]
+        if not inside:
+            return [(onset, duration)]
         edges = [onset, *(join / self.sfreq for join in inside), onset + duration]
-        return [(start, end - start) for start, end in pairwise(edges)] if inside else [(onset, duration)]
+        return [(start, end - start) for start, end in pairwise(edges)]
 
     def longest_stretch(self, onset: float, duration: float) -> tuple[float, float]:
         """Give the onset and duration, in seconds, of a span's longest part without a join."""
@@ -106,20 +124,28 @@ class Recording:
 
     def unbroken(self, start: int, stop: int) -> tuple[int, int]:
         """Widen the samples ``start:stop`` to the nearest joins, or to the ends of the recording."""
-        before, after = bisect_right(self.joins, start), bisect_left(self.joins, stop)
-        return self.joins[before - 1] if before else 0, self.joins[after] if after < len(self.joins) else self.n_times
+        n_before = bisect_right(self.joins, start)
+        first = self.joins[n_before - 1] if n_before else 0
+        following = bisect_left(self.joins, stop)
+        last = self.joins[following] if following < len(self.joins) else self.n_times
+        return first, last
 
     def excerpt(self, start: int, stop: int, name: str) -> "Recording":
         """Give the samples ``start:stop``, between which there is no join, as a recording of their own."""
-        shift, end = start / self.sfreq, stop / self.sfreq
-        marks = () if self.epoched else (e for e in self.annotations if e.onset < end and shift <= e.onset + e.duration)
+        onset = start / self.sfreq
+        end = stop / self.sfreq
+        annotations = []
+        if not self.epoched:
+            for event in self.annotations:
+                if event.onset < end and onset <= event.onset + event.duration:
+                    annotations.append(replace(event, onset=event.onset - onset))
         return replace(
             self,
             name=name,
             n_times=stop - start,
             read=lambda picks, first, last: self.read(picks, start + first, start + last),
-            identity=self.identity and f"{self.identity} {start}:{stop}",
-            annotations=tuple(replace(event, onset=event.onset - shift) for event in marks),
+            identity=f"{self.identity} {start}:{stop}" if self.identity else "",
+            annotations=tuple(annotations),
             joins=(),
             gaps=(),
             epoched=False,
@@ -130,8 +156,11 @@ class Recording:
 
 def file_identity(*paths: Path) -> str:
     """Describe files so that the text changes when any is rewritten, even with its modification time kept."""
-    stats = ((path.resolve(), path.stat()) for path in paths)
-    return repr([(str(path), stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for path, stat in stats])
+    descriptions = []
+    for path in paths:
+        stat = path.stat()
+        descriptions.append((str(path.resolve()), stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns))
+    return repr(descriptions)
 
 
 def array_reader(signal: Callable[[], np.ndarray], scales: np.ndarray | None = None) -> Read:

@@ -35,14 +35,17 @@ class TableError(InputError):
         for number, fault in sorted(faults):
             rows[fault].append(number)
         self.dataset = dataset
-        self.faults = [f"row{'s' * (len(at) > 1)} {listing(at, len(at))}: {fault}" for fault, at in rows.items()]
+        self.faults = []
+        for fault, numbers in rows.items():
+            noun = "rows" if len(numbers) > 1 else "row"
+            self.faults.append(f"{noun} {listing(numbers, len(numbers))}: {fault}")
         lines = [f"{path}, {fault}" for fault in self.faults[:_MOST_SHOWN]]
         if len(self.faults) > _MOST_SHOWN:
             lines.append(f"emonet inspect lists all {len(self.faults)} faults.")
         super().__init__("\n".join(lines))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A job of a parallel sweep sends its error to the parent, and open recordings cannot travel."""
+        """Pickle as a plain ``InputError``. A parallel job sends its error to the parent, and recordings cannot go."""
         return InputError, self.args
 
 
@@ -53,11 +56,23 @@ def read_table(
     channels: Sequence[Any] | None = None,
     bits: int | None = None,
 ) -> Dataset:
-    """Read a CSV, TSV or XLSX trial table, or the one in a folder, and open each recording that it names.
+    """Read a trial table, and open each recording that it names.
 
-    ``sfreq`` (Hz), ``unit``, ``channels`` and ``bits`` are for recordings that do not say.
+    Args:
+        path: A CSV, TSV or XLSX file with the columns ``file`` and ``subject``, or a folder that holds one.
+        sfreq: The sampling rate in Hz, for recordings that do not state it.
+        unit: Their unit, likewise.
+        channels: Their channels' names, likewise.
+        bits: 16 or 32, the width of the samples in Neuroscan files.
+
+    Returns:
+        A trial for each row, or for each epoch if the row names a whole epoched file.
+
+    Raises:
+        TableError: With the faults of all rows at once.
     """
-    path, hints = _table_at(existing(path)), make_hints(sfreq, unit, channels, bits)
+    path = _table_at(existing(path))
+    hints = make_hints(sfreq, unit, channels, bits)
     return from_sheet(read_sheet(path, REQUIRED), str(path), path.parent, hints)
 
 
@@ -66,15 +81,19 @@ def from_sheet(sheet: Sheet, path: str, folder: Path, hints: Hints) -> Dataset:
     if not sheet.rows and not sheet.faults:
         raise InputError(f"{path} has a header but no trials. Add one row for each trial.")
     _warn_of_missing_times(path, sheet)
-    wanted = {"", *asked_for([row["subject"] for row in sheet.rows.values()])}
-    files, trials = TableFiles(path, sheet, folder, hints), list[Trial]()
+    wanted = asked_for([row["subject"] for row in sheet.rows.values()])
+    files = TableFiles(path, sheet, folder, hints)
+    trials: list[Trial] = []
     faults = [*sheet.faults.items(), *spelling_faults(sheet)]
     for index, (number, row) in enumerate(sheet.rows.items(), 1):
-        if row["subject"] in wanted:
-            found: list[str] = []
-            trial = _trial(sheet, row, str(index), f"{path}, row {number}", partial(files.open, number), found)
-            faults += [(number, fault) for fault in found]
-            trials += files.completed(number, trial) if trial else []
+        # A row without a subject is never skipped, so that it is reported.
+        if row["subject"] and row["subject"] not in wanted:
+            continue
+        row_faults: list[str] = []
+        trial = _trial(sheet, row, str(index), f"{path}, row {number}", partial(files.open, number), row_faults)
+        faults += [(number, fault) for fault in row_faults]
+        if trial:
+            trials += files.completed(number, trial)
     if faults:
         raise TableError(path, faults, Dataset(path, trials))
     return Dataset(path, trials)
@@ -87,20 +106,20 @@ def is_table(path: Path) -> bool:
     lines = [re.split(r"[\t;,|]", line.replace('"', "")) for line in peek(path).split("\n")[:50]]
     for cells in lines:
         keys = set(map(column_key, cells))
-        if keys & {"file", "filename", "file_name", "path", "subject"} and len(keys) > 1:
-            numbers = [sum(is_number(clean(cell)) for cell in row) for row in lines[-20:]]
-            signal = any(map(standard_name, cells)) or (max(numbers) > 4 and not _names_files(lines))
-            return "file" in keys or not signal
+        if len(keys) > 1 and keys & {"file", "filename", "file_name", "path", "subject"}:
+            return "file" in keys or not _looks_like_signal(cells, lines[-20:])
     return False
 
 
 def find_tables(folder: Path) -> list[Path]:
+    """Give a folder's trial tables: those called "trials", or else all that have the required columns."""
     tables = [file for file in files_under(folder, 1) if is_table(file)]
-    return [file for file in tables if file.stem.lower() == "trials"] or list(filter(_has_header, tables))
+    called_trials = [file for file in tables if file.stem.lower() == "trials"]
+    return called_trials or [file for file in tables if _has_header(file)]
 
 
 def _has_header(path: Path) -> bool:
-    """A folder may hold other sheets too, such as a list of participants."""
+    """Tell whether a sheet has the required columns. A folder may hold others, such as a list of participants."""
     try:
         read_sheet(path, REQUIRED)
     except InputError:
@@ -108,21 +127,25 @@ def _has_header(path: Path) -> bool:
     return True
 
 
-def _names_files(lines: Sequence[Sequence[str]]) -> bool:
-    return any(clean(cell).lower().endswith(SIGNALS) for cells in lines[-20:] for cell in cells)
+def _looks_like_signal(header: Sequence[str], rows: Sequence[Sequence[str]]) -> bool:
+    """Tell a signal by an electrode in its header, or by rows that have many numbers and name no recording."""
+    if any(map(standard_name, header)):
+        return True
+    most_numbers = max(sum(is_number(clean(cell)) for cell in row) for row in rows)
+    names_files = any(clean(cell).lower().endswith(SIGNALS) for row in rows for cell in row)
+    return most_numbers > 4 and not names_files
 
 
 def _table_at(path: Path) -> Path:
+    """Give the table that ``data.path`` means: the file itself, or the only one in a folder."""
     if path.is_dir():
         tables = find_tables(path)
-        if len(tables) != 1:
-            found = (
-                f"the tables {listing(file.name for file in tables)}"
-                if tables
-                else "no table with the columns file and subject"
-            )
-            raise InputError(f"{path} holds {found}. Point data.path at one (CSV, TSV or XLSX).")
-        return tables[0]
+        if len(tables) == 1:
+            return tables[0]
+        contents = "no table with the columns file and subject"
+        if tables:
+            contents = f"the tables {listing(file.name for file in tables)}"
+        raise InputError(f"{path} holds {contents}. Point data.path at one (CSV, TSV or XLSX).")
     if path.suffix.lower() in (".xls", ".ods", ".numbers"):
         raise InputError(f"{path} is a kind of workbook that emonet does not read. Save it as XLSX or CSV.")
     if path.name.lower().endswith(SIGNALS) and path.suffix.lower() not in TEXT:
@@ -135,45 +158,46 @@ def _warn_of_missing_times(path: str, sheet: Sheet) -> None:
         empty = [number for number, row in sheet.rows.items() if not row.get(name)]
         if 0 < len(empty) < len(sheet.rows):
             note(f"{path}: the {name} is empty in row(s) {listing(empty)}, which {meaning} with their file.")
-    row = next(iter(sheet.rows.values()), {})
-    lacking = [name for name in ("onset", "duration") if name not in row]
-    if lacking and (alike := [name for name in row if name not in _TIMES and _LIKE_A_TIME.fullmatch(name)]):
+    columns = next(iter(sheet.rows.values()), {})
+    lacking = [name for name in ("onset", "duration") if name not in columns]
+    similar = [name for name in columns if name not in _TIMES and _LIKE_A_TIME.fullmatch(name)]
+    if lacking and similar:
         note(
-            f"{path} has no column {listing(lacking)}, and {listing(alike)} is not used to cut trials. "
+            f"{path} has no column {listing(lacking)}, and {listing(similar)} is not used to cut trials. "
             "They are cut by onset and duration, in seconds; without them, a trial is its whole file."
         )
 
 
 def spelling_faults(sheet: Sheet) -> Iterator[tuple[int, str]]:
+    """Give the number and the fault of each row that spells a subject, session, stimulus or label unusually."""
     for column in ("subject", "session", "stimulus", "label"):
         faults = misspellings(column, (row.get(column, "") for row in sheet.rows.values()))
-        yield from ((n, faults[row[column]]) for n, row in sheet.rows.items() if row.get(column) in faults)
+        for number, row in sheet.rows.items():
+            if row.get(column) in faults:
+                yield number, faults[row[column]]
 
 
 def _trial(
     sheet: Sheet,
     row: Mapping[str, str],
-    key: str,
+    trial_id: str,
     origin: str,
-    recording_of: Callable[[], Recording],
+    open_recording: Callable[[], Recording],
     faults: list[str],
 ) -> Trial | None:
     """Give a row's trial, or add everything that is wrong with it to ``faults``."""
     faults += [f"the {name} is empty. Fill it in, or remove the row." for name in REQUIRED if not row[name]]
-    times = {name: sheet.number(row[name]) for name in _TIMES if row.get(name)}
-    seconds = {name: value for name, value in times.items() if value is not None and _is_time(name, value)}
-    faults += [_time_fault(name, row[name], times[name]) for name in times if name not in seconds]
-    if ("baseline_onset" in times) != ("baseline_duration" in times):
-        faults.append("a baseline needs both baseline_onset and baseline_duration. Fill in both, or neither.")
+    seconds = _parse_times(sheet, row, faults)
+    if not row["file"]:
+        return None
     try:
-        recording = recording_of() if row["file"] else None
+        recording = open_recording()
     except InputError as error:
         faults.append(str(error))
         return None
-    if recording is None:
-        return None
     onset = seconds.get("onset", 0.0)
-    spans = {"trial": (onset, seconds.get("duration", max(recording.duration - onset, 0.0)))}
+    duration = seconds.get("duration", max(recording.duration - onset, 0.0))
+    spans = {"trial": (onset, duration)}
     if {"baseline_onset", "baseline_duration"} <= set(seconds):
         spans["baseline"] = seconds["baseline_onset"], seconds["baseline_duration"]
     for what, (start, length) in spans.items():
@@ -186,15 +210,32 @@ def _trial(
         return None
     return Trial(
         recording,
-        key,
-        origin,
-        *spans["trial"],
+        id=trial_id,
+        origin=origin,
+        onset=onset,
+        duration=duration,
         subject=row["subject"],
         session=row.get("session", ""),
         stimulus=row.get("stimulus", ""),
         columns={name: _with_point(sheet, cell) for name, cell in row.items() if name not in _RESERVED},
         baseline=Baseline(recording, *spans["baseline"]) if "baseline" in spans else None,
     )
+
+
+def _parse_times(sheet: Sheet, row: Mapping[str, str], faults: list[str]) -> dict[str, float]:
+    """Give a row's valid onsets and durations in seconds, and add what is wrong with the others to ``faults``."""
+    seconds = {}
+    for column in _TIMES:
+        if not row.get(column):
+            continue
+        value = sheet.number(row[column])
+        if value is not None and _is_time(column, value):
+            seconds[column] = value
+        else:
+            faults.append(_time_fault(column, row[column], value))
+    if bool(row.get("baseline_onset")) != bool(row.get("baseline_duration")):
+        faults.append("a baseline needs both baseline_onset and baseline_duration. Fill in both, or neither.")
+    return seconds
 
 
 def _is_time(column: str, value: float) -> bool:

@@ -19,6 +19,11 @@ def channel_names(recording: Recording, rename: Mapping[str, str]) -> list[str]:
     return [standard_name(name) or name for name in names]
 
 
+def _name_pairs(recording: Recording, rename: Mapping[str, str]) -> list[tuple[str, str]]:
+    """Pair each channel's name in its source with the one that ``channel_names`` gives."""
+    return list(zip(recording.channels, channel_names(recording, rename), strict=True))
+
+
 def _is_lettered(names: Sequence[str]) -> bool:
     """Tell a cap numbered A1-A32, B1-B32 and so on, or a probe T, whose C3 or T3 is not that of the 10-20 system."""
     return {"A3", "B3"} <= set(names) or {"T1", "T2", "T3", "T7"} <= set(names)
@@ -39,19 +44,28 @@ def scalp_channels(recording: Recording, rename: Mapping[str, str]) -> list[str]
 
 
 def default_channels(recordings: Sequence[Recording], rename: Mapping[str, str]) -> tuple[list[str], str]:
-    """Give the channels that a study uses unless told otherwise, and what they are."""
+    """Give the channels that a study uses by default, and the name of their family.
+
+    Intracranial contacts come first, then scalp EEG, and then EMG.
+    """
 
     def of_kind(*kinds: str) -> list[str]:
-        pairs = ((r, *pair) for r in recordings for pair in zip(r.channels, channel_names(r, rename), strict=True))
-        return [name for recording, source, name in pairs if recording.kinds.get(source) in kinds]
+        names = []
+        for recording in recordings:
+            names += [name for source, name in _name_pairs(recording, rename) if recording.kinds.get(source) in kinds]
+        return list(dict.fromkeys(names))
 
-    if implanted := of_kind(*IMPLANTED):
-        return list(dict.fromkeys(implanted)), "intracranial EEG"
-    if scalp := [name for recording in recordings for name in scalp_channels(recording, rename)]:
+    implanted = of_kind(*IMPLANTED)
+    if implanted:
+        return implanted, "intracranial EEG"
+    scalp = [name for recording in recordings for name in scalp_channels(recording, rename)]
+    if scalp:
         return list(dict.fromkeys(scalp)), "scalp EEG"
     # An EMG channel beside EEG with unknown names is not what the study is about.
-    unnamed = any(name not in recording.kinds for recording in recordings for name in recording.channels)
-    return [] if unnamed else list(dict.fromkeys(of_kind("emg", "feature"))), "EMG"
+    has_unknown_eeg = any(name not in recording.kinds for recording in recordings for name in recording.channels)
+    if has_unknown_eeg:
+        return [], "EMG"
+    return of_kind("emg", "feature"), "EMG"
 
 
 def choose_channels(
@@ -60,20 +74,35 @@ def choose_channels(
     rename: Mapping[str, str],
     contacts: Sequence[str] = (),
 ) -> list[str]:
-    """Give a study's channels: ``picks``, or else its sound ``contacts`` or defaults. Each recording needs them."""
+    """Choose the channels of a study, and check that every recording has them.
+
+    Args:
+        recordings: All recordings of the study.
+        picks: ``data.picks``. These are used even if they are marked as bad.
+        rename: ``data.rename``, from names in the files to new ones.
+        contacts: The intracranial contacts to use without ``picks``. Without either, ``default_channels`` decides.
+
+    Returns:
+        The channels' names, as ``channel_names`` spells them.
+    """
     sources = list(dict.fromkeys(name for recording in recordings for name in recording.channels))
-    if unknown := [name for name in rename if name not in sources]:
+    unknown = [name for name in rename if name not in sources]
+    if unknown:
         raise InputError(
             f"data.rename names {listing(unknown)}, which no recording has. They have {listing(sources, 80)}."
         )
     if picks is None:
-        wanted, family = (list(contacts), "on a probe") if contacts else default_channels(recordings, rename)
+        if contacts:
+            wanted = list(contacts)
+            family = "on a probe"
+        else:
+            wanted, family = default_channels(recordings, rename)
         bad = _bad_channels(recordings, rename, wanted)
         reason = f"not {family}"
     else:
-        bad, reason = {}, "not in data.picks"
-        given, own = [rename.get(name, name) for name in picks], channel_names(recordings[0], rename)
-        wanted = [name if name in own else standard_name(name) or name for name in given]
+        wanted = _spelled_picks(picks, recordings[0], rename)
+        bad = {}
+        reason = "not in data.picks"
     channels = [name for name in dict.fromkeys(wanted) if name not in bad]
     if not channels:
         raise InputError(
@@ -81,7 +110,7 @@ def choose_channels(
             "Give standard names with '+data.rename={Ch1:Fp1,...}', or choose channels with data.picks. "
             "For intracranial contacts, set data.probes=true."
         )
-    left_out: dict[str, None] = {}
+    left_out = []
     for recording in recordings:
         used = find_channels(
             recording,
@@ -89,16 +118,33 @@ def choose_channels(
             rename,
             "List the channels that all files share in data.picks, or choose data.subjects.",
         )
-        pairs = enumerate(zip(recording.channels, channel_names(recording, rename), strict=True))
-        left_out |= {source: None for index, (source, name) in pairs if index not in used and name not in bad}
+        for index, (source, name) in enumerate(_name_pairs(recording, rename)):
+            if index not in used and name not in bad:
+                left_out.append(source)
     if left_out:
-        note(f"Left out as {reason}: {listing(left_out, 30)}.")
+        note(f"Left out as {reason}: {listing(dict.fromkeys(left_out), 30)}.")
     return channels
+
+
+def _spelled_picks(picks: Sequence[str], recording: Recording, rename: Mapping[str, str]) -> list[str]:
+    """Spell ``picks`` as ``channel_names`` does, whether they were given by their old or their new names."""
+    present = channel_names(recording, rename)
+    spelled = []
+    for pick in picks:
+        name = rename.get(pick, pick)
+        if name not in present:
+            name = standard_name(name) or name
+        spelled.append(name)
+    return spelled
 
 
 def _bad_channels(recordings: Sequence[Recording], rename: Mapping[str, str], wanted: Sequence[str]) -> dict[str, str]:
     """Map each of ``wanted`` that is marked as bad to a recording that says so."""
-    bad = {name: r.name for r in recordings for name in _marked_bad(r, rename) if name in wanted}
+    bad = {}
+    for recording in recordings:
+        for name in _marked_bad(recording, rename):
+            if name in wanted:
+                bad[name] = recording.name
     marked = listing(f"{name} (in {source})" for name, source in bad.items())
     if bad and len(bad) == len(wanted):
         raise InputError(
@@ -113,8 +159,7 @@ def _bad_channels(recordings: Sequence[Recording], rename: Mapping[str, str], wa
 def _marked_bad(recording: Recording, rename: Mapping[str, str]) -> list[str]:
     if not recording.bads:
         return []
-    pairs = zip(recording.channels, channel_names(recording, rename), strict=True)
-    return [name for source, name in pairs if source in recording.bads]
+    return [name for source, name in _name_pairs(recording, rename) if source in recording.bads]
 
 
 def find_channels(
@@ -123,29 +168,31 @@ def find_channels(
     rename: Mapping[str, str],
     remedy: str = "Rename its channels if they go by other names, or train again with data.picks.",
 ) -> list[int]:
-    """Give the index in ``recording`` of each of ``channels``."""
+    """Give the index in ``recording`` of each of ``channels``. If any is missing, the error ends with ``remedy``."""
     names = channel_names(recording, rename)
-    places = defaultdict(list)
+    indices = defaultdict(list)
     for index, name in enumerate(names):
-        places[name].append(index)
-    if missing := [name for name in channels if name not in places]:
+        indices[name].append(index)
+    missing = [name for name in channels if name not in indices]
+    if missing:
         raise InputError(
             f"{recording.name} lacks {len(missing)} of the {len(channels)} channels needed: "
             f"{listing(missing, 80)}. {remedy}"
         )
     for name in channels:
-        if len(places[name]) > 1:
-            twins = [recording.channels[index] for index in places[name]]
+        if len(indices[name]) > 1:
+            twins = [recording.channels[index] for index in indices[name]]
             raise InputError(
                 f"{recording.name}: the channels {listing(twins)} all stand for {name}. "
                 "Rename all but one (data.rename does so in training)."
             )
-    if bad := [name for name in _marked_bad(recording, rename) if name in channels]:
+    bad = [name for name in _marked_bad(recording, rename) if name in channels]
+    if bad:
         note(f"{recording.name} marks {listing(bad)} as bad, and it is used all the same.")
-    return [places[name][0] for name in channels]
+    return [indices[name][0] for name in channels]
 
 
 def channel_positions(recording: Recording, rename: Mapping[str, str]) -> dict[str, list[float]]:
     """Give the positions that a recording holds, by the names that ``channel_names`` gives."""
-    names = zip(recording.channels, channel_names(recording, rename), strict=True)
-    return {name: list(recording.positions[source]) for source, name in names if source in recording.positions}
+    pairs = _name_pairs(recording, rename)
+    return {name: list(recording.positions[source]) for source, name in pairs if source in recording.positions}

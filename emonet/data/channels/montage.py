@@ -47,5 +47,6 @@ def _spellings() -> dict[str, str]:
 @cache
 def standard_name(name: str) -> str | None:
     """Give the 10-05 name behind an amplifier's label ("EEG Fp1", "Fc5.", "FP1-REF", "T3"), if any."""
-    bare = _REFERENCE.sub("", _PREFIX.sub("", name.strip()).strip(". "))
+    bare = _PREFIX.sub("", name.strip()).strip(". ")
+    bare = _REFERENCE.sub("", bare)
     return _spellings().get(bare.upper())

@@ -1,5 +1,6 @@
 """Find broken contacts: those whose spectrum is not the 1/f of brain tissue. No label is used."""
 
+import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
@@ -10,12 +11,16 @@ from emonet.data.trial import Baseline, Trial
 from emonet.errors import InputError, listing
 from emonet.notes import note
 
-_RANGE = (3.0, 110.0)  # Hz
+_LOWEST_HZ = 3.0
+_HIGHEST_HZ = 110.0
 _MAINS = (50, 60, 100)  # Hz; hum is notched later, and says nothing of the tissue
-_MOST_SECONDS, _MOST_SPANS = 10.0, 60  # of each span and each subject
-_FLATTEST = 0.4  # least exponent of 1/f
-_MISFIT, _POWER = 3.0, 15.0  # dB; nothing within these is an outlier, however alike the other contacts are
-_SPREADS = 5.0  # robust standard deviations
+_MOST_SECONDS = 10.0  # of each span
+_MOST_SPANS = 60  # of each subject
+_LEAST_EXPONENT = 0.4  # of 1/f
+_OUTLIER_DEVIATIONS = 5.0  # robust standard deviations
+# dB. Nothing within these is an outlier, however alike the other contacts are.
+_TOLERATED_MISFIT = 3.0
+_TOLERATED_GAIN = 15.0
 
 
 def screen_channels(trials: Sequence[Trial], channels: Sequence[str], rename: Mapping[str, str]) -> dict[str, str]:
@@ -25,8 +30,10 @@ def screen_channels(trials: Sequence[Trial], channels: Sequence[str], rename: Ma
     for trial in trials:
         spans[trial.subject].append(trial.baseline if resting and trial.baseline else trial)
     dropped: dict[str, str] = {}
-    for subject, own in spans.items():
-        faults = judge_spectra(*_spectra(own[:: -(-len(own) // _MOST_SPANS)], channels, rename))
+    for subject, subject_spans in spans.items():
+        stride = math.ceil(len(subject_spans) / _MOST_SPANS)
+        freqs, power = _spectra(subject_spans[::stride], channels, rename)
+        faults = judge_spectra(freqs, power)
         whose = f" in subject {subject}" if len(spans) > 1 else ""
         dropped |= {channels[index]: reason + whose for index, reason in faults.items()}
     reasons = "; ".join(f"{name}: {reason}" for name, reason in dropped.items())
@@ -38,27 +45,45 @@ def screen_channels(trials: Sequence[Trial], channels: Sequence[str], rename: Ma
 
 
 def judge_spectra(freqs: np.ndarray, power: np.ndarray) -> dict[int, str]:
-    """Fit a line to each row of ``power`` (channels, frequencies) in log-log, and give the faulty rows' reasons."""
-    faults = dict.fromkeys(np.flatnonzero(~(power > 0).all(axis=1)).tolist(), "flat, or not finite")
-    live = np.flatnonzero((power > 0).all(axis=1))
+    """Find the channels whose spectrum is too flat, too far from a power law, or too strong or weak.
+
+    Each channel gets a least-squares fit of ``10 log10 P(f) = offset - exponent * 10 log10 f``. Its residual and its
+    mean level are compared with those of the other channels.
+
+    Args:
+        freqs: Frequencies in Hz, shape (frequencies,).
+        power: Power spectral density, shape (channels, frequencies).
+
+    Returns:
+        The index of each faulty channel, with the reason.
+    """
+    has_power = (power > 0).all(axis=1)
+    faults = dict.fromkeys(np.flatnonzero(~has_power).tolist(), "flat, or not finite")
+    live = np.flatnonzero(has_power)
     if not len(live):
         return faults
-    x, level = 10 * np.log10(freqs), 10 * np.log10(power[live])
-    slope, offset = np.polyfit(x, level.T, 1)
-    misfit = (level - slope[:, None] * x - offset[:, None]).std(axis=1)
-    loudness = level.mean(axis=1) - np.median(level.mean(axis=1))
-    most_misfit = max(np.median(misfit) + _SPREADS * _spread(misfit), _MISFIT + np.median(misfit) / 2)
-    for index, exponent, error, gain in zip(live.tolist(), -slope, misfit, loudness, strict=True):
-        if exponent < _FLATTEST:
+    log_freqs = 10 * np.log10(freqs)
+    decibels = 10 * np.log10(power[live])
+    slopes, offsets = np.polyfit(log_freqs, decibels.T, 1)
+    misfits = (decibels - slopes[:, None] * log_freqs - offsets[:, None]).std(axis=1)
+    gains = decibels.mean(axis=1) - np.median(decibels.mean(axis=1))
+
+    median_misfit = np.median(misfits)
+    most_misfit = max(median_misfit + _OUTLIER_DEVIATIONS * _robust_std(misfits), _TOLERATED_MISFIT + median_misfit / 2)
+    most_gain = max(_TOLERATED_GAIN, _OUTLIER_DEVIATIONS * _robust_std(gains))
+    for index, exponent, misfit, gain in zip(live.tolist(), -slopes, misfits, gains, strict=True):
+        if exponent < _LEAST_EXPONENT:
             faults[index] = f"no fall with frequency (exponent {exponent:.1f})"
-        elif error > most_misfit:
-            faults[index] = f"{error:.0f} dB off a 1/f line"
-        elif abs(gain) > max(_POWER, _SPREADS * _spread(loudness)):
-            faults[index] = f"{abs(gain):.0f} dB {'above' if gain > 0 else 'below'} the median contact"
+        elif misfit > most_misfit:
+            faults[index] = f"{misfit:.0f} dB off a 1/f line"
+        elif abs(gain) > most_gain:
+            side = "above" if gain > 0 else "below"
+            faults[index] = f"{abs(gain):.0f} dB {side} the median contact"
     return dict(sorted(faults.items()))
 
 
-def _spread(values: np.ndarray) -> float:
+def _robust_std(values: np.ndarray) -> float:
+    """Give the median absolute deviation, scaled to equal the standard deviation of a normal distribution."""
     return float(1.4826 * np.median(np.abs(values - np.median(values))))
 
 
@@ -68,23 +93,22 @@ def _spectra(
     """Give frequencies 1 Hz apart, and each channel's median spectrum over the spans."""
     from scipy.signal import welch  # slow to import
 
-    top = min(_RANGE[1], 0.4 * min(span.recording.sfreq for span in spans))
-    freqs = np.arange(_RANGE[0], top)
-    freqs = freqs[np.abs(freqs[:, None] - _MAINS).min(axis=1) > 2]
+    highest = min(_HIGHEST_HZ, 0.4 * min(span.recording.sfreq for span in spans))
+    freqs = np.arange(_LOWEST_HZ, highest)
+    distance_to_mains = np.abs(freqs[:, None] - _MAINS).min(axis=1)
+    freqs = freqs[distance_to_mains > 2]
     stretches = [span.recording.longest_stretch(span.onset, span.duration) for span in spans]
     if len(freqs) < 10 or min(duration for _, duration in stretches) < 0.25:
-        raise InputError(
-            f"{listing({span.recording.name: 0 for span in spans}, 3)}: too slow or too short for a 1/f fit. "
-            "Set data.screen=false."
-        )
+        names = dict.fromkeys(span.recording.name for span in spans)
+        raise InputError(f"{listing(names, 3)}: too slow or too short for a 1/f fit. Set data.screen=false.")
     spectra = []
     for span, (onset, duration) in zip(spans, stretches, strict=True):
-        recording, size = span.recording, round(span.recording.sfreq)
+        recording = span.recording
+        n_fft = round(recording.sfreq)  # one second, so that bin k is at k Hz
         first = round(onset * recording.sfreq)
         last = min(first + round(min(duration, _MOST_SECONDS) * recording.sfreq), recording.n_times)
-        signal = np.nan_to_num(
-            recording.read(find_channels(recording, channels, rename), first, last), posinf=0, neginf=0
-        )
-        power = welch(signal - signal[:, :1], recording.sfreq, nperseg=min(size, last - first), nfft=size)[1]
+        signal = recording.read(find_channels(recording, channels, rename), first, last)
+        signal = np.nan_to_num(signal, posinf=0, neginf=0)
+        _, power = welch(signal - signal[:, :1], recording.sfreq, nperseg=min(n_fft, last - first), nfft=n_fft)
         spectra.append(power[:, freqs.astype(int)])
     return freqs, np.median(spectra, axis=0)

@@ -12,7 +12,8 @@ from emonet.notes import note
 
 BURST = 0.1  # seconds by which a wireless link's stamps may be off without any loss
 # Hz. The range spans a factor of 1000, so only one of s, ms, µs and ns can put a rate in it.
-_RATES = (20.0, 20_000.0)
+_LOWEST_RATE = 20.0
+_HIGHEST_RATE = 20_000.0
 _SECONDS_PER = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 _JOIN = re.compile(r"((bad|edge)[ _])?boundary|new segment(/.*)?", re.IGNORECASE)
 _MOST_LISTED = 20
@@ -21,7 +22,10 @@ Gaps = dict[int, float]  # the seconds lost before a sample; infinite if that is
 
 
 def in_seconds(stamps: np.ndarray, column: str) -> np.ndarray | None:
-    """Convert timestamps (times,), or give None if they do not tell their unit or do not advance."""
+    """Convert timestamps (times,) to seconds. Give None if their unit is unknown or they do not advance.
+
+    The unit is the last word of the name ``column``, or else the one that gives a plausible sampling rate.
+    """
     if len(stamps) < 3 or not np.isfinite(stamps).all() or stamps.max() <= stamps[0]:
         return None
     steps = np.diff(stamps)
@@ -30,56 +34,69 @@ def in_seconds(stamps: np.ndarray, column: str) -> np.ndarray | None:
         return stamps * _SECONDS_PER[last_word]
     if np.median(steps) == 1:  # milliseconds, or just the samples' numbers
         return None
-    usual = _rough_step(stamps)
+    step = _typical_step(stamps)
     for scale in (1.0, 1e-3, 1e-6, 1e-9):
-        if 1 / _RATES[1] < usual * scale <= 1 / _RATES[0]:
+        if 1 / _HIGHEST_RATE < step * scale <= 1 / _LOWEST_RATE:
             return stamps * scale
     return None
 
 
 def timing(seconds: np.ndarray, joins: Sequence[int] = ()) -> tuple[float | None, Gaps]:
-    """Give the rate in Hz, from a fit to all timestamps between gaps, and the gaps that are not among ``joins``.
+    """Estimate the sampling rate from timestamps, and find the gaps in them.
 
-    A rate within 0.5% of a whole number is that number.
+    Args:
+        seconds: The time of each sample, shape (times,).
+        joins: Samples that are already known not to follow the one before.
+
+    Returns:
+        The rate in Hz from a least-squares fit between the gaps, or None if the timestamps give none, and the
+        gaps that are not among ``joins``. A rate within 0.5% of a whole number is rounded to it.
     """
-    step, gaps = _rough_step(seconds) if len(seconds) > 2 else 0.0, Gaps()
-    # Whether a delay lasts can be told only once the rate is known well.
-    for lasting in (False, True):
+    step = _typical_step(seconds) if len(seconds) > 2 else 0.0
+    gaps: Gaps = {}
+    # Two passes: whether a delay lasts can be told only once the rate is known well.
+    for only_lasting in (False, True):
         if step > 0:
-            gaps = _gaps(seconds, step, lasting)
-            step = _slope(seconds, sorted({*gaps, *joins}))
+            gaps = _find_gaps(seconds, step, only_lasting)
+            step = _fitted_step(seconds, sorted({*gaps, *joins}))
     if not step > 0:
         return None, {}
-    rate = float(round(1 / step)) if abs(1 / step - round(1 / step)) <= 0.005 / step else round(1 / step, 3)
-    return rate, {sample: gaps[sample] for sample in sorted(gaps.keys() - set(joins))}
+    rate = 1 / step
+    is_whole = abs(rate - round(rate)) <= 0.005 / step
+    rate = float(round(rate)) if is_whole else round(rate, 3)
+    new_samples = sorted(gaps.keys() - set(joins))
+    return rate, {sample: gaps[sample] for sample in new_samples}
 
 
 def fitted(seconds: np.ndarray, joins: Sequence[int]) -> np.ndarray:
     """Replace jittered timestamps by a straight line between each two joins."""
-    step = _slope(seconds, joins)
+    step = _fitted_step(seconds, joins)
     return np.concatenate([part.mean() + step * _centred(len(part)) for part in np.split(seconds, joins)])
 
 
 def nearest(times: np.ndarray, stamps: np.ndarray) -> np.ndarray:
     """Give the index among ``times`` that is nearest to each of ``stamps``."""
     order = np.argsort(times, kind="stable")
-    return order[np.searchsorted((times[order][1:] + times[order][:-1]) / 2, stamps)]
+    ascending = times[order]
+    midpoints = (ascending[1:] + ascending[:-1]) / 2
+    return order[np.searchsorted(midpoints, stamps)]
 
 
 def compare_rates(source: object, sfreq: float, measured: float | None) -> None:
+    """Warn if the rate that the timestamps give is more than 2% off ``sfreq``."""
     if measured and abs(measured - sfreq) > 0.02 * sfreq:
         note(f"{source} is read at {sfreq:g} Hz, but its timestamps give {measured:g} Hz. Check the rate.")
 
 
 def with_gaps(recording: Recording, gaps: Mapping[int, float], where: str) -> Recording:
-    """Add joins to a recording, and say where they are."""
+    """Add a join at each gap, and tell the user. ``where`` says how they were found, such as "in its counter"."""
     gaps = {sample: gaps[sample] for sample in sorted(gaps) if 0 < sample < recording.n_times}
     if not gaps:
         return recording
-    places = (
-        f"{f'{lost:.3g} s' if math.isfinite(lost) else 'a break'} at {sample / recording.sfreq:.2f} s"
-        for sample, lost in gaps.items()
-    )
+    places = []
+    for sample, lost in gaps.items():
+        length = f"{lost:.3g} s" if math.isfinite(lost) else "a break"
+        places.append(f"{length} at {sample / recording.sfreq:.2f} s")
     note(
         f"{recording.name} has {len(gaps)} gap(s) {where}: {listing(places, _MOST_LISTED)}. No window or filter "
         "spans one. Onsets count recorded time, without the gaps."
@@ -88,41 +105,46 @@ def with_gaps(recording: Recording, gaps: Mapping[int, float], where: str) -> Re
 
 
 def with_marked_joins(recording: Recording, events: Iterable[Event]) -> Recording:
-    """Add the joins that EEGLAB, MNE and BrainVision mark with events. EEGLAB's lie between two samples."""
-    gaps = {
-        math.floor(event.onset * recording.sfreq + 0.55): event.duration
-        if event.duration * recording.sfreq > 1.5
-        else math.inf
-        for event in events
-        if _JOIN.fullmatch(event.label)
-    }
-    return with_gaps(recording, {k: v for k, v in gaps.items() if k not in recording.joins}, "marked by events")
+    """Add the joins that EEGLAB, MNE and BrainVision mark with events."""
+    gaps: Gaps = {}
+    for event in events:
+        if not _JOIN.fullmatch(event.label):
+            continue
+        # EEGLAB's boundaries lie halfway between two samples, and must round up to the later one.
+        sample = math.floor(event.onset * recording.sfreq + 0.55)
+        states_length = event.duration * recording.sfreq > 1.5
+        if sample not in recording.joins:
+            gaps[sample] = event.duration if states_length else math.inf
+    return with_gaps(recording, gaps, "marked by events")
 
 
 def lost_samples(source: object, counter: np.ndarray, sfreq: float, joins: Sequence[int]) -> Gaps:
-    """Find where a counter, which may wrap around, skips."""
+    """Find the gaps, other than ``joins``, at which a sample counter (times,) skips. The counter may wrap around."""
     if len(counter) < 3 or not np.isfinite(counter).all():
         return {}
     steps = np.diff(counter)
-    usual = np.quantile(steps, 0.75, method="lower")
-    steps = np.where(steps < 0, steps + np.ptp(counter) + usual, steps)
-    skips = np.setdiff1d(np.flatnonzero(steps > usual) + 1, joins).astype(int)
-    if usual <= 0 or not len(skips):
+    increment = np.quantile(steps, 0.75, method="lower")
+    steps = np.where(steps < 0, steps + np.ptp(counter) + increment, steps)
+    skips = np.setdiff1d(np.flatnonzero(steps > increment) + 1, joins).astype(int)
+    if increment <= 0 or not len(skips):
         return {}
     # A counter that skips all the time, or always from one value to another, does not count samples plainly.
-    regular = len(skips) > 3 and len(set(zip(counter[skips - 1], counter[skips], strict=True))) <= 2
+    distinct_jumps = set(zip(counter[skips - 1], counter[skips], strict=True))
+    regular = len(skips) > 3 and len(distinct_jumps) <= 2
     if regular or len(skips) > 0.05 * len(counter):
         note(f"{source}: its sample counter skips {len(skips)} times, too regularly to mark losses. Check it.")
         return {}
     note(f"{source}: its sample counter skips {len(skips)} time(s), first at {skips[0] / sfreq:.2f} s.")
-    return {int(sample): float(steps[sample - 1] / usual - 1) / sfreq for sample in skips}
+    return {int(sample): float(steps[sample - 1] / increment - 1) / sfreq for sample in skips}
 
 
-def _rough_step(stamps: np.ndarray) -> float:
+def _typical_step(stamps: np.ndarray) -> float:
+    """Estimate the time between samples in a way that gaps do not disturb."""
     steps = np.diff(stamps)
     short, usual = np.quantile(steps, [0.1, 0.5], method="lower")
     if short > usual / 2.5 > 0:  # a steady clock, rounded or not
         return float(steps[(steps > 0) & (steps < 2.5 * usual)].mean())
+    # Samples arrive in bursts, so average over many of them.
     lag = max(min(len(stamps) // 3, 2048), 1)
     return float(np.median(stamps[lag:] - stamps[:-lag]) / lag)
 
@@ -131,27 +153,55 @@ def _centred(count: int) -> np.ndarray:
     return np.arange(count) - (count - 1) / 2
 
 
-def _slope(seconds: np.ndarray, joins: Sequence[int]) -> float:
-    """Fit one slope to all stretches, each with an intercept of its own."""
-    parts = [(_centred(len(part)), part - part[0]) for part in np.split(seconds, joins)]
-    return float(sum(x @ y for x, y in parts) / max(sum(x @ x for x, _ in parts), 1e-12))
+def _fitted_step(seconds: np.ndarray, joins: Sequence[int]) -> float:
+    """Regress time on sample number, with one slope and an intercept for each stretch between joins."""
+    covariance = 0.0
+    variance = 0.0
+    for stretch in np.split(seconds, joins):
+        samples = _centred(len(stretch))
+        covariance += samples @ (stretch - stretch[0])
+        variance += samples @ samples
+    return float(covariance / max(variance, 1e-12))
 
 
-def _gaps(seconds: np.ndarray, step: float, lasting: bool) -> Gaps:
-    """Jitter moves stamps both ways, and a loss only makes them later. So the early ones show how much is jitter."""
+def _find_gaps(seconds: np.ndarray, step: float, only_lasting: bool) -> Gaps:
+    """Find the samples that come later than jitter explains, and those at which the clock jumps back.
+
+    With ``only_lasting``, a delay is no gap if the next samples make up for half of it.
+    """
     excess = np.diff(seconds) - step
-    back = excess < -step - BURST
-    hurried = (excess < -step / 4) & ~back
-    starts = runs(hurried)[0]
-    gains = -np.add.reduceat(excess, starts)[hurried[starts]]
-    gains = gains if len(gains) >= 10 else gains[gains <= BURST]
-    least = step / 2 + (1.5 * np.quantile(gains, 0.95) if len(gains) else 0.0)
-    delay, gaps = seconds - seconds[0] - step * np.arange(len(seconds)), Gaps()
-    for sample in np.flatnonzero(excess > least) + 1:
-        # Samples that were only held up arrive in a rush, and the delay is gone again.
-        reach = round(max(0.5, 1.5 * excess[sample - 1]) / step) + 1
-        ahead = delay[sample : sample + reach]
-        ahead = ahead[: np.argmax(np.r_[back[sample : sample + len(ahead) - 1], True]) + 1]
-        if not lasting or ahead.min() - delay[sample - 1] > excess[sample - 1] / 2:
-            gaps[int(sample)] = float(excess[sample - 1])
-    return gaps | dict.fromkeys((np.flatnonzero(back) + 1).tolist(), math.inf)
+    jumps_back = excess < -step - BURST
+    threshold = step / 2 + _jitter(excess, step, jumps_back)
+    delay = seconds - seconds[0] - step * np.arange(len(seconds))
+    gaps: Gaps = {}
+    for sample in np.flatnonzero(excess > threshold) + 1:
+        lost = excess[sample - 1]
+        if only_lasting:
+            # Samples that were only held up arrive in a rush, and the delay is gone again.
+            n_ahead = round(max(0.5, 1.5 * lost) / step) + 1
+            ahead = delay[sample : sample + n_ahead]
+            resets = np.flatnonzero(jumps_back[sample : sample + len(ahead) - 1])
+            if len(resets):
+                ahead = ahead[: resets[0] + 1]
+            remaining = ahead.min() - delay[sample - 1]
+            if not remaining > lost / 2:
+                continue
+        gaps[int(sample)] = float(lost)
+    for sample in np.flatnonzero(jumps_back) + 1:
+        gaps[int(sample)] = math.inf
+    return gaps
+
+
+def _jitter(excess: np.ndarray, step: float, jumps_back: np.ndarray) -> float:
+    """Give the seconds by which a timestamp can be late without any loss.
+
+    Jitter moves timestamps both ways, and a loss only makes them later. So the early ones measure the jitter.
+    """
+    early = (excess < -step / 4) & ~jumps_back
+    starts, _ = runs(early)
+    gained = -np.add.reduceat(excess, starts)[early[starts]]  # seconds, in each run of early samples
+    if len(gained) < 10:
+        gained = gained[gained <= BURST]
+    if not len(gained):
+        return 0.0
+    return 1.5 * np.quantile(gained, 0.95)

@@ -10,26 +10,46 @@ from emonet.errors import InputError, listing
 from emonet.notes import note
 
 _BLOCK = 256  # bytes of header for the file, and for each channel
+# The channels' header lists one field for all channels, then the next. For each field: the bytes that a channel
+# has in the fields before it, and in the field itself.
+_LABEL = (0, 16)
+_UNIT = (96, 8)
+_PHYSICAL_MIN = (104, 8)
+_PHYSICAL_MAX = (112, 8)
+_DIGITAL_MIN = (120, 8)
+_DIGITAL_MAX = (128, 8)
+_SAMPLES_PER_RECORD = (216, 8)
 
 
 class EdfLayout:
-    """``records`` counts the whole data records in the file, and ``declared`` those that its header promises.
+    """The header of an EDF or BDF file, and access to its data records.
 
-    A record lasts ``seconds``, and has ``counts`` samples of each channel, of ``width`` bytes.
+    Attributes:
+        channels: The label of each channel.
+        units: The unit of each channel, as the header spells it.
+        counts: The samples of each channel in one record.
+        seconds: The duration of a record.
+        width: The bytes in a sample.
+        records: The number of whole records in the file.
+        declared: The number of records that the header promises.
+        discontinuous: Whether the header says that records may have gaps between them.
     """
 
     def __init__(self, path: Path) -> None:
         check_file(path)
-        self.path, kind = path, path.suffix[1:].upper()
+        self.path = path
+        kind = path.suffix[1:].upper()
         with path.open("rb") as file:
             start = file.read(_BLOCK)
             actual = {b"\xff": "BDF", b"0": "EDF"}.get(start[:1])
             try:
-                n_channels = int(_field(start, 252, 4))
-                rest = file.read(_BLOCK * max(n_channels, 0))
-                self.declared, self.seconds = int(_field(start, 236, 8)), float(_field(start, 244, 8))
-                self.channels = [_field(rest, 16 * index, 16) for index in range(n_channels)]
-                self.counts = [int(_field(rest, 216 * n_channels + 8 * i, 8)) for i in range(n_channels)]
+                n_channels = int(_text(start[252:256]))
+                self._header = file.read(_BLOCK * max(n_channels, 0))
+                self._n_channels = n_channels
+                self.declared = int(_text(start[236:244]))
+                self.seconds = float(_text(start[244:252]))
+                self.channels = [_text(cell) for cell in self._field(_LABEL)]
+                self.counts = [int(_text(cell)) for cell in self._field(_SAMPLES_PER_RECORD)]
                 valid = actual is not None and min(self.counts) > 0 and self.seconds > 0
             except ValueError:
                 valid = False
@@ -40,10 +60,11 @@ class EdfLayout:
             )
         if actual != kind:
             raise InputError(f"{path} holds {actual}, not {kind}. Rename it to end in .{str(actual).lower()}.")
-        self._header, self.discontinuous = rest, _field(start, 192, 44)[3:5] == "+D"
-        self.units = [decode(rest[96 * n_channels + 8 * i :][:8]).strip(" \0") for i in range(n_channels)]
-        self.width, self._offset = 3 if kind == "BDF" else 2, _BLOCK * (n_channels + 1)
-        self._edges = self.width * np.cumsum([0, *self.counts])
+        self.discontinuous = _text(start[192:236])[3:5] == "+D"
+        self.units = [decode(cell).strip(" \0") for cell in self._field(_UNIT)]
+        self.width = 3 if kind == "BDF" else 2
+        self._offset = _BLOCK * (n_channels + 1)
+        self._edges = self.width * np.cumsum([0, *self.counts])  # of each channel's bytes within a record
         self.records, spare = divmod(path.stat().st_size - self._offset, self.width * sum(self.counts))
         # A file that ends with a whole record may have been cropped on purpose.
         if self.records < 1 or (spare and self.records < self.declared):
@@ -65,6 +86,7 @@ class EdfLayout:
         return np.asarray(np.memmap(self.path, np.uint8, "r", self._offset, (self.records, int(self._edges[-1]))))
 
     def bytes_of(self, records: np.ndarray, channel: int) -> np.ndarray:
+        """Give one channel's part of some records, shape (records, bytes)."""
         return records[:, self._edges[:-1][channel] : self._edges[1:][channel]]
 
     def low_bytes(self, channel: int) -> np.ndarray:
@@ -76,34 +98,49 @@ class EdfLayout:
         content = np.ascontiguousarray(self.bytes_of(records, channel)).reshape(-1, self.width)
         if self.width == 2:
             return content.view("<i2").ravel()
+        # Put the 24 bits at the top of 32, so that shifting them down extends the sign.
         padded = np.empty((len(content), 4), np.uint8)
         padded[:, 1:] = content
         return padded.view("<i4").ravel() >> 8
 
     def calibration(self, channels: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         """Give the gains and offsets that turn stored numbers into each channel's unit."""
-        fields = [[(104 + 8 * k) * len(self.channels) + 8 * i for i in channels] for k in range(4)]
         try:
-            low, high, least, most = np.array(
-                [[float(_field(self._header, at, 8).replace(",", ".")) for at in each] for each in fields]
-            )
+            physical_min = self._numbers(_PHYSICAL_MIN, channels)
+            physical_max = self._numbers(_PHYSICAL_MAX, channels)
+            digital_min = self._numbers(_DIGITAL_MIN, channels)
+            digital_max = self._numbers(_DIGITAL_MAX, channels)
         except ValueError as error:
             raise InputError(f"{self.path} has a channel whose range is no number. Export it again.") from error
-        if undefined := [
-            self.channels[i] for i, bad in zip(channels, (low == high) | (least == most), strict=True) if bad
-        ]:
+        no_physical_range = physical_min == physical_max
+        no_digital_range = digital_min == digital_max
+        undefined = [self.channels[channels[index]] for index in np.flatnonzero(no_physical_range | no_digital_range)]
+        if undefined:
             note(f"{self.path}: the range of {listing(undefined)} is empty, so their scale is arbitrary.")
-        gains = np.where(low == high, 1, high - low) / np.where(least == most, 1, most - least)
-        return gains, low - least * gains
+        physical_range = np.where(no_physical_range, 1, physical_max - physical_min)
+        digital_range = np.where(no_digital_range, 1, digital_max - digital_min)
+        gains = physical_range / digital_range
+        return gains, physical_min - digital_min * gains
+
+    def _field(self, field: tuple[int, int]) -> list[bytes]:
+        """Give each channel's bytes in one field of the header."""
+        before, length = field
+        first = before * self._n_channels
+        starts = range(first, first + length * self._n_channels, length)
+        return [self._header[start : start + length] for start in starts]
+
+    def _numbers(self, field: tuple[int, int], channels: Sequence[int]) -> np.ndarray:
+        cells = self._field(field)
+        return np.array([float(_text(cells[channel]).replace(",", ".")) for channel in channels])
 
 
 def decode(content: bytes) -> str:
-    """The standards ask for ASCII or UTF-8, and devices write Latin-1 too, or a micro sign in Shift JIS."""
+    """Decode header text. The standards ask for ASCII or UTF-8; devices also write Latin-1, or a Shift JIS µ."""
     try:
         return content.decode()
     except UnicodeDecodeError:
         return content.replace(b"\x83\xca", b"\xb5").decode("latin-1")
 
 
-def _field(header: bytes, start: int, length: int) -> str:
-    return header[start : start + length].decode("latin-1").split("\0")[0].strip()
+def _text(cell: bytes) -> str:
+    return cell.decode("latin-1").split("\0")[0].strip()

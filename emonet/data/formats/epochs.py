@@ -19,17 +19,18 @@ def epoch_reader(epoch: Callable[[int], np.ndarray], length: int, scales: np.nda
     """Make ``Recording.read`` from a function that gives an epoch (channels, length), and each channel's factor."""
 
     def read(picks: Sequence[int], start: int, stop: int) -> np.ndarray:
-        parts = [
-            epoch(index)[list(picks), max(start - index * length, 0) : stop - index * length]
-            for index in range(start // length, -(-stop // length))
-        ]
-        return np.concatenate([np.zeros((len(picks), 0)), *parts], axis=1) * scales[list(picks), None]
+        rows = list(picks)
+        parts = [np.zeros((len(rows), 0))]
+        for index in range(start // length, math.ceil(stop / length)):
+            offset = index * length
+            parts.append(epoch(index)[rows, max(start - offset, 0) : stop - offset])
+        return np.concatenate(parts, axis=1) * scales[rows, None]
 
     return read
 
 
 def end_to_end(recording: Recording, length: int, rows: Sequence[Row]) -> Recording:
-    """Mark the epochs of ``length`` samples, each with its row of labels."""
+    """Declare a recording to be epochs of ``length`` samples: one annotation for each row, and joins between them."""
     seconds = length / recording.sfreq
     return replace(
         recording,
@@ -53,7 +54,8 @@ def from_epochs(epochs: mne.BaseEpochs, name: str, epoch: Callable[[int], np.nda
 def loaded(epochs: mne.BaseEpochs, name: str) -> tuple[mne.BaseEpochs, np.ndarray]:
     """Give the epochs that pass their rejection settings, and their samples. The caller's object stays as it is."""
     with reading(name, "Check its events and its rejection settings.", ignore=["empty", "All epochs were dropped"]):
-        epochs = epochs if epochs.preload else epochs.copy().load_data()
+        if not epochs.preload:
+            epochs = epochs.copy().load_data()
         return epochs, epochs.get_data(copy=False, verbose="error")
 
 
@@ -66,5 +68,11 @@ def source_onsets(epochs: mne.BaseEpochs) -> np.ndarray:
 def _rows(epochs: mne.BaseEpochs, name: str) -> list[Row]:
     """Give each epoch's metadata. Its event's name is the label, unless the metadata has one."""
     names = {code: text for text, code in epochs.event_id.items()}
-    rows = {} if epochs.metadata is None else frame_sheet(epochs.metadata, f"The metadata of {name}").rows
-    return [{"label": str(names.get(code, code)), **rows.get(i, {})} for i, code in enumerate(epochs.events[:, 2])]
+    metadata = {}
+    if epochs.metadata is not None:
+        metadata = frame_sheet(epochs.metadata, f"The metadata of {name}").rows
+    rows: list[Row] = []
+    for index, code in enumerate(epochs.events[:, 2]):
+        label = str(names.get(code, code))
+        rows.append({"label": label, **metadata.get(index, {})})
+    return rows

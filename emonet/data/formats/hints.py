@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from emonet.data.recording import MICROVOLTS_PER, Recording
-from emonet.errors import InputError, as_list, check_choice, check_number, listing
+from emonet.errors import InputError, as_list, check_choice, check_number, listing, repeated
 from emonet.notes import note
 
 _NEEDS = {
@@ -19,6 +19,8 @@ _NEEDS = {
 
 @dataclass(frozen=True)
 class Hints:
+    """The sampling rate (Hz), unit, channel names and bits per sample that the user gave. None means not given."""
+
     sfreq: float | None = None
     unit: str | None = None
     channels: tuple[str, ...] | None = None
@@ -55,7 +57,7 @@ class Hints:
 def make_hints(
     sfreq: float | None = None, unit: str | None = None, channels: Any = None, bits: int | None = None
 ) -> Hints:
-    """Check the settings. Hydra gives a name such as 3 as a number."""
+    """Validate the user's settings, and normalise the unit's spelling and the channel names."""
     if sfreq is not None:
         check_number("sfreq", sfreq)
     if bits is not None:
@@ -64,8 +66,10 @@ def make_hints(
         unit = unit_named(str(unit)) or unit
         check_choice("unit", unit, MICROVOLTS_PER)
     if channels is not None:
-        listed = channels.tolist() if hasattr(channels, "tolist") else channels
-        channels = tuple(str(name).strip() for name in as_list(listed))
+        if hasattr(channels, "tolist"):
+            channels = channels.tolist()
+        # Hydra gives a name such as 3 as a number.
+        channels = tuple(str(name).strip() for name in as_list(channels))
         if not channels or not all(channels):
             raise InputError("channels holds an empty name. Give one name for each channel.")
         check_distinct("channels", channels)
@@ -74,18 +78,23 @@ def make_hints(
 
 def unit_named(text: str) -> str | None:
     """Give the key of ``MICROVOLTS_PER`` that a text such as "uv" or "microvolts" stands for."""
-    plain = re.sub(r"[\s\-_.()\[\]â]", "", text.replace("Î¼", "u").casefold())  # Â is left by a wrong decoding
+    # UTF-8 that was decoded as Latin-1 turns the Greek mu into Î¼, and puts Â before the micro sign.
+    plain = text.replace("Î¼", "u").casefold()
+    plain = re.sub(r"[\s\-_.()\[\]â]", "", plain)
     short = plain.removesuffix("s").replace("volt", "v").replace("milli", "m").replace("nano", "n")
-    short = re.sub("mi[ck]ro|mu|\N{GREEK SMALL LETTER MU}", "u", short).replace("мкв", "uv")
+    short = re.sub("mi[ck]ro|mu|\N{GREEK SMALL LETTER MU}", "u", short)
+    short = short.replace("мкв", "uv")  # Russian
     return {"v": "V", "mv": "mV", "uv": "uV", "nv": "nV"}.get(short)
 
 
 def check_distinct(source: object, names: Sequence[str]) -> None:
-    if twice := sorted({name for name in names if names.count(name) > 1}):
-        raise InputError(f"{source} names {listing(twice)} more than once. Give each channel its own name.")
+    """Refuse channel names that occur more than once."""
+    duplicates = repeated(names)
+    if duplicates:
+        raise InputError(f"{source} names {listing(duplicates)} more than once. Give each channel its own name.")
 
 
 def unstated(source: object, detail: str = "", **known: object) -> InputError:
-    """Ask at once for each of ``sfreq``, ``unit`` and ``channels`` that is None."""
+    """Make one error that asks for each of the keywords ``sfreq``, ``unit`` and ``channels`` that is None."""
     needs = [_NEEDS[key] for key, value in known.items() if value is None]
     return InputError(f"{source}{detail} does not say enough. Give {', and '.join(needs)}.")

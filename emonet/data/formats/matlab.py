@@ -14,20 +14,30 @@ import numpy as np
 from emonet.data.formats.memory import LARGEST_ARRAY, check_file, check_size
 from emonet.errors import InputError
 
-_HEADER, _TAG, _START = 128, 8, 2048  # bytes: of a file's header, of a tag, and enough for a variable's header
-_MATRIX, _COMPRESSED, _HDF5 = 14, 15, 0x200
-_NUMERIC = {"double", "single", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
+_HEADER = 128  # bytes
+_TAG = 8  # bytes before each element, which give its type and length
+_START = 2048  # bytes, enough for a variable's header
+_MATRIX = 14  # the types of element in a v5 file
+_COMPRESSED = 15
+_HDF5 = 0x200  # the version field of a v7.3 file
+_NUMERIC = {"double", "single", "int8", "int16", "int32", "int64", "uint8", "uint16", "uint32", "uint64"}
 
 _Variable = tuple[str, tuple[int, ...], str]  # name, shape and class
 
 
 class MatFile:
-    """Opening reads headers only. ``shapes`` has every variable, and ``numeric`` names the plain arrays."""
+    """A MATLAB file, of which opening reads only the headers.
+
+    Attributes:
+        shapes: The shape of every variable.
+        numeric: The names of the plain numeric arrays.
+        structs: The names of the structs.
+    """
 
     def __init__(self, path: Path) -> None:
         check_file(path)
         self.path = path
-        self._places: dict[str, tuple[int, int]] = {}  # each variable's offset and length, in a v5 file
+        self._extents: dict[str, tuple[int, int]] = {}  # each variable's offset and length, in a v5 file
         with self._reading(), path.open("rb") as file:
             self._header = file.read(_HEADER)
             order = {b"IM": "<", b"MI": ">"}.get(self._header[126:])
@@ -55,6 +65,7 @@ class MatFile:
             return pymatreader.read_mat(self.path, variable_names=[name])[name]
 
     def check_size(self, name: str) -> None:
+        """Refuse a variable that would take too much memory."""
         size = 8 * math.prod(self.shapes[name])
         if self._hdf5 and name not in self.numeric:  # v5 itself limits what a struct or cell can hold
             import h5py
@@ -72,7 +83,8 @@ class MatFile:
         """
         from scipy.io import whosmat
 
-        size, offset = self.path.stat().st_size, _HEADER
+        size = self.path.stat().st_size
+        offset = _HEADER
         while offset < size:
             file.seek(offset)
             kind, length = struct.unpack(f"{order}2I", file.read(_TAG).ljust(_TAG, b"\0"))
@@ -83,20 +95,23 @@ class MatFile:
                 start = zlib.decompressobj().decompress(start, _START)[_TAG:]
             elif kind != _MATRIX:
                 raise ValueError("it is damaged")
+            tag = struct.pack(f"{order}2I", _MATRIX, len(start))
             try:
-                [variable] = whosmat(io.BytesIO(self._header + struct.pack(f"{order}2I", _MATRIX, len(start)) + start))
+                [variable] = whosmat(io.BytesIO(self._header + tag + start))
             except TypeError:  # an object, such as a string or a table, has no shape
                 pass
             else:
-                self._places[variable[0]] = offset, _TAG + length
+                name = variable[0]
+                self._extents[name] = (offset, _TAG + length)
                 yield variable
             offset += _TAG + length
 
     def _load_alone(self, name: str) -> Any:
+        """Load a variable of a v5 file from its own bytes, without touching the others."""
         from scipy.io import loadmat
 
         self.check_size(name)
-        offset, length = self._places[name]
+        offset, length = self._extents[name]
         with self._reading(), self.path.open("rb") as file:
             file.seek(offset)
             return loadmat(io.BytesIO(self._header + file.read(length)))[name]

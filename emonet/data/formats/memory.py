@@ -19,6 +19,7 @@ _POINTER = re.compile(rb"version https://git-lfs|[./]*(git/)?annex/objects/")
 
 
 def check_size(name: object, size: int, limit: int) -> None:
+    """Refuse a file or variable of more than ``limit`` bytes."""
     if size > limit:
         raise InputError(
             f"{name} takes {size / 1e6:,.0f} MB, over the limit of {limit / 1e6:,.0f} MB for its kind of file. "
@@ -49,7 +50,7 @@ def check_file(path: Path, limit: int | None = None) -> None:
 
 
 def recent(load: Callable[[], T]) -> T:
-    """Call ``load``, unless it is one of the last two called: enough for a trial and its baseline."""
+    """Give ``load()``. The results of the last two functions are cached: enough for a trial and its baseline."""
     return _recent(load)
 
 

@@ -30,6 +30,7 @@ _NOT_COLUMNS = ("event", "eventtype", "eventlatency", "eventduration", "eventure
 
 
 def read_with_mne(path: Path, name: str, hints: Hints) -> Recording:
+    """Open a continuous or epoched file with the MNE reader for its extension."""
     suffix = path.suffix.lower()
     if suffix == ".set":
         check_file(path, LARGEST_ARRAY)
@@ -72,15 +73,24 @@ def _open(path: Path, bits: int | None = None) -> mne.io.BaseRaw:
 
 
 def _open_brainvision(path: Path) -> mne.io.BaseRaw:
-    overrides = _renamed(path)
+    overrides = _data_file_override(path)
     try:
         return mne.io.read_raw_brainvision(path, overrides=overrides, verbose="warning")
     except UnicodeDecodeError:  # MNE looks for a date in the markers without heeding their code page
         raw = mne.io.read_raw_brainvision(path, overrides=overrides | {"marker_fname": False}, verbose="warning")
-    named = re.search(r"^MarkerFile=(.*?)\s*$", decode(path.read_bytes()), re.MULTILINE)
-    file = path.parent / named[1] if named and (path.parent / named[1]).is_file() else path.with_suffix(".vmrk")
-    marks = mne.read_annotations(file, sfreq=raw.info["sfreq"])
-    return raw.set_annotations(mne.Annotations(marks.onset, marks.duration, marks.description), verbose="warning")
+    marker_name = _header_value(path, "MarkerFile")
+    marker_file = path.with_suffix(".vmrk")
+    if marker_name is not None and (path.parent / marker_name).is_file():
+        marker_file = path.parent / marker_name
+    markers = mne.read_annotations(marker_file, sfreq=raw.info["sfreq"])
+    annotations = mne.Annotations(markers.onset, markers.duration, markers.description)
+    return raw.set_annotations(annotations, verbose="warning")
+
+
+def _header_value(path: Path, key: str) -> str | None:
+    """Give the value of a line ``key=value`` in a BrainVision header."""
+    match = re.search(rf"^{key}=(.*?)\s*$", decode(path.read_bytes()), re.MULTILINE)
+    return match[1] if match else None
 
 
 def _require(path: Path, package: str, extra: str) -> None:
@@ -90,15 +100,15 @@ def _require(path: Path, package: str, extra: str) -> None:
         raise InputError(f"{path} needs the package {package}. Install it: pip install 'emonet[{extra}]'") from error
 
 
-def _renamed(path: Path) -> dict[str, Any]:
-    """The three files of a BrainVision recording are often renamed without the names in the header."""
-    named = re.search(r"^DataFile=(.*?)\s*$", decode(path.read_bytes()), re.MULTILINE)
-    if not named or (path.parent / named[1]).exists():
+def _data_file_override(path: Path) -> dict[str, Any]:
+    """Point MNE at the samples of a BrainVision recording whose files were renamed, but not in its header."""
+    data_name = _header_value(path, "DataFile")
+    if data_name is None or (path.parent / data_name).exists():
         return {}
-    beside = path.with_suffix(Path(named[1]).suffix)
+    beside = path.with_suffix(Path(data_name).suffix)
     if not beside.is_file():
-        raise InputError(f"{path} keeps its samples in {named[1]}, which is missing. Copy it into the same folder.")
-    note(f"{path} names {named[1]}, which is missing. {beside.name} is read in its place.")
+        raise InputError(f"{path} keeps its samples in {data_name}, which is missing. Copy it into the same folder.")
+    note(f"{path} names {data_name}, which is missing. {beside.name} is read in its place.")
     return {"data_fname": beside.name}
 
 
@@ -116,20 +126,32 @@ def _continuous(raw: mne.io.BaseRaw, path: Path, name: str) -> Recording:
 
 
 def _with_header_units(recording: Recording, raw: Any, path: Path, unit: str | None) -> Recording:
-    """MNE knows five spellings of a BrainVision unit, and takes a channel with any other for no signal."""
-    lines = re.findall(r"^Ch\d+=(.*?)\s*$", decode(path.read_bytes()).partition("[Channel Infos]")[2], re.MULTILINE)
-    stated = [[*line.split(","), "", "", ""][3] or "µV" for line in lines[: len(recording.channels)]]
-    scales, others = channel_scales(recording.name, recording.channels, stated, unit)
-    ignored = np.array(raw.get_channel_types()) == "misc"
-    # Those that MNE did not ignore are in µV already, but for markers, whose codes are the stored values.
-    factors = np.where(ignored, scales / [channel["range"] for channel in raw.info["chs"]], 1.0)
-    restored = {name for name, flag in zip(recording.channels, ignored, strict=True) if flag}
+    """Restore the BrainVision channels that MNE types as "misc" only because it does not know their unit's spelling."""
+    stated = _brainvision_units(path)[: len(recording.channels)]
+    scales, non_voltages = channel_scales(recording.name, recording.channels, stated, unit)
+    is_misc = np.array(raw.get_channel_types()) == "misc"
+    # The other channels are in µV already, but for markers, whose codes are the stored values.
+    ranges = [channel["range"] for channel in raw.info["chs"]]
+    factors = np.where(is_misc, scales / ranges, 1.0)
+    restored = {name for name, misc in zip(recording.channels, is_misc, strict=True) if misc}
+    unchanged_kinds = {name: kind for name, kind in recording.kinds.items() if name not in restored}
     return replace(
         recording,
         read=lambda picks, start, stop: recording.read(picks, start, stop) * factors[list(picks), None],
-        kinds={k: v for k, v in recording.kinds.items() if k not in restored} | kinds_of(sorted(restored)) | others,
+        kinds=unchanged_kinds | kinds_of(sorted(restored)) | non_voltages,
         identity=f"{recording.identity} {unit}",
     )
+
+
+def _brainvision_units(path: Path) -> list[str]:
+    """Give the unit in each line ``Ch1=name,reference,resolution,unit`` of a header. The format's default is µV."""
+    section = decode(path.read_bytes()).partition("[Channel Infos]")[2]
+    units = []
+    for line in re.findall(r"^Ch\d+=(.*?)\s*$", section, re.MULTILINE):
+        fields = line.split(",")
+        has_unit = len(fields) > 3 and fields[3]
+        units.append(fields[3] if has_unit else "µV")
+    return units
 
 
 def _epoched(path: Path, name: str) -> Recording:
@@ -146,13 +168,16 @@ def _epoched(path: Path, name: str) -> Recording:
 
     epochs = open_file(False)
     recording = from_epochs(epochs, name, lambda index: recent(load)[index])
-    files = [path, *filter(Path.is_file, [path.with_suffix(".fdt")])]
+    files = [path]
+    if path.with_suffix(".fdt").is_file():
+        files.append(path.with_suffix(".fdt"))
     recording = replace(recording, identity=file_identity(*files))
     if eeglab:
         return end_to_end(recording, len(epochs.times), _eeglab_rows(path, len(recording.annotations)))
-    # The events of epochs that were made from an array only count them.
-    counted = (np.diff(epochs.events[:, 0]) == 1).all()
-    return recording if counted else replace(recording, cut_at=tuple(source_onsets(epochs).tolist()))
+    # The events of epochs that were made from an array only count them, and give no onsets.
+    if (np.diff(epochs.events[:, 0]) == 1).all():
+        return recording
+    return replace(recording, cut_at=tuple(source_onsets(epochs).tolist()))
 
 
 def _eeglab_rows(path: Path, count: int) -> Sequence[Row]:
@@ -166,13 +191,20 @@ def _eeglab_rows(path: Path, count: int) -> Sequence[Row]:
         return [{}] * count
     rows = []
     for index in range(count):
-        own = {key: _cells(values[index]) for key, values in fields.items() if len(values) == count}
-        locked = int(np.argmin(np.abs(np.array(own.get("eventlatency") or [0], dtype=float))))
-        cells = {key: as_text(each[locked]) for key, each in own.items() if len(each) > locked}
-        extra = {column_key(key.removeprefix("event")): cell for key, cell in cells.items() if key not in _NOT_COLUMNS}
-        rows.append({"label": cells.get("eventtype", "")} | {key: x for key, x in extra.items() if x != "[]"})
+        events = {key: _per_event(values[index]) for key, values in fields.items() if len(values) == count}
+        rows.append(_locking_event_row(events))
     return rows
 
 
-def _cells(value: Any) -> list[Any]:
+def _locking_event_row(events: dict[str, list[Any]]) -> Row:
+    """Give the fields of the event nearest to latency 0. ``events`` has each field's values for one epoch."""
+    latencies = np.array(events.get("eventlatency") or [0], dtype=float)
+    nearest = int(np.argmin(np.abs(latencies)))
+    cells = {key: as_text(values[nearest]) for key, values in events.items() if len(values) > nearest}
+    columns = {column_key(key.removeprefix("event")): cell for key, cell in cells.items() if key not in _NOT_COLUMNS}
+    filled = {key: cell for key, cell in columns.items() if cell != "[]"}  # MATLAB's empty value
+    return {"label": cells.get("eventtype", "")} | filled
+
+
+def _per_event(value: Any) -> list[Any]:
     return value if isinstance(value, list) else list(np.atleast_1d(value))

@@ -35,10 +35,19 @@ def read_recording(
     variable: str | None = None,
     bits: int | None = None,
 ) -> Recording:
-    """Open a file in any of the formats that docs/formats.md lists. Samples are not kept in memory.
+    """Open a file in any of the formats that docs/formats.md lists.
 
-    ``sfreq`` (Hz), ``unit``, ``channels`` and, for Neuroscan, ``bits`` are for files that do not say. ``variable``
-    chooses among the arrays of a MATLAB or NPZ file, or the streams of an XDF file.
+    Args:
+        path: The file.
+        name: What messages call it. By default, its path.
+        sfreq: The sampling rate in Hz, for a file that does not state it.
+        unit: "V", "mV", "uV" or "nV", for a file that does not state it.
+        channels: The channels' names, for a file that does not state them.
+        variable: Which array of a MATLAB or NPZ file, or which stream of an XDF file, is the signal.
+        bits: 16 or 32, the width of the samples in a Neuroscan file.
+
+    Returns:
+        A recording that reads its samples on demand, in µV.
     """
     return open_recording(path, name or str(path), make_hints(sfreq, unit, channels, bits), variable)
 
@@ -47,7 +56,9 @@ def open_recording(
     path: Path, name: str, hints: Hints, variable: str | None = None, sidecars: Sidecars | None = None
 ) -> Recording:
     """As ``read_recording``. A reader of many files shares its ``sidecars`` among them."""
-    suffix, variable = path.suffix.lower(), None if variable is None else str(variable)
+    suffix = path.suffix.lower()
+    if variable is not None:
+        variable = str(variable)  # Hydra gives a stream's number as an int
     if not path.is_dir():
         check_file(path)
     elif suffix not in FOLDERS:

@@ -17,6 +17,8 @@ _BULK = 1 << 18  # bytes; more than one frame of a pickle holds
 
 
 class _Dtype:
+    """Stands in for ``numpy.dtype`` while unpickling, and accepts only numeric types."""
+
     def __init__(self, code: Any, *_: Any) -> None:
         if not re.fullmatch(r"[fiu][1248]", code):
             raise pickle.UnpicklingError(f"it holds an array of type {code!r}, not of numbers")
@@ -36,13 +38,15 @@ class PickledArray:
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         shape, dtype, self._fortran, content = state[-4:]
-        self.shape, self._dtype = tuple(map(int, shape)), dtype.dtype
+        self.shape = tuple(map(int, shape))
+        self._dtype = dtype.dtype
         # Python 2 wrote bytes as text.
         self._content = content.encode("latin-1") if isinstance(content, str) else content
         if self._content and len(self._content) != np.prod(self.shape) * self._dtype.itemsize:
             raise pickle.UnpicklingError("an array's size does not fit its shape")
 
     def values(self) -> np.ndarray:
+        """Give the array as a read-only view of the pickled bytes."""
         return np.frombuffer(self._content, self._dtype).reshape(self.shape, order="F" if self._fortran else "C")
 
 
@@ -73,11 +77,13 @@ class _Unpickler(pickle._Unpickler):
         return _STAND_INS[key]
 
 
-class _Source:
+class _BoundedFile:
     """A file that refuses to be read past its end, and can skip the contents of large arrays."""
 
     def __init__(self, file: IO[bytes], size: int, skim: bool) -> None:
-        self._file, self._size, self._skim = file, size, skim
+        self._file = file
+        self._size = size
+        self._skim = skim
         self.readline = file.readline
 
     def read(self, count: int) -> bytes:
@@ -110,15 +116,23 @@ def read_npz_pickle(path: Path, entry: str) -> dict[Any, PickledArray]:
         member = archive.getinfo(f"{entry}.npy")
         check_size(f"{path}: {entry}", member.file_size, LARGEST_ARRAY)
         with archive.open(member) as file:
-            first = np.lib.format.read_magic(file) == (1, 0)
-            (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(file)
+            read_npy_header(file)
             content = _load(file, member.file_size, skim=False)
             file.read(1)  # the checksum is tested at the end
             return _arrays(content)
 
 
+def read_npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+    """Read the shape and type at the start of an NPY file, which leaves ``file`` at the first value."""
+    if np.lib.format.read_magic(file) == (1, 0):
+        shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+    else:
+        shape, _, dtype = np.lib.format.read_array_header_2_0(file)
+    return shape, dtype
+
+
 def _load(file: IO[bytes], size: int, skim: bool) -> Any:
-    return _Unpickler(_Source(file, size, skim), encoding="latin-1").load()
+    return _Unpickler(_BoundedFile(file, size, skim), encoding="latin-1").load()
 
 
 def _arrays(content: Any) -> dict[Any, PickledArray]:
@@ -127,6 +141,7 @@ def _arrays(content: Any) -> dict[Any, PickledArray]:
 
 @contextmanager
 def _refusing(path: Path, expected: str) -> Iterator[None]:
+    """Turn any failure to unpickle into an ``InputError``. ``expected`` says what the file should have been."""
     check_file(path, LARGEST_ARRAY)
     try:
         yield

@@ -32,20 +32,30 @@ NOT_VOLTAGES = frozenset({"time", "counter", "label", "part", "rating", "detail"
 
 @lru_cache(maxsize=4096)
 def role_of(name: str) -> str:
-    """Give one of the keys above, or "eeg" for a name that suggests none of them."""
+    """Give the first key of ``_ROLES`` whose pattern matches a channel's or column's name, or else "eeg"."""
     words = " ".join(re.findall(r"[^\W_]+", name.casefold()))
-    return next((role for role, pattern in _PATTERNS.items() if pattern.fullmatch(words)), "eeg")
+    for role, pattern in _PATTERNS.items():
+        if pattern.fullmatch(words):
+            return role
+    return "eeg"
 
 
 def part_named(name: str) -> str:
     """Give the trial table's name for a column whose role is "part"."""
     word = re.sub(r"[\W_]", "", name.casefold())
-    return next((part for part in ("session", "run", "block", "trial", "epoch") if word.startswith(part)), "subject")
+    for part in ("session", "run", "block", "trial", "epoch"):
+        if word.startswith(part):
+            return part
+    return "subject"
 
 
 def kind_of(role: str) -> str:
     """Give MNE's channel type for a role."""
-    return "misc" if role in (*NOT_VOLTAGES - {"stim"}, "aux") else role
+    if role == "stim":
+        return role
+    if role == "aux" or role in NOT_VOLTAGES:
+        return "misc"
+    return role
 
 
 def kinds_of(channels: Iterable[str]) -> dict[str, str]:

@@ -31,35 +31,46 @@ class Sidecars:
 
         They lie in its folder or above, up to the top of the data set, and have no entity that it lacks.
         """
-        own, folders = entities(file), list(file.absolute().parents)[:4]
-        top = next((i + 1 for i, folder in enumerate(folders) if folder.name == f"sub-{own.get('sub')}"), 0)
-        found = []
-        for folder in folders[: top + 1][::-1]:
-            fitting = [path for path in self._list(folder).get(ending, ()) if _concerns(path, own)]
-            found += sorted(fitting, key=lambda path: (len(entities(path)), path))
-        return found
+        file_entities = entities(file)
+        sidecars = []
+        for folder in _inherited_folders(file):
+            matching = [path for path in self._list(folder).get(ending, ()) if _concerns(path, file_entities)]
+            sidecars += sorted(matching, key=lambda path: (len(entities(path)), path))
+        return sidecars
 
     def table(self, file: Path, ending: str) -> Path | None:
-        """Of several tables, only the most specific counts."""
-        found = self.applicable(file, ending)
-        rivals = [x for x in found if x.parent == found[-1].parent and not _concerns(x, entities(found[-1]))]
+        """Give the most specific table that ends in ``ending`` and applies to ``file``, if any does."""
+        tables = self.applicable(file, ending)
+        if not tables:
+            return None
+        chosen = tables[-1]
+        rivals = [path for path in tables if path.parent == chosen.parent and not _concerns(path, entities(chosen))]
         if rivals:
             raise InputError(
-                f"{listing([*rivals, found[-1]])} all apply to {file.name}, and BIDS allows one in a folder. "
+                f"{listing([*rivals, chosen])} all apply to {file.name}, and BIDS allows one in a folder. "
                 "Rename or remove the others."
             )
-        return found[-1] if found else None
+        return chosen
 
     def settings(self, file: Path, ending: str) -> dict[str, Any]:
-        """JSON files add up, and the more specific wins."""
-        return {key: value for path in self.applicable(file, ending) for key, value in read_json(path).items()}
+        """Merge the JSON sidecars that apply to ``file``. A more specific one overrides a more general one."""
+        merged: dict[str, Any] = {}
+        for path in self.applicable(file, ending):
+            merged |= read_json(path)
+        return merged
 
     def units(self, file: Path) -> dict[str, str]:
         """Give the unit of each channel in the ``channels.tsv`` of a file that is named as BIDS prescribes."""
-        table = self.table(file, "channels.tsv") if _NAME.fullmatch(file.name) else None
-        return {row["name"]: row.get("units", "") for row in read_rows(table, "name")[1].values()} if table else {}
+        if not _NAME.fullmatch(file.name):
+            return {}
+        table = self.table(file, "channels.tsv")
+        if table is None:
+            return {}
+        _, rows = read_rows(table, "name")
+        return {row["name"]: row.get("units", "") for row in rows.values()}
 
     def _list(self, folder: Path) -> dict[str, list[Path]]:
+        """Group a folder's sidecars by their ending, such as "events.tsv"."""
         if folder not in self._listed:
             self._listed[folder] = defaultdict(list)
             for entry in os.scandir(folder):
@@ -68,23 +79,48 @@ class Sidecars:
         return self._listed[folder]
 
 
-def _concerns(sidecar: Path, own: dict[str, str]) -> bool:
-    """Electrodes may name a space, which no recording does. Runs 1 and 01 are the same."""
-    parts = sidecar.name.split("_")[:-1]
-    pairs = ((own.get(key), value) for key, value in entities(sidecar).items() if key != "space")
-    same = (a == b or (a and a.isdigit() and b.isdigit() and int(a) == int(b)) for a, b in pairs)
-    return all("-" in part for part in parts) and all(same)
+def _inherited_folders(file: Path) -> list[Path]:
+    """Give the folders from the top of the data set down to the file's. Outside a subject's folder, only the latter."""
+    folders = list(file.absolute().parents)[:4]
+    subject_folder = f"sub-{entities(file).get('sub')}"
+    for depth, folder in enumerate(folders):
+        if folder.name == subject_folder:
+            return folders[: depth + 2][::-1]
+    return folders[:1]
+
+
+def _concerns(sidecar: Path, file_entities: dict[str, str]) -> bool:
+    """Tell whether a file has every entity in a sidecar's name."""
+    if not all("-" in part for part in sidecar.name.split("_")[:-1]):
+        return False
+    for key, value in entities(sidecar).items():
+        # Electrodes may name a space, which no recording does.
+        if key != "space" and not _same_value(file_entities.get(key), value):
+            return False
+    return True
+
+
+def _same_value(first: str | None, second: str) -> bool:
+    """Compare the values of an entity. Runs 1 and 01 are the same."""
+    if first == second:
+        return True
+    return first is not None and first.isdigit() and second.isdigit() and int(first) == int(second)
 
 
 def read_rows(path: Path, key: str) -> tuple[Sheet, dict[int, dict[str, str]]]:
-    """In BIDS, and only there, "n/a" is a missing value."""
+    """Read a BIDS table that has the column ``key``. Give the sheet, and its rows with each "n/a" made empty."""
     sheet = read_sheet(path, [key])
-    for number, fault in sheet.faults.items():
-        raise InputError(f"{path}, row {number}: {fault}")
-    return sheet, {n: {k: "" if v == "n/a" else v for k, v in row.items()} for n, row in sheet.rows.items()}
+    if sheet.faults:
+        number = min(sheet.faults)
+        raise InputError(f"{path}, row {number}: {sheet.faults[number]}")
+    rows = {}
+    for number, row in sheet.rows.items():
+        rows[number] = {column: "" if cell == "n/a" else cell for column, cell in row.items()}
+    return sheet, rows
 
 
 def read_json(path: Path) -> dict[str, Any]:
+    """Read a file that holds one JSON object."""
     try:
         content = json.loads(read_text(path, LARGEST_TABLE))
     except json.JSONDecodeError as error:

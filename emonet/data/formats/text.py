@@ -13,7 +13,7 @@ from emonet.notes import note
 SEPARATORS = ("\t", ";", ",", "|")
 GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # a number whose mark may as well group thousands
 # UTF-32 comes first, because its mark starts with that of UTF-16.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -59,7 +59,7 @@ def split(line: str, separator: str) -> list[str]:
 
 
 def clean(cell: str) -> str:
-    """Remove the differences between texts that look alike."""
+    """Normalise Unicode, and remove invisible characters and surrounding space, so that look-alike texts are equal."""
     return unicodedata.normalize("NFC", cell).translate(_INVISIBLE).replace("\xa0", " ").strip()
 
 
@@ -75,18 +75,23 @@ def is_number(cell: str) -> bool:
 
 
 def _encoding(content: bytes) -> str:
-    for mark, encoding in _MARKS.items():
+    """Detect UTF-16 and UTF-32 from the first bytes. Anything else is taken for UTF-8."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if content.startswith(mark):
             return encoding
     start = content[:200]
-    for offset, encoding in enumerate(("utf-16-be", "utf-16-le")):
-        if start[offset::2].count(0) > len(start) / 4 and 0 not in start[1 - offset :: 2]:
-            return encoding
+    # In UTF-16 without a byte order mark, every other byte of Latin text is zero.
+    even_zeros = start[0::2].count(0)
+    odd_zeros = start[1::2].count(0)
+    if even_zeros > len(start) / 4 and not odd_zeros:
+        return "utf-16-be"
+    if odd_zeros > len(start) / 4 and not even_zeros:
+        return "utf-16-le"
     return "utf-8"
 
 
 def _decode_legacy(path: Path, content: bytes, error: UnicodeDecodeError) -> str | None:
-    """A file does not say its code page, so show the user what the commonest one makes of it."""
+    """Decode as Windows-1252. Files do not state their code page, so show the user what this guess gives."""
     try:
         text = content.decode("cp1252")
     except UnicodeDecodeError:
@@ -98,7 +103,8 @@ def _decode_legacy(path: Path, content: bytes, error: UnicodeDecodeError) -> str
                 f"{path}, line {line} is not UTF-8, and the file is not Windows-1252 either: it mixes encodings, "
                 "or has another code page. Save it in UTF-8."
             )
-        nearby = text[max(error.start - 20, text.rfind("\n", 0, error.start) + 1) : error.start + 20]
+        line_start = text.rfind("\n", 0, error.start) + 1
+        nearby = text[max(error.start - 20, line_start) : error.start + 20]
         note(
             f"{path} is not UTF-8, and was read as Windows-1252: line {line} has {nearby.splitlines()[0]!r}. "
             "If that is wrong, save the file in UTF-8."

@@ -15,20 +15,33 @@ from emonet.notes import note
 def channel_scales(
     source: object, channels: Sequence[str], stated: Sequence[str], unit: str | None
 ) -> tuple[np.ndarray, dict[str, str]]:
-    """Give each channel's factor to µV, and the kind "misc" for those that hold no known voltage.
+    """Interpret the unit that a file states for each channel.
 
-    The user's ``unit`` stands in where a signal's own is blank or unknown.
+    Args:
+        source: What messages call the file.
+        channels: The channels' names.
+        stated: The unit of each, as the file spells it.
+        unit: The user's unit. It applies to signals whose stated unit is blank or unknown.
+
+    Returns:
+        Each channel's factor to µV, shape (channels,), and the kind "misc" for each signal that is no known voltage.
     """
-    signals = [i for i, name in enumerate(channels) if role_of(name) not in NOT_VOLTAGES]
-    known = {i: found for i in signals if (found := unit_named(stated[i]))}
-    main = [i for i in signals if standard_name(channels[i])] or [i for i in signals if role_of(channels[i]) == "eeg"]
-    lost = not any(i in known for i in main or signals)
-    # Beside signals with a known unit, an odd one such as % or °C is what it says.
-    doubtful = [i for i in signals if i not in known and (lost or i in main or not stated[i])]
+    signals = [index for index, name in enumerate(channels) if role_of(name) not in NOT_VOLTAGES]
+    known = {}
+    for index in signals:
+        if recognised := unit_named(stated[index]):
+            known[index] = recognised
+    eeg = [index for index in signals if standard_name(channels[index])]
+    if not eeg:
+        eeg = [index for index in signals if role_of(channels[index]) == "eeg"]
+    none_known = not any(index in known for index in eeg or signals)
+    unknown = [index for index in signals if index not in known]
+    # Beside EEG with a known unit, another channel's odd unit, such as % or °C, is what it says.
+    doubtful = [index for index in unknown if none_known or index in eeg or not stated[index]]
     units = listing(dict.fromkeys(repr(stated[i]) for i in doubtful), 3)
     if doubtful and unit is not None:
         known |= dict.fromkeys(doubtful, unit)
-    elif doubtful and lost:
+    elif doubtful and none_known:
         raise unstated(source, f", whose unit is {units},", unit=None)
     elif doubtful:
         names = listing(channels[i] for i in doubtful)

@@ -30,25 +30,32 @@ def read_xdf(path: Path, name: str, hints: Hints, variable: str | None) -> Recor
     streams = _load(path)
     index = _choose(path, streams, variable)
     stream = streams[index]
-    stamps, nominal = stream["time_stamps"], _rate(stream)
-    sfreq = hints.rate(path, nominal) or nominal
-    described = _first(_first(stream["info"], "desc"), "channels")
-    entries = described.get("channel", []) if isinstance(described, dict) else []
+    stamps = stream["time_stamps"]
+    nominal_rate = _rate(stream)
+    sfreq = hints.rate(path, nominal_rate) or nominal_rate
+
+    entries = _channel_entries(stream)
     channels = _channels(path, entries, stream["time_series"].shape[1], hints)
-    entries = entries if len(entries) == len(channels) else [None] * len(channels)
-    scales, others = channel_scales(name, channels, [_first(entry, "unit") for entry in entries], hints.unit)
-    types = {channel: _first(entry, "type").lower() for channel, entry in zip(channels, entries, strict=True)}
-    kinds = kinds_of(channels) | others | {key: _KINDS[kind] for key, kind in types.items() if kind in _KINDS}
+    if len(entries) != len(channels):
+        entries = [None] * len(channels)
+    units = [_child(entry, "unit") for entry in entries]
+    scales, non_voltages = channel_scales(name, channels, units, hints.unit)
+    kinds = kinds_of(channels) | non_voltages
+    for channel, entry in zip(channels, entries, strict=True):
+        stated_type = _child(entry, "type").lower()
+        if stated_type in _KINDS:
+            kinds[channel] = _KINDS[stated_type]
 
     def load() -> np.ndarray:
         return _load(path)[index]["time_series"].T
 
-    read, identity = array_reader(lambda: recent(load), scales), f"{file_identity(path)} {variable} {hints}"
+    read = array_reader(lambda: recent(load), scales)
+    identity = f"{file_identity(path)} {variable} {hints}"
     measured, gaps = clock.timing(stamps)
     clock.compare_rates(name, sfreq, measured)
     recording = Recording(name, sfreq, channels, len(stamps), read, kinds, identity=identity)
     recording = clock.with_gaps(recording, gaps, "in its timestamps")
-    markers = [each for each in streams if each is not stream and len(each["time_stamps"]) and _is_markers(each)]
+    markers = [other for other in streams if other is not stream and _n_samples(other) and _is_markers(other)]
     if len(markers) > 1:
         note(f"{name}: events come from all of {listing(map(_name, markers))}. data.marker chooses one.")
     events = _events(name, markers, clock.fitted(stamps, recording.joins), sfreq)
@@ -56,6 +63,7 @@ def read_xdf(path: Path, name: str, hints: Hints, variable: str | None) -> Recor
 
 
 def _load(path: Path) -> list[Stream]:
+    """Load all streams. The errors that pyxdf logs and reads past become notes."""
     import pyxdf
 
     class Relay(logging.Handler):
@@ -63,8 +71,10 @@ def _load(path: Path) -> list[Stream]:
             note(f"{path} may be damaged or cut short: {record.getMessage()}")
 
     check_file(path, LARGEST_ARRAY)
-    logger, relay = logging.getLogger("pyxdf"), Relay(logging.ERROR)
-    passed_on, logger.propagate = logger.propagate, False
+    logger = logging.getLogger("pyxdf")
+    relay = Relay(logging.ERROR)
+    propagated = logger.propagate
+    logger.propagate = False
     logger.addHandler(relay)
     try:
         with reading(str(path), "Check that it is a whole XDF file."):
@@ -72,39 +82,67 @@ def _load(path: Path) -> list[Stream]:
             return pyxdf.load_xdf(path, dejitter_timestamps=False)[0]
     finally:
         logger.removeHandler(relay)
-        logger.propagate = passed_on
+        logger.propagate = propagated
 
 
-def _first(node: Any, key: str) -> Any:
-    """pyxdf gives each XML element as a list, and an empty one as None."""
-    return ((node.get(key) or [None])[0] if isinstance(node, dict) else None) or ""
+def _child(node: Any, key: str) -> Any:
+    """Give an XML element's first child of a name, or "". pyxdf lists the children, with None for an empty one."""
+    if not isinstance(node, dict) or not node.get(key):
+        return ""
+    return node[key][0] or ""
+
+
+def _channel_entries(stream: Stream) -> list[Any]:
+    """Give the XML element that describes each channel, if the stream has them."""
+    description = _child(stream["info"], "desc")
+    channels = _child(description, "channels")
+    return channels.get("channel", []) if isinstance(channels, dict) else []
+
+
+def _n_samples(stream: Stream) -> int:
+    return len(stream["time_stamps"])
+
+
+def _type(stream: Stream) -> str:
+    return _child(stream["info"], "type").lower()
 
 
 def _name(stream: Stream) -> str:
-    return str(_first(stream["info"], "name"))
+    return str(_child(stream["info"], "name"))
+
+
+def _number(stream: Stream) -> str:
+    return str(stream["info"]["stream_id"])
 
 
 def _rate(stream: Stream) -> float:
-    return float(_first(stream["info"], "nominal_srate") or 0)
+    return float(_child(stream["info"], "nominal_srate") or 0)
 
 
 def _is_markers(stream: Stream) -> bool:
-    irregular = not _rate(stream) and int(_first(stream["info"], "channel_count")) == 1
-    typed = _first(stream["info"], "type").lower().startswith(("marker", "event", "trigger"))
-    return irregular or typed or _first(stream["info"], "channel_format") == "string"
+    irregular = not _rate(stream) and int(_child(stream["info"], "channel_count")) == 1
+    typed = _type(stream).startswith(("marker", "event", "trigger"))
+    return irregular or typed or _child(stream["info"], "channel_format") == "string"
 
 
 def _choose(path: Path, streams: Sequence[Stream], variable: str | None) -> int:
-    usable = [i for i, each in enumerate(streams) if _rate(each) and len(each["time_stamps"]) and not _is_markers(each)]
+    """Give the index of the stream whose name or number is ``variable``, or else of the one of the preferred type."""
+    usable = []
+    for index, stream in enumerate(streams):
+        if _rate(stream) and _n_samples(stream) and not _is_markers(stream):
+            usable.append(index)
     if variable is None:
-        typed = ([i for i in usable if _first(streams[i]["info"], "type").lower() == kind] for kind in _SIGNALS)
-        usable = next(filter(None, typed), usable)
+        for kind in _SIGNALS:
+            of_kind = [index for index in usable if _type(streams[index]) == kind]
+            if of_kind:
+                usable = of_kind
+                break
     else:
-        usable = [i for i in usable if variable in (_name(streams[i]), str(streams[i]["info"]["stream_id"]))]
+        usable = [index for index in usable if variable in (_name(streams[index]), _number(streams[index]))]
     if len(usable) != 1:
         contents = listing(
-            f"{each['info']['stream_id']} {_name(each)!r} ({len(each['time_stamps'])} samples at {_rate(each):g} Hz)"
-            for each in streams
+            f"{_number(stream)} {_name(stream)!r} ({_n_samples(stream)} samples at {_rate(stream):g} Hz)"
+            for stream in streams
         )
         raise InputError(
             f"{path} holds the streams {contents or 'none'}. One must be the signal: give its name or number as "
@@ -114,8 +152,11 @@ def _choose(path: Path, streams: Sequence[Stream], variable: str | None) -> int:
 
 
 def _channels(path: Path, entries: Sequence[Any], count: int, hints: Hints) -> tuple[str, ...]:
-    own = tuple(str(_first(entry, "label") or _first(entry, "name")) for entry in entries)
-    channels = hints.channels or (own if len(own) == count and all(own) else None)
+    """Give the user's names for a stream's ``count`` channels, or else the stream's."""
+    stated = tuple(str(_child(entry, "label") or _child(entry, "name")) for entry in entries)
+    channels = hints.channels
+    if channels is None and len(stated) == count and all(stated):
+        channels = stated
     if channels is None:
         raise unstated(path, f", with {count} channels,", channels=None)
     if len(channels) != count:
@@ -131,7 +172,8 @@ def _events(name: str, markers: Sequence[Stream], times: np.ndarray, sfreq: floa
         stamps = stream["time_stamps"]
         if _rate(stream):  # sampled all along, like a trigger channel
             changes = np.r_[True, labels[1:] != labels[:-1]] & (labels != "0")
-            labels, stamps = labels[changes], stamps[changes]
+            labels = labels[changes]
+            stamps = stamps[changes]
         samples = clock.nearest(times, stamps)
         lost = np.abs(times[samples] - stamps) > max(2 / sfreq, clock.BURST)
         if lost.any():

@@ -33,11 +33,22 @@ _RATING_SECONDS = 2.0  # between the turns of a moving rating
 _RESPONDING = [SOURCE_SITES.index(site) for site in ("O1", "Pz", "FC2")]
 _EFFECT_SIZE = 0.35  # change in log amplitude at effect=1
 _BAND_EDGES = (4.0, 8.0, 14.0, 31.0)  # Hz, between the five bands whose gains vary
-_EFFECT_BANDS = slice(3, 5)
-_GAINS = (len(SOURCE_SITES), len(_BAND_EDGES) + 1)
+_EFFECT_BANDS = slice(3, 5)  # beta and gamma
+_GAINS_SHAPE = (len(SOURCE_SITES), len(_BAND_EDGES) + 1)  # sources, bands
 _DRIFT_SECONDS = 5.0
 _BACKGROUND = 60.0  # µV²/Hz at 1 Hz
 _SENSOR_NOISE = 2.0  # µV
+
+# Each kind of draw has a random stream of its own, so that changing one setting leaves the other draws as they are.
+_SUBJECT_STREAM = 1
+_SESSION_STREAM = 2
+_STIMULUS_STREAM = 3
+_TRIAL_STREAM = 4
+_TILT_STREAM = 5
+_NOISE_STREAM = 6
+_AROUSAL_STREAM = 7
+_RATING_STREAM = 8
+_RESPONSE_STREAM = 9
 
 
 def simulate_eeg(
@@ -75,48 +86,77 @@ def simulate_eeg(
     lowers alpha, at parietal and occipital sources.
 
     Signals are made when they are read, so a study of any size takes little memory.
+
+    Args:
+        n_subjects: The number of subjects.
+        n_sessions: Sessions for each subject.
+        n_trials: Trials in each session.
+        duration: The length of a trial, in seconds.
+        sfreq: The sampling rate in Hz.
+        effect: The size of the emotion's effect. At 1, a class changes log amplitude by 0.35.
+        subject_spread: The standard deviation of log gains between subjects, and of their dipoles' tilt.
+        session_spread: That of log gains between a subject's sessions.
+        stimulus_spread: That of log gains between stimuli.
+        fingerprint: That of log gains between trials.
+        drift: That of log gains within a trial, over 5 s.
+        response: The share of variance that is locked to the stimulus at three sources, from 0 to 1.
+        graded: Whether the ratings act on the signal, and not the class.
+        seed: The seed of all random draws.
+
+    Returns:
+        Trials of 62 channels in µV, with the columns ``label``, ``valence``, ``arousal`` and ``split``.
     """
     for name, count in {"n_subjects": n_subjects, "n_sessions": n_sessions, "n_trials": n_trials}.items():
         check_count(f"data.{name}", count)
     check_count("data.seed", seed, least=0)
     check_number("data.duration", duration, least=0.1)
     check_number("data.sfreq", sfreq, least=20)
-    spreads = {"subject_spread": subject_spread, "session_spread": session_spread, "drift": drift}
-    others = {"stimulus_spread": stimulus_spread, "fingerprint": fingerprint, "effect": effect}
-    for name, size in (spreads | others).items():
+    sizes = {
+        "subject_spread": subject_spread,
+        "session_spread": session_spread,
+        "drift": drift,
+        "stimulus_spread": stimulus_spread,
+        "fingerprint": fingerprint,
+        "effect": effect,
+    }
+    for name, size in sizes.items():
         check_number(f"data.{name}", size, least=0, most=10)
-
     check_number("data.response", response, least=0, most=1)
     check_choice("data.graded", graded, (False, True))
 
-    def normal(shape: tuple[int, ...], *key: int) -> np.ndarray:
-        return np.random.default_rng([seed, *key]).standard_normal(shape)
+    def random(*key: int) -> np.random.Generator:
+        return np.random.default_rng([seed, *key])
 
     n_times = round(duration * sfreq)
     kinds = {"rating": "misc"} if graded else {}
     channels = (*CAP_CHANNELS, *kinds)
+    effect_size = effect * _EFFECT_SIZE
     trials: list[Trial] = []
-    for subject, session, stimulus in product(*(range(1, n + 1) for n in (n_subjects, n_sessions, n_trials))):
+    for key in product(range(1, n_subjects + 1), range(1, n_sessions + 1), range(1, n_trials + 1)):
+        subject, session, stimulus = key
         label = list(_EFFECTS)[(stimulus - 1) % len(_EFFECTS)]
         gains = (
-            subject_spread * normal(_GAINS, 1, subject)
-            + session_spread * normal(_GAINS, 2, subject, session)
-            + stimulus_spread * normal(_GAINS, 3, stimulus)
-            + fingerprint * normal(_GAINS, 4, subject, session, stimulus)
+            subject_spread * random(_SUBJECT_STREAM, subject).standard_normal(_GAINS_SHAPE)
+            + session_spread * random(_SESSION_STREAM, subject, session).standard_normal(_GAINS_SHAPE)
+            + stimulus_spread * random(_STIMULUS_STREAM, stimulus).standard_normal(_GAINS_SHAPE)
+            + fingerprint * random(_TRIAL_STREAM, *key).standard_normal(_GAINS_SHAPE)
         )
-        tilt = subject_spread * normal((len(SOURCE_SITES), 3), 5, subject)
-        key, size = (subject, session, stimulus), effect * _EFFECT_SIZE
-        typical = _VALENCE[label], np.random.default_rng([seed, 7, stimulus]).uniform(1.5, 8.5)
+        tilt = subject_spread * random(_TILT_STREAM, subject).standard_normal((len(SOURCE_SITES), 3))
+
+        typical = (_VALENCE[label], random(_AROUSAL_STREAM, stimulus).uniform(1.5, 8.5))
+        rating_rng = random(_RATING_STREAM, *key)
         if graded:
-            turns, arousal = _graded_ratings(typical, duration, np.random.default_rng([seed, 8, *key]))
-            valence = _course(turns, n_times, sfreq).mean()
-            gains += size * level(arousal) * np.outer(_signs(_BY_AROUSAL), _AROUSAL_BANDS)
+            turns, arousal = _graded_ratings(typical, duration, rating_rng)
+            valence = _rating_course(turns, n_times, sfreq).mean()
+            gains += effect_size * level(arousal) * np.outer(_signs(_BY_AROUSAL), _AROUSAL_BANDS)
         else:
-            turns, (valence, arousal) = (), np.clip(typical + _RATING_NOISE * normal((2,), 8, *key), 1, 9)
-            gains[:, _EFFECT_BANDS] += size * _signs(_EFFECTS[label])[:, None]
+            turns = ()
+            valence, arousal = np.clip(typical + _RATING_NOISE * rating_rng.standard_normal(2), 1, 9)
+            gains[:, _EFFECT_BANDS] += effect_size * _signs(_EFFECTS[label])[:, None]
         locked = float(np.clip(response * (1 + effect * (arousal - 5) / 4), 0, 1))
-        signal = _Signal(gains, tilt, drift, locked, sfreq, n_times, seed, key, turns, size)
-        ratings = {"valence": f"{valence:.2f}", "arousal": f"{arousal:.2f}"}
+
+        signal = _Signal(gains, tilt, drift, locked, sfreq, n_times, seed, key, turns, effect_size)
+        split = "test" if 3 * stimulus > 2 * n_trials else "train"
         name = f"sub-{subject:02d}_ses-{session}_trial-{stimulus:02d}"
         trials.append(
             Trial(
@@ -128,13 +168,14 @@ def simulate_eeg(
                 subject=f"{subject:02d}",
                 session=str(session),
                 stimulus=f"{stimulus:02d}",
-                columns={"label": label, **ratings, "split": "test" if 3 * stimulus > 2 * n_trials else "train"},
+                columns={"label": label, "valence": f"{valence:.2f}", "arousal": f"{arousal:.2f}", "split": split},
             )
         )
     return Dataset("simulated EEG", trials, simulated=True)
 
 
 def _signs(sites: Mapping[str, int]) -> np.ndarray:
+    """Give the sign of an effect at every source, shape (sources,). It is 0 at those that ``sites`` does not name."""
     return np.array([sites.get(site, 0) for site in SOURCE_SITES])
 
 
@@ -151,15 +192,21 @@ def _graded_ratings(
     return tuple((5 + 4 * np.tanh(valence + wander)).tolist()), 5 + 4 * math.tanh(arousal)
 
 
-def _course(turns: Sequence[float], n_times: int, sfreq: float) -> np.ndarray:
+def _rating_course(turns: Sequence[float], n_times: int, sfreq: float) -> np.ndarray:
+    """Interpolate a moving rating between its turns, shape (times,)."""
     return np.interp(np.arange(n_times) / sfreq, _RATING_SECONDS * np.arange(len(turns)), turns)
 
 
 @dataclass(frozen=True, eq=False)
 class _Signal:
-    """The recipe for one trial: log ``gains`` (sources, bands) and dipole ``tilt`` (sources, 3).
+    """The parameters from which one trial's signal is synthesised.
 
-    A graded trial has the ``turns`` of its moving rating, whose effect on log amplitude has the given ``size``.
+    Attributes:
+        gains: Log amplitudes, shape (sources, bands).
+        tilt: What is added to each dipole's outward direction, shape (sources, 3).
+        locked: The share of variance that is locked to the stimulus, at the responding sources.
+        turns: The valence of a graded trial, every ``_RATING_SECONDS``. Other trials have none.
+        effect_size: The change in log amplitude for each level of that valence.
     """
 
     gains: np.ndarray
@@ -171,42 +218,67 @@ class _Signal:
     seed: int
     key: tuple[int, int, int]  # subject, session and stimulus
     turns: tuple[float, ...]
-    size: float
+    effect_size: float
 
     @property
     def identity(self) -> str:
         digest = hashlib.sha256(self.gains.tobytes() + self.tilt.tobytes()).hexdigest()
-        graded = (self.turns, self.size) if self.turns else ()
+        graded = (self.turns, self.effect_size) if self.turns else ()
         return repr((digest, self.drift, self.locked, self.sfreq, self.n_times, self.seed, self.key, *graded))
 
     def read(self, picks: Sequence[int], start: int, stop: int) -> np.ndarray:
         return _latest(self)[list(picks), start:stop]
 
     def synthesize(self) -> np.ndarray:
-        rng = np.random.default_rng([self.seed, 6, *self.key])
+        """Give the signal in µV, shape (channels, times). A graded trial has its rating as a last channel."""
+        rng = np.random.default_rng([self.seed, _NOISE_STREAM, *self.key])
         freqs = fft.rfftfreq(self.n_times, 1 / self.sfreq)
-        alpha = np.array([[25.0 if site[0] in "PO" else 6.0] for site in SOURCE_SITES])
-        density = _BACKGROUND / np.maximum(freqs, 0.5) + alpha * np.exp(-0.5 * (freqs - 10.0) ** 2)
-        amplitude = np.sqrt(density * self.sfreq / 2) * np.exp(self.gains)[:, np.digitize(freqs, _BAND_EDGES)]
-        white = rng.standard_normal((len(SOURCE_SITES), self.n_times))
-        shared = np.random.default_rng([self.seed, 9, self.key[-1]]).standard_normal((len(_RESPONDING), self.n_times))
-        white[_RESPONDING] = np.sqrt(1 - self.locked) * white[_RESPONDING] + np.sqrt(self.locked) * shared
-        spectrum = fft.rfft(white) * amplitude
+        spectrum = fft.rfft(self._white_noise(rng)) * self._amplitudes(freqs)
         sources = fft.irfft(spectrum, self.n_times)
         if self.turns:
-            rating, signs = _course(self.turns, self.n_times, self.sfreq), _signs(_BY_VALENCE)
-            fast = fft.irfft(spectrum[signs != 0] * (freqs >= _BAND_EDGES[_EFFECT_BANDS.start - 1]), self.n_times)
-            sources[signs != 0] += fast * np.expm1(self.size * np.outer(signs[signs != 0], level(rating)))
+            rating = _rating_course(self.turns, self.n_times, self.sfreq)
+            self._add_valence(sources, spectrum, freqs, rating)
+        self._add_drift(sources, rng)
 
+        scalp = _SENSOR_NOISE * rng.standard_normal((len(CAP_CHANNELS), self.n_times), dtype=np.float32)
+        # einsum keeps NumPy's BLAS threads asleep; awake, they would fight torch's for the cores.
+        scalp += np.einsum("cs,st->ct", mixing_matrix(self.tilt).astype(np.float32), sources.astype(np.float32))
+        if self.turns:
+            return np.vstack([scalp, rating], dtype=np.float32)
+        return scalp
+
+    def _white_noise(self, rng: np.random.Generator) -> np.ndarray:
+        """Draw unit noise (sources, times), part of which is the same for all who see the stimulus."""
+        white = rng.standard_normal((len(SOURCE_SITES), self.n_times))
+        _, _, stimulus = self.key
+        stimulus_rng = np.random.default_rng([self.seed, _RESPONSE_STREAM, stimulus])
+        shared = stimulus_rng.standard_normal((len(_RESPONDING), self.n_times))
+        white[_RESPONDING] = np.sqrt(1 - self.locked) * white[_RESPONDING] + np.sqrt(self.locked) * shared
+        return white
+
+    def _amplitudes(self, freqs: np.ndarray) -> np.ndarray:
+        """Give the filter (sources, frequencies) for a 1/f spectrum with an alpha peak, largest at the back."""
+        alpha = np.array([[25.0 if site[0] in "PO" else 6.0] for site in SOURCE_SITES])
+        density = _BACKGROUND / np.maximum(freqs, 0.5) + alpha * np.exp(-0.5 * (freqs - 10.0) ** 2)
+        bands = np.digitize(freqs, _BAND_EDGES)
+        return np.sqrt(density * self.sfreq / 2) * np.exp(self.gains)[:, bands]
+
+    def _add_valence(self, sources: np.ndarray, spectrum: np.ndarray, freqs: np.ndarray, rating: np.ndarray) -> None:
+        """Scale the beta and gamma of ``sources`` by the moving rating, in place."""
+        signs = _signs(_BY_VALENCE)
+        affected = signs != 0
+        beta_edge = _BAND_EDGES[_EFFECT_BANDS.start - 1]
+        fast = fft.irfft(spectrum[affected] * (freqs >= beta_edge), self.n_times)
+        log_gain = self.effect_size * np.outer(signs[affected], level(rating))
+        sources[affected] += fast * np.expm1(log_gain)
+
+    def _add_drift(self, sources: np.ndarray, rng: np.random.Generator) -> None:
+        """Scale each source by a slowly changing gain, in place."""
         times = np.arange(self.n_times) / self.sfreq
         knots = np.arange(0, times[-1] + _DRIFT_SECONDS, _DRIFT_SECONDS)
         for source in sources:
             source *= np.exp(self.drift * np.interp(times, knots, rng.standard_normal(len(knots))))
 
-        scalp = _SENSOR_NOISE * rng.standard_normal((len(CAP_CHANNELS), self.n_times), dtype=np.float32)
-        # einsum keeps NumPy's BLAS threads asleep; awake, they would fight torch's for the cores.
-        scalp += np.einsum("cs,st->ct", mixing_matrix(self.tilt).astype("f4"), sources.astype("f4"))
-        return np.vstack([scalp, rating], dtype=np.float32) if self.turns else scalp
 
-
+# A trial is read in many slices, so the last one is kept.
 _latest = lru_cache(maxsize=1)(_Signal.synthesize)

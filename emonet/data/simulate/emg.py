@@ -14,10 +14,17 @@ from emonet.errors import check_choice, check_count, check_number
 
 _REST = 5.0  # seconds before each trial, and after the last
 _BIN = 0.5  # seconds
-_RHO, _WANDER, _JITTER = 0.9, 0.4, 0.3  # memory of the log power, and the spreads of its slow and its white part
+_RHO = 0.9  # autocorrelation of the slow part of the log power, from bin to bin
+_WANDER = 0.4  # standard deviation of that part
+_JITTER = 0.3  # standard deviation of the white part
 _RESPONSE = 0.35  # change in log power at effect=1, for a rating 2.5 from the middle
 _RISE = 1.0  # seconds
-_TILT = 0.15  # the same for arousal, in log amplitude: up in the upper half of the spectrum, and down in the lower
+# Arousal's change in log amplitude at effect=1: up in the upper half of the spectrum, and down in the lower.
+_TILT = 0.15
+
+# Separate random streams keep the signal's noise the same however the ratings are drawn.
+_RATING_STREAM = 1
+_NOISE_STREAM = 2
 
 
 def simulate_emg(
@@ -41,6 +48,20 @@ def simulate_emg(
 
     With ``graded``, valence fills its scale, with no gap around 5. Each trial also has an ``arousal``, which moves
     power from low to high frequencies and adds none. A rectified signal has no spectrum to show it.
+
+    Args:
+        n_subjects: The number of subjects.
+        n_trials: Trials for each subject.
+        duration: The length of a trial, in seconds.
+        sfreq: The sampling rate in Hz.
+        effect: The size of the ratings' effect. At 1, a valence of 7.5 raises log power by about 0.35.
+        hum: The mains frequency in Hz.
+        rectified: Whether to give the envelope in place of the raw signal.
+        graded: Whether valence fills its scale, and arousal is added.
+        seed: The seed of all random draws.
+
+    Returns:
+        Trials of the channel ``zygomaticus`` in µV. Each has the 2.5 s before it as its baseline.
     """
     check_count("data.n_subjects", n_subjects)
     check_count("data.n_trials", n_trials, least=2)
@@ -52,24 +73,38 @@ def simulate_emg(
     check_choice("data.graded", graded, (False, True))
     trials: list[Trial] = []
     for subject in range(1, n_subjects + 1):
-        rng = np.random.default_rng([seed, 1, subject])
-        ratings = tuple(draw_ratings(rng.permutation(np.resize([-1, 1], n_trials)), rng, graded).round(2).tolist())
+        rng = np.random.default_rng([seed, _RATING_STREAM, subject])
+        signs = rng.permutation(np.resize([-1, 1], n_trials))
+        ratings = tuple(draw_ratings(signs, rng, graded).round(2).tolist())
         arousals = tuple(rng.uniform(1, 9, n_trials).round(2).tolist()) if graded else ()
         signal = _Signal(ratings, arousals, duration, sfreq, effect, hum, rectified, seed, subject)
-        name, kinds = f"sub-{subject:02d}", {"zygomaticus": "emg"}
-        recording = Recording(name, sfreq, tuple(kinds), signal.n_times, signal.read, kinds, {}, repr(astuple(signal)))
-        for index, (rating, onset) in enumerate(zip(signal.ratings, signal.onsets.tolist(), strict=True), 1):
+        name = f"sub-{subject:02d}"
+        kinds = {"zygomaticus": "emg"}
+        identity = repr(astuple(signal))
+        recording = Recording(name, sfreq, tuple(kinds), signal.n_times, signal.read, kinds, identity=identity)
+        for number, (rating, onset) in enumerate(zip(ratings, signal.onsets.tolist(), strict=True), 1):
             columns = {"label": "high" if rating > 5 else "low", "valence": f"{rating:.2f}"}
-            columns |= {"arousal": f"{arousals[index - 1]:.2f}"} if graded else {}
-            place = str(len(trials) + 1), f"simulated trial {index} of {name}", onset, duration
-            rest = Baseline(recording, onset - _REST / 2, _REST / 2)
-            trials.append(Trial(recording, *place, f"{subject:02d}", "1", f"{index:02d}", columns, rest))
+            if graded:
+                columns["arousal"] = f"{arousals[number - 1]:.2f}"
+            trial = Trial(
+                recording,
+                id=str(len(trials) + 1),
+                origin=f"simulated trial {number} of {name}",
+                onset=onset,
+                duration=duration,
+                subject=f"{subject:02d}",
+                session="1",
+                stimulus=f"{number:02d}",
+                columns=columns,
+                baseline=Baseline(recording, onset - _REST / 2, _REST / 2),
+            )
+            trials.append(trial)
     return Dataset("simulated EMG", trials, simulated=True)
 
 
 @dataclass(frozen=True)
 class _Signal:
-    """The recipe for one subject's recording."""
+    """The parameters from which one subject's recording is synthesised."""
 
     ratings: tuple[float, ...]
     arousals: tuple[float, ...]
@@ -100,28 +135,47 @@ class _Signal:
         return levels
 
     def synthesize(self) -> np.ndarray:
-        from scipy.signal import lfilter  # slow to import
-
-        rng, times = np.random.default_rng([self.seed, 2, self.subject]), np.arange(self.n_times) / self.sfreq
-        bins = np.arange(0, times[-1] + _BIN, _BIN)
-        target, follow = self.levels(self.ratings, bins), np.exp(-_BIN / _RISE)
-        response = _RESPONSE * self.effect * rng.lognormal(0, 0.3) * lfilter([1 - follow], [1, -follow], target)
-        wander = lfilter([_WANDER * np.sqrt(1 - _RHO**2)], [1, -_RHO], rng.standard_normal(len(bins)))
-        log_power = rng.normal(4, 0.6) + response + wander + _JITTER * rng.standard_normal(len(bins))
-        amplitude = np.exp(log_power / 2)[(times / _BIN).astype(int)]
+        """Give the signal in µV, shape (1, times)."""
+        rng = np.random.default_rng([self.seed, _NOISE_STREAM, self.subject])
+        times = np.arange(self.n_times) / self.sfreq
+        amplitude = self._envelope(times, rng)
         white = rng.standard_normal(self.n_times)
         if self.rectified:
             return (amplitude * np.exp(0.2 * white))[None]
+        carrier = self._carrier(white, times)
+        hum = 30 * np.sin(2 * np.pi * self.hum * times) + 10 * np.sin(2 * np.pi * 3 * self.hum * times)
+        baseline_wander = 40 * np.sin(2 * np.pi * 0.2 * times)
+        return (amplitude * carrier / carrier.std() + hum + baseline_wander)[None]
+
+    def _envelope(self, times: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Draw the muscle's amplitude at each time. It is constant within each bin."""
+        from scipy.signal import lfilter  # slow to import
+
+        bins = np.arange(0, times[-1] + _BIN, _BIN)
+        # The muscle follows the rating with the time constant _RISE.
+        decay = np.exp(-_BIN / _RISE)
+        followed = lfilter([1 - decay], [1, -decay], self.levels(self.ratings, bins))
+        responsiveness = rng.lognormal(0, 0.3)
+        response = _RESPONSE * self.effect * responsiveness * followed
+        wander = lfilter([_WANDER * np.sqrt(1 - _RHO**2)], [1, -_RHO], rng.standard_normal(len(bins)))
+        resting_level = rng.normal(4, 0.6)
+        log_power = resting_level + response + wander + _JITTER * rng.standard_normal(len(bins))
+        return np.exp(log_power / 2)[(times / _BIN).astype(int)]
+
+    def _carrier(self, white: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Shape white noise to a spectrum that peaks at 60 Hz, and tilt it about its median frequency by arousal."""
         freqs = fft.rfftfreq(self.n_times, 1 / self.sfreq)
         spectrum = fft.rfft(white) * freqs / (freqs**2 + 60**2)
         carrier = fft.irfft(spectrum, self.n_times)
-        if self.arousals:
-            power = np.cumsum(np.abs(spectrum) ** 2)
-            upper = fft.irfft(spectrum * (power > power[-1] / 2), self.n_times)
-            tilt = _TILT * self.effect * self.levels(self.arousals, times)
-            carrier = (upper * np.exp(tilt) + (carrier - upper) * np.exp(-tilt)) / np.sqrt(np.cosh(2 * tilt))
-        hum = sum(size * np.sin(2 * np.pi * k * self.hum * times) for k, size in ((1, 30), (3, 10)))
-        return (amplitude * carrier / carrier.std() + hum + 40 * np.sin(2 * np.pi * 0.2 * times))[None]
+        if not self.arousals:
+            return carrier
+        cumulative_power = np.cumsum(np.abs(spectrum) ** 2)
+        upper = fft.irfft(spectrum * (cumulative_power > cumulative_power[-1] / 2), self.n_times)
+        lower = carrier - upper
+        tilt = _TILT * self.effect * self.levels(self.arousals, times)
+        # The two halves have equal power, so the divisor keeps the total as it was.
+        return (upper * np.exp(tilt) + lower * np.exp(-tilt)) / np.sqrt(np.cosh(2 * tilt))
 
 
+# A recording is read in many slices, so the last one is kept.
 _latest = lru_cache(maxsize=1)(_Signal.synthesize)

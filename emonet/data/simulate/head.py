@@ -18,6 +18,7 @@ SOURCE_SITES = (
 
 
 def _directions(names: tuple[str, ...]) -> np.ndarray:
+    """Give the unit vector from the centre of the head to each electrode, shape (electrodes, 3)."""
     offsets = np.array([standard_positions()[name] for name in names]) - HEAD_CENTRE
     return offsets / np.linalg.norm(offsets, axis=1, keepdims=True)
 

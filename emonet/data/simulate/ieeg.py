@@ -18,11 +18,22 @@ FAULTS = ("flat", "white", "loud", "faint", "ringing")
 TIMESCALES = (0.6, 0.3, 0.15)  # seconds
 
 _QUADRANTS = {"H-": (-1, 1), "L+": (1, -1), "H+": (1, 1), "L-": (-1, -1)}  # signs of valence and arousal
-_BEFORE, _AFTER = 2.0, 1.0  # seconds of rest around a trial
+_BEFORE = 2.0  # seconds of rest before a trial
+_AFTER = 1.0  # and after it
 _FAST = 13.0  # Hz; the envelopes scale what lies above
 _LOADING = 0.35  # of each latent on log power
-_SHIFT, _PRIVATE, _SLOWING = 0.3, 0.25, 0.3  # sizes of the three effects at 1
+# The sizes of the effects ``shared``, ``private`` and ``timescale`` at 1.
+_SHIFT = 0.3
+_PRIVATE = 0.25
+_SLOWING = 0.3
 _SOUND_SECONDS = 0.5
+_FAULT_GAINS = {"flat": 0, "white": 0, "loud": 30, "faint": 0.02, "ringing": 1}  # of a broken contact's true signal
+
+# Each kind of draw has a random stream of its own, so that changing one setting leaves the other draws as they are.
+_TRIAL_STREAM = 1
+_FAULT_STREAM = 2
+_NOISE_STREAM = 3
+_LOADING_STREAM = 4
 
 
 def simulate_ieeg(
@@ -55,6 +66,10 @@ def simulate_ieeg(
     not just their side of it. Valence and arousal are independent only if all four quadrants are used.
 
     ``n_broken`` contacts take turns among the ``FAULTS``; ``broken_contacts`` names them.
+
+    Returns:
+        Trials of ``n_probes * n_contacts`` contacts in µV at ``sfreq`` Hz, and the channel ``sound``. Each has the
+        2 s before it as its baseline, and the columns ``label`` (its quadrant), ``valence`` and ``arousal``.
     """
     for name, count in {"n_trials": n_trials, "n_probes": n_probes, "n_contacts": n_contacts}.items():
         check_count(f"data.{name}", count)
@@ -67,37 +82,68 @@ def simulate_ieeg(
     for name, size in {"shared": shared, "private": private, "timescale": timescale}.items():
         check_number(f"data.{name}", size, least=0, most=10)
     quadrants = as_list(quadrants)
-    for quadrant in quadrants or [""]:
+    for quadrant in quadrants or [""]:  # an empty list is refused too
         check_choice("data.quadrants", quadrant, _QUADRANTS)
     if n_probes > len(ascii_uppercase) or 4 * n_broken > n_probes * n_contacts:
         raise InputError(
             "The simulator takes at most 26 data.n_probes, and a quarter of the contacts as data.n_broken."
         )
 
-    contacts, n_times = _contacts(n_probes, n_contacts), round((_BEFORE + duration + _AFTER) * sfreq)
-    kinds = dict.fromkeys(contacts, "seeg") | {"sound": "misc"}
+    n_times = round((_BEFORE + duration + _AFTER) * sfreq)
+    kinds = dict.fromkeys(_contacts(n_probes, n_contacts), "seeg") | {"sound": "misc"}
     trials = []
     for number in range(1, n_trials + 1):
-        label, rng = quadrants[(number - 1) % len(quadrants)], np.random.default_rng([seed, 1, number])
+        label = quadrants[(number - 1) % len(quadrants)]
+        rng = np.random.default_rng([seed, _TRIAL_STREAM, number])
         peak = _BEFORE + duration * rng.uniform(0.15, 0.85)
         valence, arousal = draw_ratings(_QUADRANTS[label], rng, graded)
         levels = tuple(level([valence, arousal]).tolist()) if graded else _QUADRANTS[label]
-        sizes = n_probes, n_contacts, n_broken, n_times
-        signal = _Signal(label, levels, *sizes, sfreq, peak, shared, private, timescale, gating, seed, number)
-        name, marks = f"sub-01_trial-{number:02d}", (Event(peak, 0.0, "peak"),)
-        recording = Recording(
-            name, float(sfreq), tuple(kinds), n_times, signal.read, kinds, {}, repr(astuple(signal)), annotations=marks
+        signal = _Signal(
+            label=label,
+            levels=levels,
+            n_probes=n_probes,
+            n_contacts=n_contacts,
+            n_broken=n_broken,
+            n_times=n_times,
+            sfreq=sfreq,
+            peak=peak,
+            shared=shared,
+            private=private,
+            timescale=timescale,
+            gating=gating,
+            seed=seed,
+            number=number,
         )
-        columns = {"label": label, "valence": f"{valence:.2f}", "arousal": f"{arousal:.2f}"}
-        place = f"simulated trial {name}", _BEFORE, duration
-        rest = Baseline(recording, 0.0, _BEFORE)
-        trials.append(Trial(recording, str(number), *place, "01", "1", f"{number:02d}", columns, rest))
+        recording = Recording(
+            name=f"sub-01_trial-{number:02d}",
+            sfreq=float(sfreq),
+            channels=tuple(kinds),
+            n_times=n_times,
+            read=signal.read,
+            kinds=kinds,
+            identity=repr(astuple(signal)),
+            annotations=(Event(peak, 0.0, "peak"),),
+        )
+        trial = Trial(
+            recording,
+            id=str(number),
+            origin=f"simulated trial {recording.name}",
+            onset=_BEFORE,
+            duration=duration,
+            subject="01",
+            session="1",
+            stimulus=f"{number:02d}",
+            columns={"label": label, "valence": f"{valence:.2f}", "arousal": f"{arousal:.2f}"},
+            baseline=Baseline(recording, 0.0, _BEFORE),
+        )
+        trials.append(trial)
     return Dataset("simulated iEEG", trials, simulated=True)
 
 
 def broken_contacts(n_probes: int = 6, n_contacts: int = 16, n_broken: int = 5, seed: int = 0) -> dict[str, str]:
     """Map the contacts that ``simulate_ieeg`` breaks to their faults."""
-    chosen = np.random.default_rng([seed, 2]).permutation(_contacts(n_probes, n_contacts))[:n_broken]
+    rng = np.random.default_rng([seed, _FAULT_STREAM])
+    chosen = rng.permutation(_contacts(n_probes, n_contacts))[:n_broken]
     return {str(name): FAULTS[index % len(FAULTS)] for index, name in enumerate(chosen)}
 
 
@@ -105,9 +151,31 @@ def _contacts(n_probes: int, n_contacts: int) -> list[str]:
     return [f"L{letter}{n}" for letter, n in product(ascii_uppercase[:n_probes], range(1, n_contacts + 1))]
 
 
+class _Noise:
+    """Draws stationary Gaussian noise of ``n_times`` samples, shaped in the frequency domain at ``freqs``."""
+
+    def __init__(self, rng: np.random.Generator, n_times: int, sfreq: float) -> None:
+        self._rng = rng
+        self._n_times = n_times
+        self._n_fft = fft.next_fast_len(n_times, real=True)
+        self.freqs = fft.rfftfreq(self._n_fft, 1 / sfreq)
+
+    def coloured(self, n_rows: int, gain: np.ndarray) -> np.ndarray:
+        """Draw rows whose spectrum has the amplitude ``gain``, and whose variance is its mean square."""
+        real_and_imaginary = self._rng.standard_normal((n_rows, len(self.freqs), 2), np.float32)
+        white = real_and_imaginary.view(np.complex64)[..., 0]
+        spectrum = white * (gain * np.sqrt(self._n_fft / 2)).astype(np.float32)
+        return fft.irfft(spectrum, self._n_fft)[:, : self._n_times]
+
+    def smooth(self, n_rows: int, seconds: float) -> np.ndarray:
+        """Draw Gaussian processes of unit variance, with a squared-exponential kernel of that timescale."""
+        gain = np.exp(-np.minimum((np.pi * self.freqs * seconds) ** 2, 30))
+        return self.coloured(n_rows, gain / np.sqrt(np.mean(gain**2)))
+
+
 @dataclass(frozen=True)
 class _Signal:
-    """The recipe for one trial with its rest. ``peak`` is the time of the loudest sound, in seconds."""
+    """The parameters of one trial with its rest. ``peak`` is the time of the loudest sound, in seconds."""
 
     label: str
     levels: tuple[float, ...]  # of valence and arousal
@@ -128,41 +196,55 @@ class _Signal:
         return _latest(self)[list(picks), start:stop]
 
     def synthesize(self) -> np.ndarray:
-        rng, size = np.random.default_rng([self.seed, 3, self.number]), self.n_probes * self.n_contacts
-        times, n_fft = np.arange(self.n_times) / self.sfreq, fft.next_fast_len(self.n_times, real=True)
-        freqs = fft.rfftfreq(n_fft, 1 / self.sfreq)
+        """Give the contacts in µV and then the sound, shape (contacts + 1, times)."""
+        rng = np.random.default_rng([self.seed, _NOISE_STREAM, self.number])
+        noise = _Noise(rng, self.n_times, self.sfreq)
+        times = np.arange(self.n_times) / self.sfreq
+        in_trial = (times >= _BEFORE) & (times < times[-1] - _AFTER)
+        sound = in_trial * np.exp(-0.5 * ((times - self.peak) / _SOUND_SECONDS) ** 2)
+        log_power = self._log_power(noise, in_trial, sound)
 
-        def noise(rows: int, gain: np.ndarray) -> np.ndarray:
-            """Draw rows whose spectrum has the amplitude ``gain``, and whose variance is its mean square."""
-            white = rng.standard_normal((rows, len(freqs), 2), np.float32).view(np.complex64)[..., 0]
-            return fft.irfft(white * (gain * np.sqrt(n_fft / 2)).astype(np.float32), n_fft)[:, : self.n_times]
-
-        def smooth(rows: int, seconds: float) -> np.ndarray:
-            gain = np.exp(-np.minimum((np.pi * freqs * seconds) ** 2, 30))
-            return noise(rows, gain / np.sqrt(np.mean(gain**2)))
-
-        levels, during = np.array(self.levels), (times >= _BEFORE) & (times < times[-1] - _AFTER)
-        sound = during * np.exp(-0.5 * ((times - self.peak) / _SOUND_SECONDS) ** 2)
-        slowing = np.exp(_SLOWING * self.timescale * levels[0])
-        latents = np.concatenate([smooth(1, tau * slowing) for tau in TIMESCALES])
-        drive = (1 - self.gating) * during + self.gating * sound / sound[during].mean()
-        latents[:2] += _SHIFT * self.shared * levels[:, None] * drive
-        loadings = _LOADING * np.random.default_rng([self.seed, 4]).standard_normal((size, len(TIMESCALES)))
-        log_power = np.einsum("cl,lt->ct", loadings.astype(np.float32), latents)
-        own = log_power[list(_QUADRANTS).index(self.label) :: len(_QUADRANTS)]
-        own += 2 * _PRIVATE * self.private * during * smooth(len(own), 0.04)
-
-        pink = 400 / np.maximum(freqs, 1.0) ** 0.9  # about 30 µV in all
-        signal = noise(size, pink * (freqs < _FAST)) + np.exp(log_power / 2) * noise(size, pink * (freqs >= _FAST))
+        pink = 400 / np.maximum(noise.freqs, 1.0) ** 0.9  # about 30 µV in all
+        slow = noise.coloured(len(log_power), pink * (noise.freqs < _FAST))
+        fast = noise.coloured(len(log_power), pink * (noise.freqs >= _FAST))
+        signal = slow + np.exp(log_power / 2) * fast
         hum = 5 * np.sin(2 * np.pi * (60 * times + rng.random()))
-        signal += (noise(self.n_probes, pink) + hum).repeat(self.n_contacts, axis=0)
+        common_to_probe = noise.coloured(self.n_probes, pink) + hum
+        signal += common_to_probe.repeat(self.n_contacts, axis=0)
+        self._break_contacts(signal, noise)
+        return np.concatenate([signal, sound[None].astype(np.float32)])
+
+    def _log_power(self, noise: _Noise, in_trial: np.ndarray, sound: np.ndarray) -> np.ndarray:
+        """Draw the log power of the fast activity, shape (contacts, times), with the three planted effects."""
+        levels = np.array(self.levels)
+        slowing = np.exp(_SLOWING * self.timescale * levels[0])
+        latents = np.concatenate([noise.smooth(1, seconds * slowing) for seconds in TIMESCALES])
+        drive = (1 - self.gating) * in_trial + self.gating * sound / sound[in_trial].mean()
+        latents[:2] += _SHIFT * self.shared * levels[:, None] * drive
+
+        loading_rng = np.random.default_rng([self.seed, _LOADING_STREAM])
+        loadings = _LOADING * loading_rng.standard_normal((self.n_probes * self.n_contacts, len(TIMESCALES)))
+        log_power = np.einsum("cl,lt->ct", loadings.astype(np.float32), latents)
+
+        quadrant = list(_QUADRANTS).index(self.label)
+        private_rows = log_power[quadrant :: len(_QUADRANTS)]  # a view
+        private_rows += 2 * _PRIVATE * self.private * in_trial * noise.smooth(len(private_rows), 0.04)
+        return log_power
+
+    def _break_contacts(self, signal: np.ndarray, noise: _Noise) -> None:
+        """Give the broken contacts their faults, in place."""
         names = _contacts(self.n_probes, self.n_contacts)
         for name, fault in broken_contacts(self.n_probes, self.n_contacts, self.n_broken, self.seed).items():
             row = signal[names.index(name)]
-            row *= {"flat": 0, "white": 0, "loud": 30, "faint": 0.02}.get(fault, 1)
-            extra = {"white": 30 + 0 * freqs, "ringing": 600 * np.exp(-0.5 * np.minimum(((freqs - 25) / 4) ** 2, 30))}
-            row += noise(1, extra[fault])[0] if fault in extra else 0
-        return np.concatenate([signal, sound[None].astype(np.float32)])
+            row *= _FAULT_GAINS[fault]
+            if fault == "white":
+                row += noise.coloured(1, np.full_like(noise.freqs, 30))[0]
+            elif fault == "ringing":
+                resonance = 600 * np.exp(-0.5 * np.minimum(((noise.freqs - 25) / 4) ** 2, 30))
+                row += noise.coloured(1, resonance)[0]
+            elif fault == "flat":
+                row[:] = 0  # not the -0.0 that scaling a negative sample leaves
 
 
+# A trial is read in many slices, so the last one is kept.
 _latest = lru_cache(maxsize=1)(_Signal.synthesize)
