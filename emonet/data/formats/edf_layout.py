@@ -114,7 +114,8 @@ class EdfLayout:
             raise InputError(f"{self.path} has a channel whose range is no number. Export it again.") from error
         no_physical_range = physical_min == physical_max
         no_digital_range = digital_min == digital_max
-        undefined = [self.channels[channels[index]] for index in np.flatnonzero(no_physical_range | no_digital_range)]
+        no_range = no_physical_range | no_digital_range
+        undefined = [self.channels[channel] for channel, empty in zip(channels, no_range, strict=True) if empty]
         if undefined:
             note(f"{self.path}: the range of {listing(undefined)} is empty, so their scale is arbitrary.")
         physical_range = np.where(no_physical_range, 1, physical_max - physical_min)

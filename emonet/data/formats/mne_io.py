@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import mne
 import numpy as np
@@ -54,7 +55,7 @@ def describe(info: mne.Info, name: str) -> tuple[Recording, np.ndarray]:
 def from_raw(raw: mne.io.BaseRaw, name: str) -> Recording:
     """Wrap an ``mne.io.Raw`` as a recording in µV, with its annotations and joins. ``name`` is used in messages."""
     recording, scales = describe(raw.info, name)
-    layout = {}
+    layout: dict[str, Any] = {}
     if not raw.preload:
         layout = raw._raw_extras[0] or {}
     # MNE's slices are wrong where channels differ in rate, and can fail across the blocks of a Neuroscan file.
