@@ -1,6 +1,7 @@
 """Frequency bands, by name or by their edges."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from emonet.errors import InputError, as_list, listing
@@ -17,17 +18,26 @@ EEG_BANDS: Bands = {
 
 
 def parse_bands(bands: Any, named: Bands = EEG_BANDS) -> Bands:
-    """Read a band's name, a pair of edges in Hz, a list of either, or a mapping of names to pairs."""
+    """Read the setting ``features.bands``.
+
+    Args:
+        bands: A band's name, a pair of edges in Hz, a list of either, or a mapping of names to pairs.
+        named: The bands that can be given by name.
+
+    Returns:
+        The edges in Hz of each band. One that was given by its edges has a name such as "8-13".
+    """
     if isinstance(bands, Mapping):
         parsed = {str(name): _edges(pair, named) for name, pair in bands.items()}
     else:
         items = as_list(bands)
-        if items and all(isinstance(item, int | float) for item in items):
+        if items and all(isinstance(item, int | float) for item in items):  # the edges of a single band
             items = [items]
         parsed = {}
         for item in items:
             low, high = _edges(item, named)
-            parsed[item if isinstance(item, str) else f"{low:g}-{high:g}"] = (low, high)
+            name = item if isinstance(item, str) else f"{low:g}-{high:g}"
+            parsed[name] = (low, high)
     if not parsed:
         raise InputError(f"features.bands is empty. List bands by name ({listing(named)}) or as [low,high].")
     return parsed
@@ -43,6 +53,7 @@ def _edges(band: Any, named: Bands) -> tuple[float, float]:
 
 
 def check_nyquist(bands: Bands, sfreq: float) -> None:
+    """Refuse a band that reaches above half the sampling rate."""
     for name, (low, high) in bands.items():
         if high > sfreq / 2:
             raise InputError(
@@ -52,12 +63,14 @@ def check_nyquist(bands: Bands, sfreq: float) -> None:
 
 
 def band_bins(bands: Bands, sfreq: float, n_fft: int) -> list[slice]:
-    """Give the bins of a one-sided spectrum that lie in each band, both edges included."""
+    """Give the bins of a one-sided ``n_fft``-point spectrum that lie in each band, both edges included."""
     check_nyquist(bands, sfreq)
     spacing = sfreq / n_fft
     bins = []
     for name, (low, high) in bands.items():
-        first, last = -int((1e-9 - low / spacing) // 1), int(high / spacing + 1e-9)
+        # The tolerance keeps a bin that lies on an edge, however the division rounds.
+        first = math.ceil(low / spacing - 1e-9)
+        last = math.floor(high / spacing + 1e-9)
         if first > last:
             raise InputError(
                 f"The band {name} ({low:g}-{high:g} Hz) holds no frequency that this window resolves: they are "
@@ -65,3 +78,12 @@ def band_bins(bands: Bands, sfreq: float, n_fft: int) -> list[slice]:
             )
         bins.append(slice(first, last + 1))
     return bins
+
+
+def harmonics(fundamentals: Iterable[float], highest: float) -> list[float]:
+    """Give all multiples of the ``fundamentals`` up to ``highest``, in Hz and in ascending order."""
+    multiples = set()
+    for fundamental in fundamentals:
+        for order in range(1, int(highest // fundamental) + 1):
+            multiples.add(fundamental * order)
+    return sorted(multiples)

@@ -1,5 +1,6 @@
 """Band power over time, from the analytic signal."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from emonet.errors import InputError, as_list, check_choice, check_number
-from emonet.features.bands import Bands, check_nyquist, parse_bands
+from emonet.features.bands import Bands, check_nyquist, harmonics, parse_bands
 from emonet.features.base import Features
 from emonet.features.entropy import POWER_FLOOR
 from emonet.features.tensors import as_signal, in_chunks
@@ -30,7 +31,7 @@ _CONTEXT = 2.0  # seconds; such a skirt rings about this long
 _HUM_REACH = 100.0  # Hz above the highest band, up to which a mirrored harmonic would splash into it
 
 Band = tuple[float, float]
-Gain = Callable[[Tensor, Band], Tensor]
+Gain = Callable[[Tensor, Band], Tensor]  # a band-pass filter's gain at some frequencies in Hz
 
 
 def hilbert_power(x: Any, sfreq: float, bands: Any = tuple(INTRACRANIAL_BANDS), *, rate: float = 20.0) -> Tensor:
@@ -48,7 +49,7 @@ def hilbert_power(x: Any, sfreq: float, bands: Any = tuple(INTRACRANIAL_BANDS), 
     Returns:
         Shape (..., bands, channels, steps), in µV². A sine of amplitude a gives a² / 2.
     """
-    return _power(as_signal(x), sfreq, parse_bands(bands, INTRACRANIAL_BANDS), rate, 0, _wide_gain)
+    return _power(as_signal(x), sfreq, parse_bands(bands, INTRACRANIAL_BANDS), rate, margin=0, gain=_wide_gain)
 
 
 def _power(x: Tensor, sfreq: float, bands: Bands, rate: float, margin: int, gain: Gain) -> Tensor:
@@ -60,36 +61,58 @@ def _power(x: Tensor, sfreq: float, bands: Bands, rate: float, margin: int, gain
     n_steps = round(n_times * rate / sfreq)
     if n_steps < 2:
         raise InputError(f"{n_times / sfreq:g} s hold fewer than two steps. Raise window.length or features.rate.")
-    # A period of whole windows is one of whole steps too.
-    periods = max(-(-x.shape[-1] // n_times), 2)
-    size = periods * n_times
+    # The transform spans a whole number of windows, so that it also spans a whole number of steps.
+    n_windows = max(math.ceil(x.shape[-1] / n_times), 2)
+    n_fft = n_windows * n_times
 
-    def of_rows(rows: Tensor) -> Tensor:
+    def power_of(rows: Tensor) -> Tensor:
         rows = rows - rows.mean(dim=-1, keepdim=True)
-        spectrum = torch.fft.rfft(_faded(rows, margin, size) if margin else torch.cat([rows, rows.flip(-1)], dim=-1))
-        return torch.stack([_band(spectrum, sfreq / size, band, gain, n_steps, periods) for band in bands.values()], 1)
+        periodic = _faded(rows, margin, n_fft) if margin else _mirrored(rows)
+        spectrum = torch.fft.rfft(periodic)
+        by_band = [_band_power(spectrum, sfreq / n_fft, band, gain, n_steps, n_windows) for band in bands.values()]
+        return torch.stack(by_band, dim=1)
 
     with full_precision(x):
-        power = in_chunks(of_rows, x.reshape(-1, x.shape[-1])) * (2 / size**2)
+        power = in_chunks(power_of, x.reshape(-1, x.shape[-1])) * (2 / n_fft**2)
     return power.reshape(*x.shape[:-1], len(bands), n_steps).transpose(-3, -2)
 
 
-def _faded(rows: Tensor, margin: int, size: int) -> Tensor:
-    """Fade out the outer half of each margin, and lay the rows on a circle of ``size`` that starts with the window."""
+def _mirrored(rows: Tensor) -> Tensor:
+    """Follow each row with its mirror image, so that it repeats without a jump."""
+    return torch.cat([rows, rows.flip(-1)], dim=-1)
+
+
+def _faded(rows: Tensor, margin: int, n_fft: int) -> Tensor:
+    """Fade out the outer half of each margin, and pad the rows to ``n_fft`` samples that start with the window.
+
+    The first margin moves to the end, which the FFT takes to come just before the start.
+    """
     index = torch.arange(rows.shape[-1], dtype=rows.dtype, device=rows.device)
-    rows = rows * _ramp(torch.minimum(index, index.flip(0)) / (margin / 2))
-    return torch.cat([F.pad(rows[:, margin:], (0, size - rows.shape[-1])), rows[:, :margin]], dim=-1)
+    distance_to_end = torch.minimum(index, index.flip(0))
+    rows = rows * _ramp(distance_to_end / (margin / 2))
+    padded = F.pad(rows[:, margin:], (0, n_fft - rows.shape[-1]))
+    return torch.cat([padded, rows[:, :margin]], dim=-1)
 
 
-def _band(spectrum: Tensor, spacing: float, band: Band, gain: Gain, n_steps: int, periods: int) -> Tensor:
-    """Shifting a band down to 0 Hz keeps its envelope, and lets the inverse transform be short."""
-    first = max(int((band[0] - _SKIRT) / spacing), 1)
-    stop = min(int((band[1] + _SKIRT) / spacing) + 2, spectrum.shape[-1])
+def _band_power(spectrum: Tensor, spacing: float, band: Band, gain: Gain, n_steps: int, n_windows: int) -> Tensor:
+    """Give the mean squared magnitude of one band's analytic signal in each step, shape (rows, n_steps).
+
+    ``spectrum`` (rows, frequencies) has bins ``spacing`` Hz apart. It spans ``n_windows`` windows, and only the first
+    is kept.
+    """
+    low, high = band
+    first = max(int((low - _SKIRT) / spacing), 1)
+    stop = min(int((high + _SKIRT) / spacing) + 2, spectrum.shape[-1])
     freqs = spacing * torch.arange(first, stop, dtype=spectrum.dtype.to_real(), device=spectrum.device)
-    each = 2 * -(-2 * (stop - first) // (periods * n_steps))  # samples in a step
-    analytic = torch.fft.ifft(spectrum[:, first:stop] * gain(freqs, band), periods * n_steps * each, norm="forward")
-    power = torch.view_as_real(analytic)[:, : n_steps * each + 1].square().sum(dim=-1)
-    return ((power[:, 1:] + power[:, :-1]) / 2).reshape(len(power), n_steps, each).mean(dim=-1)
+    filtered = spectrum[:, first:stop] * gain(freqs, band)
+
+    # Taking the band's bins alone shifts it down to 0 Hz. That keeps its envelope, and lets the inverse be short.
+    total_steps = n_windows * n_steps
+    samples_per_step = 2 * math.ceil(2 * (stop - first) / total_steps)
+    analytic = torch.fft.ifft(filtered, total_steps * samples_per_step, norm="forward")
+    power = torch.view_as_real(analytic)[:, : n_steps * samples_per_step + 1].square().sum(dim=-1)
+    trapezoids = (power[:, 1:] + power[:, :-1]) / 2
+    return trapezoids.reshape(len(power), n_steps, samples_per_step).mean(dim=-1)
 
 
 def _ramp(x: Tensor) -> Tensor:
@@ -97,15 +120,27 @@ def _ramp(x: Tensor) -> Tensor:
     return x.clamp(0, 1).mul(torch.pi / 2).sin().square()
 
 
+def _depth_in_band(freqs: Tensor, band: Band) -> Tensor:
+    """Give the distance in Hz to the band's nearer edge, which is negative outside the band."""
+    low, high = band
+    return torch.minimum(freqs - low, high - freqs)
+
+
 def _wide_gain(freqs: Tensor, band: Band) -> Tensor:
-    return _ramp(torch.minimum(freqs - band[0], band[1] - freqs) / _SKIRT + 1)
+    """Give a gain of 1 throughout the band, with skirts that lie wholly outside it."""
+    return _ramp(_depth_in_band(freqs, band) / _SKIRT + 1)
 
 
 def _tight_gain(freqs: Tensor, band: Band, hum: Sequence[float]) -> Tensor:
-    """Each skirt is centred on its edge, and ends before the next of ``INTRACRANIAL_BANDS`` that does not abut."""
-    gain = _ramp(torch.minimum(freqs - band[0], band[1] - freqs) / min(_SKIRT, band[1] - band[0]) + 0.5)
+    """Give a gain whose skirts are centred on the band's edges, with a notch at each frequency of ``hum``.
+
+    A skirt then ends before the next of ``INTRACRANIAL_BANDS``, unless the two bands abut.
+    """
+    low, high = band
+    skirt = min(_SKIRT, high - low)
+    gain = _ramp(_depth_in_band(freqs, band) / skirt + 0.5)
     for tone in hum:
-        if band[0] - 2 * _SKIRT < tone < band[1] + 2 * _SKIRT:
+        if low - 2 * _SKIRT < tone < high + 2 * _SKIRT:
             gain = gain * _ramp((freqs - tone).abs() / _SKIRT - 0.5)
     return gain
 
@@ -118,9 +153,11 @@ class HilbertPower(Features):
     channel or an annotation, whose mean in each step follows the channels as one more row.
 
     Attributes:
+        rate: Steps a second.
+        log: Whether to give the natural log of the power in µV².
         mains: Frequencies in Hz whose harmonics are cut out of the bands.
-        context: Seconds at either end of a window that the filters read. A study settles it. Left open, as in the
-            earliest checkpoints, the features are those of ``hilbert_power``, and ``mains`` is not used.
+        context: Seconds at either end of a window that the filters read. A study fills it in. If it is None, as in
+            the earliest checkpoints, the features are those of ``hilbert_power``, and ``mains`` is not used.
     """
 
     bands: Any = None
@@ -137,7 +174,8 @@ class HilbertPower(Features):
         self.bands = parse_bands(INTRACRANIAL_BANDS if self._automatic else self.bands, INTRACRANIAL_BANDS)
         check_number("features.rate", self.rate)
         check_choice("features.log", self.log, (False, True))
-        self.covariate = None if self.covariate is None else str(self.covariate)
+        if self.covariate is not None:
+            self.covariate = str(self.covariate)
         self.mains = [] if self.mains is None else as_list(self.mains)
         for frequency in self.mains:
             check_number("features.mains", frequency, least=1)
@@ -145,21 +183,22 @@ class HilbertPower(Features):
             check_number("features.context", self.context, least=0)
 
     def for_signal(self, channels: Sequence[str], sfreq: float) -> Self:
-        below = {name: band for name, band in self.bands.items() if band[1] <= sfreq / 2}
         settled = replace(self, context=_CONTEXT if self.context is None else self.context)
-        if not self._automatic or not below:
+        below_nyquist = {name: (low, high) for name, (low, high) in self.bands.items() if high <= sfreq / 2}
+        if not self._automatic or not below_nyquist:
             return settled
-        if len(below) < len(self.bands):
-            note(f"At {sfreq:g} Hz, only the bands up to {list(below)[-1]} are below the Nyquist frequency.")
-        return replace(settled, bands=below)
+        if len(below_nyquist) < len(self.bands):
+            note(f"At {sfreq:g} Hz, only the bands up to {list(below_nyquist)[-1]} are below the Nyquist frequency.")
+        return replace(settled, bands=below_nyquist)
 
     def margin(self, sfreq: float) -> int:
         return round((self.context or 0) * sfreq)
 
     def hum(self) -> list[float]:
-        top = max(high for _, high in self.bands.values()) + _HUM_REACH
-        mains = () if self.context is None else self.mains
-        return sorted({base * k for base in mains for k in range(1, int(top // base) + 1)})
+        if self.context is None:
+            return []
+        highest_edge = max(high for _, high in self.bands.values())
+        return harmonics(self.mains, highest_edge + _HUM_REACH)
 
     @property
     def companion(self) -> str | None:
@@ -169,15 +208,21 @@ class HilbertPower(Features):
         return {"rate": self.rate, "covariate": self.covariate is not None}
 
     def __call__(self, windows: Tensor, sfreq: float) -> Tensor:
-        margin, signal = self.margin(sfreq), as_signal(windows[:, :-1] if self.covariate else windows)
+        margin = self.margin(sfreq)
+        signal = as_signal(windows[:, :-1] if self.covariate else windows)
         gain = _wide_gain if self.context is None else partial(_tight_gain, hum=self.hum())
         power = _power(signal, sfreq, self.bands, self.rate, margin, gain)
-        power = power.clamp_min(POWER_FLOOR).log() if self.log else power
+        if self.log:
+            power = power.clamp_min(POWER_FLOOR).log()
         if not self.covariate:
             return power
-        row = F.adaptive_avg_pool1d(windows[:, -1:, margin : windows.shape[-1] - margin], power.shape[-1])
-        return torch.cat([power, row[:, None].expand(-1, power.shape[1], -1, -1)], dim=2)
+        _, n_bands, _, n_steps = power.shape
+        covariate = F.adaptive_avg_pool1d(windows[:, -1:, margin : windows.shape[-1] - margin], n_steps)
+        return torch.cat([power, covariate[:, None].expand(-1, n_bands, -1, -1)], dim=2)
 
     def centre(self, x: Tensor) -> Tensor:
+        """Give the mean over windows and steps, shape (bands, channels, 1). A covariate is not recentred."""
         centre = x.mean(dim=(0, -1), keepdim=True)[0]
-        return torch.cat([centre[:, :-1], 0 * centre[:, -1:]], dim=1) if self.covariate else centre
+        if not self.covariate:
+            return centre
+        return torch.cat([centre[:, :-1], 0 * centre[:, -1:]], dim=1)

@@ -31,6 +31,8 @@ class Raw(Features):
         return {"n_bands": 1}
 
     def centre(self, x: Tensor) -> Tensor:
+        """Give the mean of the windows' covariances in µV², shape (channels, channels)."""
+
         def covariances(windows: Tensor) -> Tensor:
             centred = windows - windows.mean(dim=-1, keepdim=True)
             return centred @ centred.mT / windows.shape[-1]
@@ -45,6 +47,7 @@ class Raw(Features):
         return self.recentring(centre)(x)
 
     def recentring(self, centre: Tensor) -> Callable[[Tensor], Tensor]:
+        """Give a function that multiplies windows by the inverse square root of the covariance ``centre``."""
         whitener = matrix_power(centre, -0.5)
 
         def whiten(x: Tensor) -> Tensor:

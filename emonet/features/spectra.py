@@ -20,36 +20,52 @@ _THESIS_BANDS = {"theta": (4, 8), "slow_alpha": (8, 10), "alpha": (8, 12), "beta
 
 
 def power_spectrum(x: Any, sfreq: float, segment: float, overlap: float = 0.5) -> Tensor:
-    """Average the periodograms of Hann segments of ``segment`` seconds that overlap by the share ``overlap``.
+    """Estimate the power spectral density by Welch's method: the mean periodogram of Hann-tapered segments.
 
     Args:
-        x: Shape (..., times), in µV. A shorter signal is one segment, padded with zeros.
+        x: Shape (..., times), in µV. A signal that is shorter than a segment is padded with zeros.
+        sfreq: The sampling rate in Hz.
+        segment: The length of a segment, in seconds.
+        overlap: The share of a segment that the next one overlaps.
 
     Returns:
         Shape (..., frequencies), in µV²/Hz, from 0 Hz up in steps of ``1 / segment``.
     """
-    x, size = as_signal(x), round(segment * sfreq)
-    length = min(size, x.shape[-1])
+    x = as_signal(x)
+    n_fft = round(segment * sfreq)
+    length = min(n_fft, x.shape[-1])
+    hop = length - int(length * overlap)
     taper = torch.hann_window(length, dtype=x.dtype, device=x.device)
-    index = torch.arange(size // 2 + 1, device=x.device)
-    scale = (2 - ((index == 0) | (2 * index == size)).to(x.dtype)) / (sfreq * taper.square().sum())
+    # A bin counts twice, for its negative frequency too, unless it lies at 0 Hz or at the Nyquist frequency.
+    index = torch.arange(n_fft // 2 + 1, device=x.device)
+    counts_once = (index == 0) | (2 * index == n_fft)
+    scale = (2 - counts_once.to(x.dtype)) / (sfreq * taper.square().sum())
 
-    def of_rows(rows: Tensor) -> Tensor:
-        segments = rows.unfold(-1, length, length - int(length * overlap))
-        spectra = torch.fft.rfft((segments - segments.mean(dim=-1, keepdim=True)) * taper, size)
+    def density_of(rows: Tensor) -> Tensor:
+        segments = rows.unfold(-1, length, hop)
+        centred = segments - segments.mean(dim=-1, keepdim=True)
+        spectra = torch.fft.rfft(centred * taper, n_fft)
         return torch.view_as_real(spectra).square().mean(dim=1).sum(dim=-1) * scale
 
     with full_precision(x):
-        return in_chunks(of_rows, x.reshape(-1, x.shape[-1])).reshape(*x.shape[:-1], -1)
+        density = in_chunks(density_of, x.reshape(-1, x.shape[-1]))
+    return density.reshape(*x.shape[:-1], -1)
 
 
-def _rows(x: Tensor, rows: Sequence[int]) -> Tensor:
+def _pick_channels(x: Tensor, rows: Sequence[int]) -> Tensor:
     return torch.stack([x[:, row] for row in rows], dim=1)
 
 
 @dataclass
 class Spectrum(Features):
-    """Power spectra of shape (windows, electrodes, frequencies), over ``bands``. No ``electrodes`` means all."""
+    """Power spectra in µV²/Hz, shape (windows, electrodes, frequencies).
+
+    Attributes:
+        bands: The ranges of frequencies that are kept.
+        segment: The seconds in a segment of Welch's method.
+        electrodes: The channels to use, or None for all.
+        rows: Their indices among the channels. ``for_signal`` fills them in.
+    """
 
     bands: Any = ((4.0, 45.0),)
     segment: float = 1.0
@@ -61,7 +77,11 @@ class Spectrum(Features):
     def for_signal(self, channels: Sequence[str], sfreq: float) -> Self:
         check_number("features.segment", self.segment, least=0.05)
         given = channels if self.electrodes is None else as_list(self.electrodes)
-        names = [name if name in channels else standard_name(name) or name for name in map(str, given)]
+        names = []
+        for name in map(str, given):
+            if name not in channels:
+                name = standard_name(name) or name
+            names.append(name)
         if not names or set(names) - set(channels):
             raise InputError(
                 f"features.electrodes is {self.electrodes}, but the channels in use are {listing(channels, 70)}. "
@@ -70,14 +90,20 @@ class Spectrum(Features):
         return replace(self, electrodes=names, rows=[list(channels).index(name) for name in names])
 
     def frequencies(self, sfreq: float) -> list[float]:
-        size = round(self.segment * sfreq)
-        return [k * sfreq / size for band in band_bins(self.bands, sfreq, size) for k in range(band.start, band.stop)]
+        """Give the frequency in Hz of each entry along the features' last axis."""
+        n_fft = round(self.segment * sfreq)
+        frequencies = []
+        for band in band_bins(self.bands, sfreq, n_fft):
+            frequencies += [index * sfreq / n_fft for index in range(band.start, band.stop)]
+        return frequencies
 
     def __call__(self, windows: Tensor, sfreq: float) -> Tensor:
-        spectra = power_spectrum(_rows(windows, self.rows), sfreq, self.segment).clamp_min(POWER_FLOOR)
-        return torch.cat([spectra[..., band] for band in band_bins(self.bands, sfreq, round(self.segment * sfreq))], -1)
+        n_fft = round(self.segment * sfreq)
+        spectra = power_spectrum(_pick_channels(windows, self.rows), sfreq, self.segment).clamp_min(POWER_FLOOR)
+        return torch.cat([spectra[..., band] for band in band_bins(self.bands, sfreq, n_fft)], dim=-1)
 
     def centre(self, x: Tensor) -> Tensor:
+        """Give the geometric mean of the spectra."""
         return x.log().mean(dim=0).exp()
 
     def recentre(self, x: Tensor, centre: Tensor) -> Tensor:
@@ -106,19 +132,26 @@ class BandPower(Features):
         check_choice("features.keep_power", self.keep_power, (False, True))
         if self.asymmetry is None:
             return self
-        if not (pairs := mirror_pairs(channels)):
+        pairs = mirror_pairs(channels)
+        if not pairs:
             raise InputError(f"Asymmetry needs mirror pairs such as F3 and F4, and {listing(channels)} hold none.")
         return replace(self, pairs=pairs)
 
     def __call__(self, windows: Tensor, sfreq: float) -> Tensor:
-        size, spectra = round(self.segment * sfreq), power_spectrum(windows, sfreq, self.segment)
-        sums = [spectra[..., band].sum(dim=-1) for band in band_bins(self.bands, sfreq, size)]
-        power = (torch.stack(sums, dim=-1) * (sfreq / size)).clamp_min(POWER_FLOOR)
+        n_fft = round(self.segment * sfreq)
+        spectra = power_spectrum(windows, sfreq, self.segment)
+        sums = [spectra[..., band].sum(dim=-1) for band in band_bins(self.bands, sfreq, n_fft)]
+        bin_width = sfreq / n_fft
+        power = (torch.stack(sums, dim=-1) * bin_width).clamp_min(POWER_FLOOR)
         if self.asymmetry is None:
             return power
-        left, right = (_rows(power, side) for side in zip(*self.pairs, strict=True))
+        left_rows, right_rows = zip(*self.pairs, strict=True)
+        left = _pick_channels(power, left_rows)
+        right = _pick_channels(power, right_rows)
         asymmetry = left - right if self.asymmetry == "difference" else left / right
-        return torch.cat([power, asymmetry], dim=1) if self.keep_power else asymmetry
+        if self.keep_power:
+            return torch.cat([power, asymmetry], dim=1)
+        return asymmetry
 
 
 def mirror_pairs(channels: Sequence[str]) -> list[list[int]]:
@@ -126,6 +159,10 @@ def mirror_pairs(channels: Sequence[str]) -> list[list[int]]:
     pairs = []
     for index, name in enumerate(channels):
         match = re.fullmatch(r"(\D+)(\d*[13579])(h?)", name)
-        if match and standard_name(name) and (mirror := f"{match[1]}{int(match[2]) + 1}{match[3]}") in channels:
+        if not match or not standard_name(name):
+            continue
+        region, odd_number, suffix = match.groups()
+        mirror = f"{region}{int(odd_number) + 1}{suffix}"
+        if mirror in channels:
             pairs.append([index, list(channels).index(mirror)])
     return pairs

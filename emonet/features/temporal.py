@@ -30,12 +30,22 @@ class TimeStatistics(Features):
         if windows.shape[-1] < 4:
             raise InputError("Time-domain statistics need windows of four samples or more. Raise window.length.")
         slope = windows[..., 1:] - windows[..., :-1]
-        bend = slope[..., 1:] - slope[..., :-1]
-        activity, of_slope, of_bend = (
-            x.var(dim=-1, correction=0).clamp_min(POWER_FLOOR) for x in (windows, slope, bend)
-        )
-        first, second = slope.abs().mean(dim=-1), (windows[..., 2:] - windows[..., :-2]).abs().mean(dim=-1)
-        spread, mobility = activity.sqrt(), (of_slope / activity).sqrt()
-        moments = [windows.square().mean(dim=-1), windows.mean(dim=-1), spread]
-        hjorth = [activity, mobility, (of_bend / of_slope).sqrt() / mobility]
-        return torch.stack([*moments, first, first / spread, second, second / spread, *hjorth], dim=-1)
+        curvature = slope[..., 1:] - slope[..., :-1]
+
+        activity = _variance(windows)
+        slope_variance = _variance(slope)
+        mobility = (slope_variance / activity).sqrt()
+        complexity = (_variance(curvature) / slope_variance).sqrt() / mobility
+
+        power = windows.square().mean(dim=-1)
+        mean = windows.mean(dim=-1)
+        std = activity.sqrt()
+        lag_one = slope.abs().mean(dim=-1)
+        lag_two = (windows[..., 2:] - windows[..., :-2]).abs().mean(dim=-1)
+        statistics = [power, mean, std, lag_one, lag_one / std, lag_two, lag_two / std, activity, mobility, complexity]
+        return torch.stack(statistics, dim=-1)
+
+
+def _variance(x: Tensor) -> Tensor:
+    """Give the variance over time, kept above zero so that a flat channel can be divided by it."""
+    return x.var(dim=-1, correction=0).clamp_min(POWER_FLOOR)

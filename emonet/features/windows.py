@@ -22,9 +22,12 @@ class Windowing:
     def cut(self, onset: float, duration: float, sfreq: float) -> tuple[range, int]:
         """Give the first sample of each whole window in a span of seconds, and a window's length in samples."""
         seconds = self.length or duration
-        first, length, step = (round(time * sfreq) for time in (onset, seconds, self.step or seconds))
+        length = round(seconds * sfreq)
+        step = round((self.step or seconds) * sfreq)
         if length < 2 or step < 1:
             raise InputError(
                 f"The trial, window.length or window.step is too short at {sfreq:g} Hz. All are in seconds."
             )
-        return range(first, first + round(duration * sfreq) - length + 1, step), length
+        first_start = round(onset * sfreq)
+        last_start = first_start + round(duration * sfreq) - length
+        return range(first_start, last_start + 1, step), length
