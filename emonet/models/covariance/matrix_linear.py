@@ -1,16 +1,19 @@
 """What the tangent-space and the low-rank model share. They differ in how they penalise Θ."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from emonet.errors import check_choice
 from emonet.features.spd import eigh, matrix_log, matrix_power, transform
 from emonet.features.tensors import in_chunks
-from emonet.models.base import TrainingSet
+from emonet.models.base import TrainingSet, balancing_weights
 from emonet.models.covariance.matrix_loss import Loss, class_logits
 from emonet.models.covariance.spatial import Components, Spatial, ordered
 from emonet.models.scaling import Standardize
+from emonet.models.weighing import fit_weights
 from emonet.runtime.precision import full_precision
 
 _LOG_FLOOR = 1e-5  # of the training mean; gives singular covariances a logarithm
@@ -26,16 +29,30 @@ class MatrixLinear(Spatial):
         theta: Shape (1 or classes, bands, channels, channels), for whitened covariances.
         bias: Shape (1 or classes,).
         whitener: Shape (bands, channels, channels).
+        calibrates: Whether ``temper`` needs outputs on validation data.
+        tempering: If so, the factor on the logits, which is the inverse of the temperature, shape (1,).
     """
 
     theta: Tensor
     bias: Tensor
     whitener: Tensor
+    tempering: Tensor | None
 
-    def __init__(self, n_channels: int, n_classes: int, n_bands: int, log: bool, regression: bool) -> None:
+    def __init__(
+        self,
+        n_channels: int,
+        n_classes: int,
+        n_bands: int,
+        log: bool,
+        regression: bool,
+        temperature_scaling: bool = False,
+    ) -> None:
         super().__init__(n_channels, n_classes, n_bands)
+        check_choice("model.temperature_scaling", temperature_scaling, (False, True))
         self.log, self.ratings = log, Standardize() if regression else None
         self.register_fitted("theta", "bias", "whitener")
+        self.calibrates = temperature_scaling and not regression
+        self.register_buffer("tempering", torch.ones(1) if self.calibrates else None)
 
     @property
     def contrasts(self) -> range:
@@ -65,7 +82,26 @@ class MatrixLinear(Spatial):
             shared["held out"] = self.whiten(x).flatten(1)
         with full_precision(x):
             scores = shared["held out"] @ self.theta.flatten(1).T + self.bias
-        return self.ratings.restore(scores) if self.ratings else class_logits(scores, dim=1)
+        if self.ratings:
+            return self.ratings.restore(scores)
+        logits = class_logits(scores, dim=1)
+        return logits if self.tempering is None else logits * self.tempering
+
+    def temper(self, held_out: Sequence[tuple[Tensor, Tensor]], n_trials: int) -> None:
+        """Fit the temperature (Guo et al. 2017). Without validation data, the logits stay as they are.
+
+        Unlike a network's, the factor has no upper limit: a strong penalty leaves the logits many times too small.
+
+        Args:
+            held_out: For each validation split, the logits (windows, classes) and the true classes (windows,).
+            n_trials: Number of trials in all the splits.
+        """
+        if self.tempering is None or not held_out:
+            return
+        logits = torch.cat([outputs for outputs, _ in held_out]).cpu()
+        y = torch.cat([truth for _, truth in held_out]).cpu()
+        factor = fit_weights(logits[:, None], y, balancing_weights(y, self.n_classes), n_trials)
+        self.tempering = self.tempering * factor.to(self.tempering)
 
     def shared(self, memo: dict[Any, Any]) -> dict[str, Any]:
         """Give the part of a search's memo that belongs to candidates which meet the same matrices."""
@@ -74,6 +110,8 @@ class MatrixLinear(Spatial):
     def prepare(self, data: TrainingSet) -> Loss:
         """Fit the whitener and the ratings' scaling, and give the loss that is left to minimise."""
         shared = self.shared(data.memo)
+        if self.tempering is not None:
+            self.tempering = torch.ones_like(self.tempering)  # that of an earlier fit does not suit the new Θ
         if self.ratings:
             self.ratings.fit(data.y)
         if "loss" not in shared:

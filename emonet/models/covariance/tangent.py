@@ -29,6 +29,7 @@ class Tangent(MatrixLinear):
         max_iter: Most steps of the solver.
         tol: Gradient, relative to that at zero, at which it stops.
         regression: Fit ratings, standardised, by their squared error.
+        temperature_scaling: Scale the logits by the factor that calibrates them on validation data. No class changes.
     """
 
     def __init__(
@@ -40,8 +41,9 @@ class Tangent(MatrixLinear):
         max_iter: int = 100,
         tol: float = 1e-3,
         regression: bool = False,
+        temperature_scaling: bool = False,
     ) -> None:
-        super().__init__(n_channels, n_classes, n_bands, True, regression)
+        super().__init__(n_channels, n_classes, n_bands, True, regression, temperature_scaling)
         check_number("model.C", C)
         check_count("model.max_iter", max_iter)
         check_number("model.tol", tol)

@@ -35,6 +35,7 @@ class LowRank(MatrixLinear):
         tol: Relative residual at which it stops.
         ridge: Weight of half the squared norm of Θ against the summed loss, as scikit-learn's ``1 / C``.
         regression: Fit ratings, standardised, by their squared error.
+        temperature_scaling: Scale the logits by the factor that calibrates them on validation data. No class changes.
 
     Attributes:
         strength: The weight of the nuclear norm.
@@ -55,8 +56,9 @@ class LowRank(MatrixLinear):
         tol: float = 1e-3,
         ridge: float = 0.0,
         regression: bool = False,
+        temperature_scaling: bool = False,
     ) -> None:
-        super().__init__(n_channels, n_classes, n_bands, log, regression)
+        super().__init__(n_channels, n_classes, n_bands, log, regression, temperature_scaling)
         check_count("model.rank", rank)
         check_number("model.penalty", penalty)
         check_choice("model.log", log, (False, True))
