@@ -41,31 +41,52 @@ def covariance(x: Any, sfreq: float, bands: Any = _BROAD, *, shrinkage: float | 
     x = as_signal(x)
     n_channels, n_times = x.shape[-2:]
     bins = band_bins(parse_bands(bands), sfreq, n_times)
-    phase = (torch.arange(n_times, dtype=x.dtype, device=x.device) + 0.5) / n_times
-    taper = (torch.minimum(phase, 1 - phase) * 2 / _TAPERED).clamp_max(1).mul(math.pi / 2).sin().square()
-    taper = taper * (2 / (n_times * taper.square().sum())).sqrt()
+    n_bins = max(band.stop for band in bins)
+    taper = _tukey_taper(x)
 
-    def of_windows(windows: Tensor) -> Tensor:
-        spectrum = fourier(
-            (windows - windows.mean(dim=-1, keepdim=True)).mul_(taper), n_times, max(b.stop for b in bins)
-        )
-        parts = [spectrum[:, :, band].flatten(2) for band in bins]
-        return torch.stack([_shrink(part @ part.mT, part.shape[-1], shrinkage) for part in parts], dim=1)
+    def window_covariances(windows: Tensor) -> Tensor:
+        tapered = (windows - windows.mean(dim=-1, keepdim=True)).mul_(taper)
+        spectrum = fourier(tapered, n_times, n_bins)
+        matrices = []
+        for band in bins:
+            # The real and the imaginary part of each bin count as two samples.
+            samples = spectrum[:, :, band].flatten(2)
+            matrices.append(_shrink(samples @ samples.mT, samples.shape[-1], shrinkage))
+        return torch.stack(matrices, dim=1)
 
     with full_precision(x):
-        result = in_chunks(of_windows, x.reshape(-1, n_channels, n_times))
+        result = in_chunks(window_covariances, x.reshape(-1, n_channels, n_times))
     return result.reshape(*x.shape[:-2], *result.shape[1:])
 
 
+def _tukey_taper(x: Tensor) -> Tensor:
+    """Give a taper for the last axis of ``x``, scaled so that the one-sided power spectrum sums to the variance."""
+    n_times = x.shape[-1]
+    position = (torch.arange(n_times, dtype=x.dtype, device=x.device) + 0.5) / n_times
+    distance_to_edge = torch.minimum(position, 1 - position)
+    ramp = (distance_to_edge * 2 / _TAPERED).clamp_max(1)
+    taper = torch.sin(ramp * (math.pi / 2)).square()
+    return taper * (2 / (n_times * taper.square().sum())).sqrt()
+
+
 def _shrink(matrices: Tensor, n_samples: int, shrinkage: float | str) -> Tensor:
-    size = matrices.shape[-1]
-    level = matrices.diagonal(dim1=-2, dim2=-1).mean(dim=-1)[:, None, None]
+    """Pull covariances (windows, channels, channels) towards the identity times their mean variance."""
+    mean_variance = matrices.diagonal(dim1=-2, dim2=-1).mean(dim=-1)[:, None, None]
     amount: Any = shrinkage
     if shrinkage == "auto":
-        # Relative to the level, so that volts do not underflow.
-        spread = (matrices / level.clamp_min(torch.finfo(level.dtype).tiny)).square().mean(dim=(-2, -1), keepdim=True)
-        amount = ((spread + 1) / ((n_samples + 1) * (spread - 1 / size).clamp_min(1e-12))).clamp_max(1)
-    return (1 - amount) * matrices + amount * level * torch.eye(size, dtype=level.dtype, device=level.device)
+        amount = _oas_shrinkage(matrices, mean_variance, n_samples)
+    identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+    return (1 - amount) * matrices + amount * mean_variance * identity
+
+
+def _oas_shrinkage(matrices: Tensor, mean_variance: Tensor, n_samples: int) -> Tensor:
+    """Give the oracle approximating shrinkage of each covariance, as scikit-learn does, shape (windows, 1, 1)."""
+    n_channels = matrices.shape[-1]
+    # Normalised first, so that the squares of covariances in V² do not underflow.
+    normalised = matrices / mean_variance.clamp_min(torch.finfo(matrices.dtype).tiny)
+    mean_square = normalised.square().mean(dim=(-2, -1), keepdim=True)
+    excess_over_identity = (mean_square - 1 / n_channels).clamp_min(1e-12)
+    return ((mean_square + 1) / ((n_samples + 1) * excess_over_identity)).clamp_max(1)
 
 
 @dataclass

@@ -3,6 +3,7 @@
 torch has none of them, and SciPy's and pyRiemann's run neither on a GPU nor in ONNX.
 """
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -27,7 +28,9 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
 def cholesky(matrices: Tensor) -> Tensor:
     """Give lower factors. Nothing checks that the matrices are definite, since that would stall a GPU."""
-    return _in_pieces(torch.linalg.cholesky_ex, matrices, threaded=False)[0]  # joining costs what threads gain
+    # Joining the results of several threads would cost as much as the threads gain.
+    factors, _ = _in_pieces(torch.linalg.cholesky_ex, matrices, threaded=False)
+    return factors
 
 
 def _in_pieces(
@@ -35,16 +38,25 @@ def _in_pieces(
 ) -> Sequence[Tensor]:
     """Apply a LAPACK routine to as many matrices at once as a GPU accepts, or on several of a CPU's cores."""
     threaded = threaded and matrices.is_cpu and not matrices.requires_grad and not exporting()
-    size = min(_MOST_AT_ONCE, -(-_ENTRIES_AT_ONCE // max(matrices.shape[-1], 1) ** 2)) if threaded else _MOST_AT_ONCE
-    if matrices.shape[:-2].numel() <= size:
+    batch_size = _MOST_AT_ONCE
+    if threaded:
+        n_entries = max(matrices.shape[-1], 1) ** 2
+        batch_size = min(batch_size, math.ceil(_ENTRIES_AT_ONCE / n_entries))
+    leading_shape = matrices.shape[:-2]
+    if leading_shape.numel() <= batch_size:
         return function(matrices)
-    parts = pieces(matrices.flatten(0, -3), size)
-    found = lapack_map(function, parts) if threaded else map(function, parts)
-    return [torch.cat(each).reshape(*matrices.shape[:-2], *each[0].shape[1:]) for each in zip(*found, strict=True)]
+
+    batches = pieces(matrices.flatten(0, -3), batch_size)
+    results = lapack_map(function, batches) if threaded else map(function, batches)
+    outputs = []
+    for parts in zip(*results, strict=True):  # such as all the eigenvalues, and then all the eigenvectors
+        joined = torch.cat(parts)
+        outputs.append(joined.reshape(*leading_shape, *joined.shape[1:]))
+    return outputs
 
 
 def matrix_function(matrices: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
-    """Apply a function to the eigenvalues, which it gets in ascending order."""
+    """Give V f(Λ) Vᵀ for matrices V Λ Vᵀ of shape (..., n, n). ``function`` gets the eigenvalues in ascending order."""
     values, vectors = eigh(matrices)
     return (vectors * function(values)[..., None, :]) @ vectors.mT
 
@@ -57,37 +69,52 @@ def matrix_log(matrices: Tensor, floor: float) -> Tensor:
 
 
 def log_by_products(matrices: Tensor, floor: float) -> Tensor:
-    """The same without eigenvalues, which ONNX lacks. It differs only within a factor of ten of the floor.
+    """Give ``matrix_log`` without an eigendecomposition, which ONNX lacks.
 
-    With E = I - X / s, the product of I + E, I + E², I + E⁴, ... is s X⁻¹, and each factor's logarithm is a short
-    polynomial. Stopping after ``_SQUARINGS`` factors is what makes the floor.
+    With E = I - X / s, the product of I + E, I + E², I + E⁴, ... is s X⁻¹. So log X is log s minus the sum of the
+    factors' logarithms, each of which is a short polynomial. Stopping after ``_SQUARINGS`` factors makes the floor.
+    The result differs from ``matrix_log`` only for eigenvalues within a factor of ten of the floor.
     """
     scale = floor * 2.0**_SQUARINGS
-    eye = torch.eye(matrices.shape[-1], dtype=torch.float64, device=matrices.device)
-    powers = [eye - matrices.double() / torch.full((1,), scale, dtype=eye.dtype, device=eye.device)]
+    identity = torch.eye(matrices.shape[-1], dtype=torch.float64, device=matrices.device)
+    divisor = torch.full((1,), scale, dtype=identity.dtype, device=identity.device)
+    powers = [identity - matrices.double() / divisor]
     for _ in range(_SQUARINGS - 1):
         powers.append(powers[-1] @ powers[-1])
-    stacked = torch.stack(powers)
-    ratio = np.polynomial.Chebyshev.interpolate(lambda e: np.log1p(e) / e, 10, domain=(0, 1))
-    total = torch.zeros_like(stacked)
-    for coefficient in ratio.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist():
-        total = stacked @ (total + like(eye, coefficient * np.eye(len(eye))))
-    return (float(np.log(scale)) * eye - total.sum(dim=0)).to(matrices.dtype)
+    logarithms = _log_one_plus(torch.stack(powers))
+    return (float(np.log(scale)) * identity - logarithms.sum(dim=0)).to(matrices.dtype)
+
+
+def _log_one_plus(matrices: Tensor) -> Tensor:
+    """Give log(I + E) for matrices E with eigenvalues from 0 to 1, as E times a polynomial in E."""
+    interpolant = np.polynomial.Chebyshev.interpolate(lambda value: np.log1p(value) / value, 10, domain=(0, 1))
+    coefficients = interpolant.convert(kind=np.polynomial.Polynomial).coef
+    identity = np.eye(matrices.shape[-1])
+    total = torch.zeros_like(matrices)
+    for coefficient in reversed(coefficients.tolist()):  # Horner's rule
+        total = matrices @ (total + like(matrices, coefficient * identity))
+    return total
 
 
 def matrix_power(matrices: Tensor, exponent: float) -> Tensor:
     """Raise to a power within the range of each matrix. Its null space stays null, as in a pseudo-inverse."""
 
     def power(values: Tensor) -> Tensor:
-        live = values > _SINGULAR * values[..., -1:]
-        return torch.where(live, values, torch.ones_like(values)).pow(exponent) * live
+        largest = values[..., -1:]
+        nonzero = values > _SINGULAR * largest
+        return torch.where(nonzero, values, torch.ones_like(values)).pow(exponent) * nonzero
 
     return matrix_function(matrices.double(), power).to(matrices.dtype)
 
 
 def inverse(matrices: Tensor) -> Tensor:
     """Invert positive definite matrices. Batched LU fails in some CPU builds once the threads have been set."""
-    return _in_pieces(lambda part: [torch.cholesky_inverse(torch.linalg.cholesky_ex(part)[0])], matrices)[0]
+
+    def invert(batch: Tensor) -> list[Tensor]:
+        factors, _ = torch.linalg.cholesky_ex(batch)
+        return [torch.cholesky_inverse(factors)]
+
+    return _in_pieces(invert, matrices)[0]
 
 
 def transform(matrices: Tensor, by: Tensor) -> Tensor:
@@ -99,12 +126,22 @@ def midpoint_mean(matrices: Tensor) -> Tensor:
     """Average over the first axis: the geodesic midpoint of the arithmetic and the harmonic mean.
 
     Like the Riemannian mean, which it is close to, it commutes with inversion and with any mixing of channels,
-    so a few loud windows do not rule it. Unlike that mean, it needs no iterations and no eigenvalues of windows.
+    so a few loud windows do not dominate it. Unlike that mean, it needs no iterations and no eigenvalues of windows.
+
+    Args:
+        matrices: Covariances, shape (windows, ..., channels, channels).
+
+    Returns:
+        Shape (..., channels, channels).
     """
-    arithmetic = matrices.mean(dim=0).double()
-    whitener, root = matrix_power(arithmetic, -0.5), matrix_power(arithmetic, 0.5)
+    arithmetic_mean = matrices.mean(dim=0).double()
+    whitener = matrix_power(arithmetic_mean, -0.5)
     ridge = _SINGULAR * torch.eye(matrices.shape[-1], dtype=torch.float64, device=matrices.device)
-    inverses = [inverse(transform(part.double(), whitener) + ridge).sum(dim=0) for part in pieces(matrices, 512)]
+    sums = []
+    for batch in pieces(matrices, 512):
+        whitened = transform(batch.double(), whitener)
+        sums.append(inverse(whitened + ridge).sum(dim=0))
+    mean_inverse = torch.stack(sums).sum(dim=0) / len(matrices)
     # Whitened, the arithmetic mean is the identity, and the midpoint is the square root of the harmonic mean.
-    midpoint = matrix_function(torch.stack(inverses).sum(dim=0) / len(matrices), torch.rsqrt)
-    return transform(midpoint, root).to(matrices.dtype)
+    whitened_midpoint = matrix_function(mean_inverse, torch.rsqrt)
+    return transform(whitened_midpoint, matrix_power(arithmetic_mean, 0.5)).to(matrices.dtype)

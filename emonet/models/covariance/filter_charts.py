@@ -1,9 +1,11 @@
 """Charts of spatial filters: their maps, the class spectra of what they pass, and their clusters."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 
 from emonet.display import Chart, Line, Panel, ScalpMap
@@ -25,95 +27,171 @@ _CLUSTERS = (
 
 
 class Filter(NamedTuple):
+    """One spatial filter of a decoder.
+
+    Attributes:
+        weights: The weight of each channel, shape (channels,).
+        pattern: How the component shows on the channels, shape (channels,).
+        importance: The component's signed weight in the model.
+        band: Index of its band.
+        output: Index of the class or the rating that it bears on.
+    """
+
     weights: np.ndarray
     pattern: np.ndarray
     importance: float
     band: int
-    favours: int
+    output: int
 
 
 def leading_filters(view: TrainingView) -> list[Filter]:
-    found = [
-        Filter(weights, pattern, float(importance), offset + int(band), int(label))
-        for offset, member in enumerate(view.members)
-        for weights, pattern, importance, band, label in zip(
-            *(tensor.cpu().numpy() for tensor in vars(member.components()).values()), strict=True
+    """Give a decoder's most important filters, over all its bands."""
+    filters = []
+    # With a model for each band, every model numbers its own band 0.
+    for first_band, model in enumerate(view.members):
+        components = model.components()
+        rows = zip(
+            components.filters.cpu().numpy(),
+            components.patterns.cpu().numpy(),
+            components.weights.tolist(),
+            components.bands.tolist(),
+            components.classes.tolist(),
+            strict=True,
         )
-    ]
-    return sorted(found, key=lambda each: -abs(each.importance))[:_SHOWN]
+        for weights, pattern, importance, band, output in rows:
+            filters.append(Filter(weights, pattern, importance, first_band + band, output))
+    filters.sort(key=lambda component: -abs(component.importance))
+    return filters[:_SHOWN]
 
 
 def filter_chart(view: TrainingView) -> Iterator[Chart]:
-    if not (filters := leading_filters(view)):
+    """Chart a column for each leading filter: its map, its pattern and, for classes, their spectra."""
+    filters = leading_filters(view)
+    if not filters:
         return
-    bands, study = list(view.windows.frontend.features.bands.items()), view.windows.study
-    outputs = study.targets or study.classes
-    freqs, spectra = (np.empty(0), {}) if study.targets else class_spectra(view, filters)
-    columns = []
-    for index, each in enumerate(filters):
-        (name, (low, high)), first = bands[each.band], index == 0
-        shown, title = (
-            (freqs >= low) & (freqs <= high),
-            f"{each.importance:+.2g} for {outputs[each.favours]}\nband {name}",
-        )
-        lines = [Line(freqs[shown], own[index, shown], label, k) for k, (label, own) in enumerate(spectra.items())]
-        maps = (
-            Panel([ScalpMap(each.weights)], "", "filter" * first, title),
-            Panel([ScalpMap(each.pattern)], "", "pattern" * first),
-        )
-        columns.append([*maps, Panel(lines, "Hz", "power (dB)" * first)] if lines else list(maps))
-    title, caption = "Spatial filters and their patterns", _FILTERS.format("rating" if study.targets else "class")
-    if spectra:
-        title, caption = (
-            "Spatial filters, their patterns, and class spectra of the filtered training signals",
-            caption + _SPECTRA,
-        )
-    yield Chart("filters", title, list(zip(*columns, strict=True)), (2.1, 1.9), caption=caption)
+    study = view.windows.study
+    bands = list(view.windows.frontend.features.bands.items())
+    output_names = study.targets or study.classes
+
+    filter_row = []
+    pattern_row = []
+    for component in filters:
+        band_name, _ = bands[component.band]
+        heading = f"{component.importance:+.2g} for {output_names[component.output]}\nband {band_name}"
+        filter_row.append(Panel([ScalpMap(component.weights)], title=heading))
+        pattern_row.append(Panel([ScalpMap(component.pattern)]))
+    rows = [_labelled(filter_row, "filter"), _labelled(pattern_row, "pattern")]
+
+    if study.targets:
+        title = "Spatial filters and their patterns"
+        caption = _FILTERS.format("rating")
+    else:
+        title = "Spatial filters, their patterns, and class spectra of the filtered training signals"
+        caption = _FILTERS.format("class") + _SPECTRA
+        rows.append(_labelled(_spectrum_panels(view, filters), "power (dB)"))
+    yield Chart("filters", title, rows, (2.1, 1.9), caption=caption)
+
+
+def _labelled(row: Sequence[Panel], ylabel: str) -> list[Panel]:
+    """Label the y axis of a row's first panel."""
+    return [row[0]._replace(ylabel=ylabel), *row[1:]]
+
+
+def _spectrum_panels(view: TrainingView, filters: Sequence[Filter]) -> list[Panel]:
+    """Give a panel for each filter, with a line for each class over the filter's band."""
+    band_edges = list(view.windows.frontend.features.bands.values())
+    freqs, spectra = class_spectra(view, filters)
+    panels = []
+    for index, component in enumerate(filters):
+        low, high = band_edges[component.band]
+        in_band = (freqs >= low) & (freqs <= high)
+        lines = []
+        for colour, (label, power) in enumerate(spectra.items()):
+            lines.append(Line(freqs[in_band], power[index, in_band], label, colour))
+        panels.append(Panel(lines, xlabel="Hz"))
+    return panels
 
 
 def class_spectra(view: TrainingView, filters: Sequence[Filter]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Give frequencies in Hz, and each class's spectra (filters, frequencies) in dB, averaged over trials."""
     from scipy.signal import periodogram  # slow to import, and inference does without it
 
-    study, frontend = view.windows.study, view.windows.frontend
+    study = view.windows.study
+    frontend = view.windows.frontend
     trials = {trial.id: trial for trial in study.trials}
-    rows = view.windows.table.loc[view.rows].drop_duplicates("trial")
-    chosen = sorted(i for _, own in rows.groupby("label") for i in own.index[:: -(-len(own) // _TRIALS_A_CLASS)])
-    levels: dict[str, list[np.ndarray]] = {}
-    for _, row in rows.loc[chosen].iterrows():
-        trial, bank = trials[row["trial"]], torch.from_numpy(np.array([each.weights for each in filters]))
-        if (centre := view.windows.centres.centre_of(row)) is not None:  # the filters expect whitened channels
-            bank = (matrix_power(centre, -0.5)[[each.band for each in filters]] @ bank[..., None])[..., 0]
+    weights = torch.from_numpy(np.array([component.weights for component in filters]))
+    bands = [component.band for component in filters]
+
+    spectra: dict[str, list[np.ndarray]] = {}
+    for _, row in _sample_trials(view).iterrows():
+        trial = trials[row["trial"]]
+        centre = view.windows.centres.centre_of(row)
+        trial_weights = weights
+        if centre is not None:  # the filters expect whitened channels
+            whiteners = matrix_power(centre, -0.5)[bands]
+            trial_weights = (whiteners @ weights[..., None])[..., 0]
         windows = next(frontend.signals(trial.recording, (trial.onset, trial.duration)))
-        freqs, power = periodogram((bank @ windows).numpy(), frontend.sfreq, "hann")
-        levels.setdefault(row["label"], []).append(10 * np.log10(power.mean(axis=0) + 1e-30))
-    return freqs, {label: np.mean(levels[label], axis=0) for label in study.classes if label in levels}
+        freqs, power = periodogram((trial_weights @ windows).numpy(), frontend.sfreq, "hann")
+        decibels = 10 * np.log10(power.mean(axis=0) + 1e-30)
+        spectra.setdefault(row["label"], []).append(decibels)
+    return freqs, {label: np.mean(spectra[label], axis=0) for label in study.classes if label in spectra}
+
+
+def _sample_trials(view: TrainingView) -> pd.DataFrame:
+    """Give a row for each of up to ``_TRIALS_A_CLASS`` training trials of every class, evenly spaced."""
+    trials = view.windows.table.loc[view.rows].drop_duplicates("trial")
+    chosen: list[int] = []
+    for _, class_trials in trials.groupby("label"):
+        step = math.ceil(len(class_trials) / _TRIALS_A_CLASS)
+        chosen.extend(class_trials.index[::step])
+    return trials.loc[sorted(chosen)]
 
 
 def cluster_filters(filters: np.ndarray, n_clusters: int) -> tuple[np.ndarray, np.ndarray]:
-    """Cluster rows (filters, channels) by k-means, whatever their signs. Gives centres and sizes, largest first.
+    """Cluster filters by k-means, whatever their signs and scales.
 
-    A filter and its negative are the same filter, so each is flipped to agree with its cluster, in turns.
+    A filter and its negative are the same filter. So a first clustering, of outer products, ignores the signs. Each
+    filter is then flipped to agree with its cluster, and the filters themselves are clustered.
+
+    Args:
+        filters: Shape (filters, channels).
+        n_clusters: Most clusters. There are fewer if there are fewer distinct filters.
+
+    Returns:
+        The centres (clusters, channels) and the sizes (clusters,), the largest cluster first.
     """
     from sklearn.cluster import KMeans
 
-    unit = filters / np.linalg.norm(filters, axis=1, keepdims=True).clip(1e-30)
-    outer = (unit[:, :, None] * unit[:, None, :]).reshape(len(unit), -1)  # blind to sign, for a start
-    n_clusters = min(n_clusters, len(np.unique(outer.round(4), axis=0)))
-    labels = KMeans(n_clusters, n_init=5, random_state=0).fit_predict(outer)
-    centres = np.array([np.linalg.svd(unit[labels == k], full_matrices=False)[2][0] for k in range(n_clusters)])
-    centres *= np.sign(centres[np.arange(n_clusters), np.abs(centres).argmax(axis=1)])[:, None]
-    aligned = unit * np.sign((unit * centres[labels]).sum(axis=1, keepdims=True))
-    fitted = KMeans(n_clusters, init=centres, n_init=1).fit(aligned)
-    sizes = np.bincount(fitted.labels_, minlength=n_clusters)
+    unit_filters = filters / np.linalg.norm(filters, axis=1, keepdims=True).clip(1e-30)
+    outer_products = (unit_filters[:, :, None] * unit_filters[:, None, :]).reshape(len(filters), -1)
+    n_distinct = len(np.unique(outer_products.round(4), axis=0))
+    n_clusters = min(n_clusters, n_distinct)
+    labels = KMeans(n_clusters, n_init=5, random_state=0).fit_predict(outer_products)
+    centres = np.array([_principal_axis(unit_filters[labels == cluster]) for cluster in range(n_clusters)])
+
+    signs = np.sign((unit_filters * centres[labels]).sum(axis=1, keepdims=True))
+    kmeans = KMeans(n_clusters, init=centres, n_init=1).fit(unit_filters * signs)
+    sizes = np.bincount(kmeans.labels_, minlength=n_clusters)
     order = np.argsort(-sizes, kind="stable")
-    return fitted.cluster_centers_[order], sizes[order]
+    return kmeans.cluster_centers_[order], sizes[order]
+
+
+def _principal_axis(rows: np.ndarray) -> np.ndarray:
+    """Give the first right singular vector, signed so that its largest entry is positive."""
+    _, _, axes = np.linalg.svd(rows, full_matrices=False)
+    axis = axes[0]
+    return axis * np.sign(axis[np.abs(axis).argmax()])
 
 
 def cluster_chart(views: Iterable[TrainingView], over: str) -> Iterator[Chart]:
-    if filters := [each.weights for view in views for each in leading_filters(view)]:
-        clusters = zip(*cluster_filters(np.array(filters), _SHOWN), strict=True)
-        maps = [Panel([ScalpMap(centre)], title=f"{size} of {len(filters)} filters") for centre, size in clusters]
-        yield Chart(
-            "filter-clusters", f"k-means clusters of filters over {over}", [maps], (1.9, 1.8), caption=_CLUSTERS
-        )
+    """Chart the clusters of several decoders' leading filters. ``over`` is "folds" or "subjects"."""
+    filters: list[np.ndarray] = []
+    for view in views:
+        filters.extend(component.weights for component in leading_filters(view))
+    if not filters:
+        return
+    centres, sizes = cluster_filters(np.array(filters), _SHOWN)
+    panels = []
+    for centre, size in zip(centres, sizes, strict=True):
+        panels.append(Panel([ScalpMap(centre)], title=f"{size} of {len(filters)} filters"))
+    yield Chart("filter-clusters", f"k-means clusters of filters over {over}", [panels], (1.9, 1.8), caption=_CLUSTERS)

@@ -11,7 +11,7 @@ from emonet.features.spd import eigh, matrix_log, matrix_power, transform
 from emonet.features.tensors import in_chunks
 from emonet.models.base import TrainingSet, balancing_weights
 from emonet.models.covariance.matrix_loss import Loss, class_logits
-from emonet.models.covariance.spatial import Components, Spatial, ordered
+from emonet.models.covariance.spatial import Components, Spatial, sorted_components
 from emonet.models.scaling import Standardize
 from emonet.models.weighing import fit_weights
 from emonet.runtime.precision import full_precision
@@ -22,8 +22,8 @@ _LOG_FLOOR = 1e-5  # of the training mean; gives singular covariances a logarith
 class MatrixLinear(Spatial):
     """``bias + ⟨Θ, Σ⟩`` with a symmetric Θ, where Σ is a whitened covariance or, with ``log``, its logarithm.
 
-    More than two classes have one Θ each, under a softmax. So has each rating, standardised, in a regression. A penalty
-    would pull all ratings towards their mean, so there each Θ is finally scaled to fit them by least squares.
+    More than two classes have one Θ each, under a softmax. A regression has one Θ for each standardised rating. The
+    penalty pulls the predicted ratings towards their mean, so each of these is then rescaled by least squares.
 
     Attributes:
         theta: Shape (1 or classes, bands, channels, channels), for whitened covariances.
@@ -49,7 +49,8 @@ class MatrixLinear(Spatial):
     ) -> None:
         super().__init__(n_channels, n_classes, n_bands)
         check_choice("model.temperature_scaling", temperature_scaling, (False, True))
-        self.log, self.ratings = log, Standardize() if regression else None
+        self.log = log
+        self.ratings = Standardize() if regression else None
         self.register_fitted("theta", "bias", "whitener")
         self.calibrates = temperature_scaling and not regression
         self.register_buffer("tempering", torch.ones(1) if self.calibrates else None)
@@ -63,25 +64,25 @@ class MatrixLinear(Spatial):
         return x.mean(dim=0)
 
     def whiten(self, x: Tensor) -> Tensor:
-        """Give the matrices that Θ meets, in the shape of ``x``."""
+        """Whiten covariances (windows, bands, channels, channels) and, with ``log``, take their logarithms."""
 
-        def of_chunk(chunk: Tensor) -> Tensor:
-            white = transform(chunk, self.whitener)
-            return matrix_log(white, _LOG_FLOOR) if self.log else white
+        def whiten_chunk(chunk: Tensor) -> Tensor:
+            whitened = transform(chunk, self.whitener)
+            return matrix_log(whitened, _LOG_FLOOR) if self.log else whitened
 
         with full_precision(x):
-            return in_chunks(of_chunk, x)
+            return in_chunks(whiten_chunk, x)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.validation_logits(x, {})
 
     def validation_logits(self, x: Tensor, memo: dict[Any, Any]) -> Tensor:
         self.require_fitted()
-        shared = self.shared(memo)
-        if "held out" not in shared:
-            shared["held out"] = self.whiten(x).flatten(1)
+        cache = self.search_cache(memo)
+        if "validation" not in cache:
+            cache["validation"] = self.whiten(x).flatten(1)
         with full_precision(x):
-            scores = shared["held out"] @ self.theta.flatten(1).T + self.bias
+            scores = cache["validation"] @ self.theta.flatten(1).T + self.bias
         if self.ratings:
             return self.ratings.restore(scores)
         logits = class_logits(scores, dim=1)
@@ -103,37 +104,42 @@ class MatrixLinear(Spatial):
         factor = fit_weights(logits[:, None], y, balancing_weights(y, self.n_classes), n_trials)
         self.tempering = self.tempering * factor.to(self.tempering)
 
-    def shared(self, memo: dict[Any, Any]) -> dict[str, Any]:
-        """Give the part of a search's memo that belongs to candidates which meet the same matrices."""
+    def search_cache(self, memo: dict[Any, Any]) -> dict[str, Any]:
+        """Give the part of a search's memo that is shared by the candidates which whiten as this one does."""
         return memo.setdefault((type(self), self.log), {})
 
     def prepare(self, data: TrainingSet) -> Loss:
         """Fit the whitener and the ratings' scaling, and give the loss that is left to minimise."""
-        shared = self.shared(data.memo)
         if self.tempering is not None:
             self.tempering = torch.ones_like(self.tempering)  # that of an earlier fit does not suit the new Θ
         if self.ratings:
             self.ratings.fit(data.y)
-        if "loss" not in shared:
-            self.whitener = shared["whitener"] = matrix_power(self.reference(data.x), -0.5)
-            y = self.ratings(data.y) if self.ratings else data.y
-            shared["loss"] = Loss(self.whiten(data.x), y, data.weight, self.n_classes)
-        self.whitener = shared["whitener"]
-        return shared["loss"]
+        cache = self.search_cache(data.memo)
+        if "loss" in cache:
+            self.whitener = cache["whitener"]
+            return cache["loss"]
+        self.whitener = matrix_power(self.reference(data.x), -0.5)
+        y = self.ratings(data.y) if self.ratings else data.y
+        loss = Loss(self.whiten(data.x), y, data.weight, self.n_classes)
+        cache.update(whitener=self.whitener, loss=loss)
+        return loss
 
-    def adopt(self, loss: Loss, theta: Tensor, bias: Tensor) -> None:
-        """Take a point of ``loss``, whose matrices are centred, as the model's weights."""
+    def set_weights(self, loss: Loss, theta: Tensor, bias: Tensor) -> None:
+        """Store a solver's Θ and bias. ``loss`` centres its matrices, so their mean goes into the bias."""
         if self.ratings:
             theta = theta * loss.slopes(theta)[:, None, None, None]
+        mean_score = (theta * loss.mean).sum(dim=(1, 2, 3))
         self.theta = theta.to(self.whitener.dtype)
-        self.bias = (bias - (theta * loss.mean).sum(dim=(1, 2, 3))).to(self.whitener.dtype)
+        self.bias = (bias - mean_score).to(self.whitener.dtype)
 
     def components(self) -> Components:
         """Give the eigenvectors of each Θ as filters of unit mean power, and their eigenvalues as weights."""
         self.require_fitted()
         values, vectors = eigh(self.theta.double())
-        contrast, bands, slot = torch.nonzero(values.abs() > 1e-6 * values.abs().max(), as_tuple=True)
-        vectors = vectors.mT[contrast, bands, slot, :, None].to(self.theta)
-        filters, patterns = self.whitener[bands] @ vectors, matrix_power(self.whitener, -1)[bands] @ vectors
-        weights = values[contrast, bands, slot].to(self.theta)
-        return ordered(filters[..., 0], patterns[..., 0], weights, bands, contrast + self.contrasts.start)
+        nonzero = values.abs() > 1e-6 * values.abs().max()
+        contrasts, bands, indices = torch.nonzero(nonzero, as_tuple=True)
+        weights = values[contrasts, bands, indices].to(self.theta)
+        columns = vectors.mT[contrasts, bands, indices, :, None].to(self.theta)  # (components, channels, 1)
+        filters = (self.whitener[bands] @ columns)[..., 0]
+        patterns = (matrix_power(self.whitener, -1)[bands] @ columns)[..., 0]
+        return sorted_components(filters, patterns, weights, bands, contrasts + self.contrasts.start)

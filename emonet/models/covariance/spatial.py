@@ -34,11 +34,13 @@ class Spatial(Solved):
 
     def __init__(self, n_channels: int, n_classes: int, n_bands: int) -> None:
         super().__init__()
-        self.n_channels, self.n_classes, self.n_bands = n_channels, n_classes, n_bands
+        self.n_channels = n_channels
+        self.n_classes = n_classes
+        self.n_bands = n_bands
 
     @property
     def contrasts(self) -> range:
-        """The classes that have filters of their own. Of two, the second speaks for both."""
+        """The classes that have filters of their own. With two classes, only the second has."""
         return range(1 if self.n_classes == 2 else 0, self.n_classes)
 
     def check(self, x: Tensor) -> None:
@@ -56,19 +58,29 @@ class Spatial(Solved):
 
     @property
     def filters(self) -> Tensor:
+        """The spatial filters, the most important first, shape (components, channels)."""
         return self.components().filters
 
     @property
     def patterns(self) -> Tensor:
+        """How each component shows on the channels, shape (components, channels)."""
         return self.components().patterns
 
     @property
     def weights(self) -> Tensor:
+        """The signed importance of each component, shape (components,)."""
         return self.components().weights
 
 
-def ordered(filters: Tensor, patterns: Tensor, weights: Tensor, bands: Tensor, classes: Tensor) -> Components:
+def sorted_components(filters: Tensor, patterns: Tensor, weights: Tensor, bands: Tensor, classes: Tensor) -> Components:
     """Sort by importance, and fix each arbitrary sign so that the pattern's largest entry is positive."""
     order = weights.abs().argsort(descending=True, stable=True)
-    sign = patterns.gather(1, patterns.abs().argmax(dim=1, keepdim=True)).sign()
-    return Components(*(each[order] for each in (filters * sign, patterns * sign, weights, bands, classes)))
+    peak_channel = patterns.abs().argmax(dim=1, keepdim=True)
+    sign = patterns.gather(1, peak_channel).sign()
+    return Components(
+        filters=(filters * sign)[order],
+        patterns=(patterns * sign)[order],
+        weights=weights[order],
+        bands=bands[order],
+        classes=classes[order],
+    )

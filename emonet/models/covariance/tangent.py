@@ -20,6 +20,7 @@ class Tangent(MatrixLinear):
 
     The fit minimises ``C`` times the summed, class-balanced loss, plus half the squared norm of Θ. That is
     scikit-learn's ``LogisticRegression(C=C)`` on pyRiemann's tangent vectors, or up to a slope its ``Ridge(1 / C)``.
+    The method is that of Barachant et al. (2012).
 
     Args:
         n_channels: Number of channels.
@@ -47,29 +48,33 @@ class Tangent(MatrixLinear):
         check_number("model.C", C)
         check_count("model.max_iter", max_iter)
         check_number("model.tol", tol)
-        self.C, self.max_iter, self.tol = C, max_iter, tol
+        self.C = C
+        self.max_iter = max_iter
+        self.tol = tol
 
     def reference(self, x: Tensor) -> Tensor:
         return midpoint_mean(x)
 
     def solve(self, data: TrainingSet) -> Iterator[Figures]:
-        loss, shared = self.prepare(data).with_ridge(1 / self.C), self.shared(data.memo)
-        # L-BFGS works on Θ in units that make it curve about as much as the unpenalised bias.
-        unit = (1 + 4 * loss.ridge) ** -0.5
+        loss = self.prepare(data).with_ridge(1 / self.C)
+        cache = self.search_cache(data.memo)
+        # L-BFGS works on Θ / scale, in which the objective curves about as much as in the unpenalised bias.
+        scale = (1 + 4 * loss.ridge) ** -0.5
 
-        def objective(scaled: Tensor, bias: Tensor) -> Tensor:
-            return loss(unit * symmetric(scaled), bias)
+        def objective(scaled_theta: Tensor, bias: Tensor) -> Tensor:
+            return loss(scale * symmetric(scaled_theta), bias)
 
-        first = loss.gradient(*loss.origin)[0].norm().clamp_min(1e-4)
-        theta, bias = shared.get("start", loss.origin)
+        gradient_at_zero, _ = loss.gradient(*loss.origin)
+        norm_at_zero = gradient_at_zero.norm().clamp_min(1e-4)
+        theta, bias = cache.get("start", loss.origin)  # a search starts from the last candidate's solution
         for _ in range(self.max_iter):
-            scaled, bias = minimise(objective, [theta / unit, bias], _ITERATIONS)
-            theta = unit * scaled
-            shared["start"] = theta, bias
-            self.adopt(loss, theta, bias)
-            to_theta, to_bias = loss.gradient(theta, bias)
-            residual = torch.hypot(to_theta.norm(), to_bias.norm()) / first
-            yield {"objective": objective(scaled, bias), "stationarity": residual}
+            scaled_theta, bias = minimise(objective, [theta / scale, bias], _ITERATIONS)
+            theta = scale * scaled_theta
+            cache["start"] = (theta, bias)
+            self.set_weights(loss, theta, bias)
+            theta_gradient, bias_gradient = loss.gradient(theta, bias)
+            residual = torch.hypot(theta_gradient.norm(), bias_gradient.norm()) / norm_at_zero
+            yield {"objective": objective(scaled_theta, bias), "stationarity": residual}
             if residual <= self.tol:
                 return
         note(

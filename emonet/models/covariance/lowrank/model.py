@@ -1,4 +1,4 @@
-"""The classifier."""
+"""The low-rank model, which hands its objective to one of two solvers."""
 
 from collections.abc import Iterator
 from itertools import islice
@@ -17,10 +17,10 @@ _SOLVERS = {"autograd": solve_factored, "admm": solve_admm}
 
 
 class LowRank(MatrixLinear):
-    """Logistic regression on covariances, ``bias + ⟨Θ, Σ⟩``, with a low-rank symmetric Θ.
+    """Logistic regression on covariances, ``bias + ⟨Θ, Σ⟩``, with a low-rank symmetric Θ (Yano and Suyama 2016).
 
     Σ is first whitened by the training mean, which frees the result from the signal's unit. The fit minimises
-    the class-balanced mean loss plus ``strength`` times the nuclear norm of Θ. That norm alone stakes all on the
+    the class-balanced mean loss plus ``strength`` times the nuclear norm of Θ. That norm alone keeps only the
     one or two strongest filters; ``ridge`` spreads the weight over as many as ``rank`` allows.
 
     Args:
@@ -28,7 +28,7 @@ class LowRank(MatrixLinear):
         n_classes: Number of classes.
         n_bands: Number of bands.
         rank: Most filters for each Θ, over all its bands.
-        penalty: ``strength``, as a share of the least at which Θ would be zero.
+        penalty: Weight of the nuclear norm, as a fraction of the smallest weight that makes Θ zero.
         log: Regress on the matrix logarithm of the whitened Σ.
         solver: "autograd" or "admm".
         max_iter: Most steps of the solver.
@@ -38,7 +38,7 @@ class LowRank(MatrixLinear):
         temperature_scaling: Scale the logits by the factor that calibrates them on validation data. No class changes.
 
     Attributes:
-        strength: The weight of the nuclear norm.
+        strength: The absolute weight of the nuclear norm, shape (1,).
     """
 
     strength: Tensor
@@ -70,22 +70,29 @@ class LowRank(MatrixLinear):
             note(f"model.penalty is {penalty:g}. From 1 up, no filter survives and every class is as likely.")
         if rank > n_channels * n_bands:
             note(f"model.rank is {rank}, above the full rank of {n_channels * n_bands}. It sets no limit.")
-        self.rank, self.penalty, self.ridge = rank, penalty, ridge
-        self.solver, self.max_iter, self.tol = solver, max_iter, tol
+        self.rank = rank
+        self.penalty = penalty
+        self.ridge = ridge
+        self.solver = solver
+        self.max_iter = max_iter
+        self.tol = tol
         self.register_fitted("strength")
 
     def solve(self, data: TrainingSet) -> Iterator[Figures]:
-        loss, memo = self.prepare(data).with_ridge(self.ridge), self.shared(data.memo)
-        strength = self.penalty * loss.strongest
-        steps = _SOLVERS[self.solver](loss, strength, self.rank, *memo.get("start", loss.origin))
-        for point in islice(steps, self.max_iter):
-            memo["start"] = point.theta, point.bias
-            self.adopt(loss, point.theta, point.bias)
+        loss = self.prepare(data).with_ridge(self.ridge)
+        cache = self.search_cache(data.memo)
+        strength = self.penalty * loss.max_penalty
+        theta, bias = cache.get("start", loss.origin)  # a search starts from the last candidate's solution
+        iterates = _SOLVERS[self.solver](loss, strength, self.rank, theta, bias)
+        for iterate in islice(iterates, self.max_iter):
+            cache["start"] = (iterate.theta, iterate.bias)
+            self.set_weights(loss, iterate.theta, iterate.bias)
             self.strength = strength.to(data.x.dtype)[None]
-            yield {"objective": point.objective, **point.residuals}
-            if torch.stack(list(point.residuals.values())).max() <= self.tol:
+            yield {"objective": iterate.objective, **iterate.residuals}
+            largest_residual = torch.stack(list(iterate.residuals.values())).max()
+            if largest_residual <= self.tol:
                 return
-        residuals = ", ".join(f"{name} {float(value):.2g}" for name, value in point.residuals.items())
+        residuals = ", ".join(f"{name} {float(value):.2g}" for name, value in iterate.residuals.items())
         note(
             f"The {self.solver} solver did not converge in {self.max_iter} steps at rank {self.rank} and penalty "
             f"{self.penalty:g}. Residuals: {residuals}, against {self.tol:g}. Raise model.max_iter or model.penalty."

@@ -24,7 +24,13 @@ class Iterate:
 
 @dataclass(frozen=True)
 class Spectrum:
-    """Θ as eigenvalues (contrasts, rank), unit ``vectors`` (contrasts, rank, channels), and one-hot ``bands``."""
+    """A low-rank Θ as its eigendecomposition.
+
+    Attributes:
+        values: Eigenvalues, shape (contrasts, rank).
+        vectors: Unit eigenvectors, shape (contrasts, rank, channels).
+        bands: The band of each, one-hot, shape (contrasts, rank, bands).
+    """
 
     values: Tensor
     vectors: Tensor
@@ -41,17 +47,25 @@ class Spectrum:
 
 def compose(weights: Tensor, vectors: Tensor) -> Tensor:
     """Sum outer products of ``vectors`` (contrasts, rank, channels), with ``weights`` (contrasts, rank, bands)."""
-    return (weights.mT[:, :, None] * vectors.mT[:, None]) @ vectors[:, None]
+    columns = vectors.mT[:, None]  # (contrasts, 1, channels, rank)
+    weighted_columns = weights.mT[:, :, None] * columns  # (contrasts, bands, channels, rank)
+    return weighted_columns @ vectors[:, None]
 
 
-def shrink(theta: Tensor, amount: Tensor | float, rank: int) -> Spectrum:
-    """The proximal map: move eigenvalues of either sign towards zero, and keep the largest over all bands."""
-    _, n_bands, size, _ = theta.shape
+def soft_threshold(theta: Tensor, threshold: Tensor | float, rank: int) -> Spectrum:
+    """Apply the proximal map of the nuclear norm under the rank constraint.
+
+    Of each contrast's eigenvalues over all bands, the ``rank`` largest in magnitude are kept, and moved towards zero
+    by ``threshold``.
+    """
+    _, n_bands, n_channels, _ = theta.shape
     values, vectors = torch.linalg.eigh(theta)
-    values, vectors = values.flatten(1), vectors.mT.flatten(1, 2)
-    sizes, index = values.abs().topk(min(rank, n_bands * size), dim=1)
+    values = values.flatten(1)  # (contrasts, bands × channels)
+    vectors = vectors.mT.flatten(1, 2)  # (contrasts, bands × channels, channels)
+    magnitudes, kept = values.abs().topk(min(rank, n_bands * n_channels), dim=1)
+    signs = values.gather(1, kept).sign()
     return Spectrum(
-        values.gather(1, index).sign() * (sizes - amount).clamp_min(0),
-        vectors.gather(1, index[..., None].expand(-1, -1, size)),
-        one_hot(index // size, n_bands).to(theta.dtype),
+        values=signs * (magnitudes - threshold).clamp_min(0),
+        vectors=vectors.gather(1, kept[..., None].expand(-1, -1, n_channels)),
+        bands=one_hot(kept // n_channels, n_bands).to(theta.dtype),
     )
