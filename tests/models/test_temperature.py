@@ -50,11 +50,11 @@ def test_a_model_that_has_learned_nothing_stays_unsure(build):
 
 
 @both_models
-def test_fit_without_validation_is_quiet_and_leaves_the_logits_alone(build, caplog):
+def test_fit_without_validation_says_so_and_leaves_the_logits_alone(build, caplog):
     x, y = windows()
     model = emonet.fit(build(5, 2, temperature_scaling=True), x, y)
     torch.testing.assert_close(model(x), emonet.fit(build(5, 2), x, y)(x))
-    assert "temperature" not in caplog.text
+    assert "temperature_scaling does nothing" in caplog.text
 
 
 def test_fit_with_validation_calibrates():

@@ -14,6 +14,7 @@ from emonet.models.covariance.matrix_loss import Loss, class_logits
 from emonet.models.covariance.spatial import Components, Spatial, sorted_components
 from emonet.models.scaling import Standardize
 from emonet.models.weighing import fit_weights
+from emonet.notes import note
 from emonet.runtime.precision import full_precision
 
 _LOG_FLOOR = 1e-5  # of the training mean; gives singular covariances a logarithm
@@ -97,7 +98,10 @@ class MatrixLinear(Spatial):
             held_out: For each validation split, the logits (windows, classes) and the true classes (windows,).
             n_trials: Number of trials in all the splits.
         """
-        if self.tempering is None or not held_out:
+        if self.tempering is None:
+            return
+        if not held_out:
+            note("Without validation, model.temperature_scaling does nothing.")
             return
         logits = torch.cat([outputs for outputs, _ in held_out]).cpu()
         y = torch.cat([truth for _, truth in held_out]).cpu()
