@@ -1,18 +1,12 @@
-# @package _global_
 defaults:
-  - override /features: covariance
+  - override /features@_global_.features: covariance
 
-model:
-  _target_: emonet.models.LowRank
-  rank: 12
-  penalty: 0.01  # list candidates from strong to weak, so that each fit starts from the last
-  ridge: 300.0
-  log: true
-  solver: autograd
-  max_iter: 300
-  tol: 0.001
-  temperature_scaling: true
-
-# A third of the training data is held out: in a small study, a fifth is too little to fit a temperature.
-validation:
-  folds: 3
+_target_: emonet.models.LowRank
+rank: 12
+penalty: 0.01  # list candidates from strong to weak, so that each fit starts from the last
+ridge: 300.0
+log: true
+solver: autograd
+max_iter: 300
+tol: 0.001
+temperature_scaling: true
