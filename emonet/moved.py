@@ -16,6 +16,7 @@ MOVED = {
     "cli.keys": "config.keys",
     "cli.members": "config.members",
     "cli.settings": "config.settings",
+    "data.formats.roles": "data.channels.roles",
     "evaluation.experiment": "study.experiment",
     "evaluation.importance": "analysis.importance",
     "evaluation.planning": "study.planning",

@@ -148,7 +148,7 @@ def _standardise_within_subjects(y: Tensor, subjects: np.ndarray) -> None:
 def _warn_of_design(study: Study, table: pd.DataFrame, trials: BandPowerTrials) -> None:
     """Name what could differ between the classes besides the class."""
     rows_in_study = pd.Index(study.table["trial"]).get_indexer(table["trial"])
-    order = presentation_order(study)[rows_in_study]
+    order = presentation_order(study)[rows_in_study] if study.order_known else None
     truth = np.eye(len(study.classes))[trials.label]
     outcomes = Outcomes(truth, trials.label, trials.subject, trials.subject, Ties(trials.session))
     accuracy = time_alone(outcomes, order)

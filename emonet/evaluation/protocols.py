@@ -188,7 +188,7 @@ class RepeatedSplits(_OwnTrials):
 
     repeats: int = 30
     test: float = 0.25
-    unit: str = "trial"
+    unit: str = "auto"
     name = "repeated_splits"
 
     def _split(self, table: pd.DataFrame, seed: int) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:

@@ -2,6 +2,7 @@
 
 from emonet.models.base import Network, Solved
 from emonet.models.classical.knn import KNN
+from emonet.models.classical.logistic import Logistic
 from emonet.models.classical.svm import SVM
 from emonet.models.covariance.csp import CSP
 from emonet.models.covariance.lowrank import LowRank
@@ -31,6 +32,7 @@ __all__ = [
     "EEGNet",
     "Ensemble",
     "GPFADecoder",
+    "Logistic",
     "LowRank",
     "Network",
     "Solved",

@@ -228,15 +228,9 @@ class Network(Model):
         return outputs if self.tempering is None else outputs * self.tempering
 
     def temper(self, held_out: Sequence[tuple[Tensor, Tensor]], n_trials: int) -> None:
-        if self.tempering is None:
-            return
-        if not held_out:
-            note("Without validation, model.temperature_scaling does nothing.")
-            return
-        logits = torch.cat([outputs for outputs, _ in held_out]).cpu()
-        y = torch.cat([truth for _, truth in held_out]).cpu()
-        scale = fit_weights(logits[:, None], y, balancing_weights(y, logits.shape[1]), n_trials)
-        self.tempering = (self.tempering * scale.to(self.tempering)).clamp_max(_LARGEST_SCALE)
+        if self.tempering is not None:
+            scale = temperature(held_out, n_trials).to(self.tempering)
+            self.tempering = (self.tempering * scale).clamp_max(_LARGEST_SCALE)
 
     def member_logits(self, weights: Weights, x: Tensor) -> Tensor:
         """Run ``logits`` with the weights of one member of a stack."""
@@ -306,6 +300,21 @@ def balancing_weights(y: Tensor, n_classes: int) -> Tensor:
         return y.new_ones(len(y), dtype=torch.float64)
     counts = one_hot(y, n_classes).sum(dim=0)
     return len(y) / ((counts > 0).sum() * counts.double()[y])
+
+
+def temperature(held_out: Sequence[tuple[Tensor, Tensor]], n_trials: int) -> Tensor:
+    """Give the factor on logits that calibrates them (Guo et al. 2017), shape (1,). Without validation, it is one.
+
+    Args:
+        held_out: For each validation split, the logits (windows, classes) and the true classes (windows,).
+        n_trials: Number of trials in all the splits.
+    """
+    if not held_out:
+        note("Without validation, model.temperature_scaling does nothing.")
+        return torch.ones(1, device="cpu")
+    logits = torch.cat([outputs for outputs, _ in held_out]).cpu()
+    y = torch.cat([truth for _, truth in held_out]).cpu()
+    return fit_weights(logits[:, None], y, balancing_weights(y, logits.shape[1]), n_trials)
 
 
 def check_shape(model: nn.Module, x: Tensor, features: str, **axes: int) -> None:

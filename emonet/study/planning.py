@@ -159,6 +159,8 @@ def _check_folds(member: Member, model: Model, windows: StudyWindows, folds: Seq
         raise InputError(
             "align needs two or more training subjects in a fold. Use protocol=cross_subject, or align=none."
         )
+    if windows.centres.kind == "running" and not windows.study.order_known:
+        note("The order in which these trials were recorded is not known, so adapt=running takes them as listed.")
     if not (member.context or model.recurrent):
         return
     setting = "context" if member.context else member.model.name

@@ -73,11 +73,11 @@ def fit(
         setup.trials = _trial_indices(columns, len(labels))
     (done,) = train([job], setup)
     model = done.model.to(features.device)
-    if getattr(model, "tempering", None) is not None:
-        held_out = []
-        if job.validation is not None:
-            held_out.append((validation_outputs(done, job.validation, setup).to(features.device), held_labels))
-        model.to(features.device).temper(held_out, sum(len(truth) for _, truth in held_out))
+    if job.validation is not None and getattr(model, "tempering", None) is not None:
+        outputs = validation_outputs(done, job.validation, setup)
+        model.to(features.device).temper([(outputs, held_labels)], len(held_labels))
+    elif model.constructor_arguments().get("temperature_scaling"):
+        model.temper([], 0)  # it notes that the setting, which was asked for, has nothing to work with
     return model
 
 

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from emonet.data.channels.matching import choose_channels, find_channels
 from emonet.data.channels.montage import CAP_CHANNELS, standard_name
+from emonet.data.channels.roles import role_of
 from emonet.data.formats import from_raw
-from emonet.data.formats.roles import role_of
 from emonet.errors import InputError
 from tests.data.writers import make_raw
 

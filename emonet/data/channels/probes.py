@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from emonet.data.channels.matching import IMPLANTED, channel_names
-from emonet.data.formats.roles import role_of
+from emonet.data.channels.roles import role_of
 from emonet.data.recording import Recording
 from emonet.errors import InputError, as_list, listing, repeated
 from emonet.notes import note

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
+from emonet.data.channels.roles import NOT_VOLTAGES, kinds_of, role_of
 from emonet.data.formats.epochs import end_to_end, epoch_reader
 from emonet.data.formats.hints import Hints, make_hints, unstated
 from emonet.data.formats.memory import LARGEST_TABLE, recent
-from emonet.data.formats.roles import NOT_VOLTAGES, kinds_of, role_of
 from emonet.data.formats.sheets import as_text
 from emonet.data.formats.text import clean, read_text
 from emonet.data.recording import MICROVOLTS_PER, Event, Recording, array_reader, file_identity, runs

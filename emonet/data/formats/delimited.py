@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pandas as pd
 
+from emonet.data.channels.roles import role_of
 from emonet.data.formats.hints import unit_named
 from emonet.data.formats.memory import LARGEST_TEXT
-from emonet.data.formats.roles import role_of
 from emonet.data.formats.text import GROUPED, SEPARATORS, is_number, read_text, split
 from emonet.errors import InputError
 from emonet.notes import note

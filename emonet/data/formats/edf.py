@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
+from emonet.data.channels.roles import kinds_of
 from emonet.data.formats.clock import with_gaps, with_marked_joins
 from emonet.data.formats.edf_layout import EdfLayout, decode
 from emonet.data.formats.hints import Hints, unit_named
-from emonet.data.formats.roles import kinds_of
 from emonet.data.formats.units import channel_scales
 from emonet.data.recording import Event, Recording, file_identity
 from emonet.errors import InputError, listing

@@ -10,13 +10,13 @@ from typing import Any
 import mne
 import numpy as np
 
+from emonet.data.channels.roles import kinds_of
 from emonet.data.formats.cnt import open_neuroscan
 from emonet.data.formats.edf_layout import decode
 from emonet.data.formats.epochs import Row, end_to_end, from_epochs, source_onsets
 from emonet.data.formats.hints import Hints
 from emonet.data.formats.memory import LARGEST_ARRAY, check_file, recent
 from emonet.data.formats.mne_io import from_file, from_raw, reading
-from emonet.data.formats.roles import kinds_of
 from emonet.data.formats.sheets import as_text
 from emonet.data.formats.text import column_key
 from emonet.data.formats.units import channel_scales

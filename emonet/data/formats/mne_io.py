@@ -12,9 +12,9 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
+from emonet.data.channels.roles import kind_of, role_of
 from emonet.data.formats.clock import with_marked_joins
 from emonet.data.formats.memory import recent
-from emonet.data.formats.roles import kind_of, role_of
 from emonet.data.recording import Event, Recording, file_identity
 from emonet.errors import InputError
 from emonet.notes import note

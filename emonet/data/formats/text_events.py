@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from emonet.data.channels.roles import part_named
 from emonet.data.formats import clock
-from emonet.data.formats.roles import part_named
 from emonet.data.formats.sheets import as_text
 from emonet.data.formats.text import column_key, is_number
 from emonet.data.recording import Event, runs

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from emonet.data.channels.montage import standard_name
+from emonet.data.channels.roles import NOT_VOLTAGES, kind_of, role_of
 from emonet.data.formats import clock
 from emonet.data.formats.delimited import Delimited, ragged, read_delimited
 from emonet.data.formats.hints import Hints, check_distinct, unit_named, unstated
 from emonet.data.formats.memory import recent
-from emonet.data.formats.roles import NOT_VOLTAGES, kind_of, role_of
 from emonet.data.formats.text import column_key, is_number
 from emonet.data.formats.text_events import describe_samples, joins_of, openvibe_events, structure, with_role
 from emonet.data.recording import MICROVOLTS_PER, Recording, array_reader, file_identity

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from emonet.data.channels.montage import standard_name
+from emonet.data.channels.roles import NOT_VOLTAGES, role_of
 from emonet.data.formats.hints import unit_named, unstated
-from emonet.data.formats.roles import NOT_VOLTAGES, role_of
 from emonet.data.recording import MICROVOLTS_PER
 from emonet.errors import listing
 from emonet.notes import note

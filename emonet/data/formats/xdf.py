@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from emonet.data.channels.roles import kinds_of
 from emonet.data.formats import clock
 from emonet.data.formats.hints import Hints, check_distinct, unstated
 from emonet.data.formats.memory import LARGEST_ARRAY, check_file, recent
 from emonet.data.formats.mne_io import reading
-from emonet.data.formats.roles import kinds_of
 from emonet.data.formats.sheets import as_text
 from emonet.data.formats.units import channel_scales
 from emonet.data.recording import Event, Recording, array_reader, file_identity

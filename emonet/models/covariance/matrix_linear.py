@@ -9,12 +9,10 @@ from torch import Tensor
 from emonet.errors import check_choice
 from emonet.features.spd import eigh, matrix_log, matrix_power, transform
 from emonet.features.tensors import in_chunks
-from emonet.models.base import TrainingSet, balancing_weights
+from emonet.models.base import TrainingSet, temperature
 from emonet.models.covariance.matrix_loss import Loss, class_logits
 from emonet.models.covariance.spatial import Components, Spatial, sorted_components
 from emonet.models.scaling import Standardize
-from emonet.models.weighing import fit_weights
-from emonet.notes import note
 from emonet.runtime.precision import full_precision
 
 _LOG_FLOOR = 1e-5  # of the training mean; gives singular covariances a logarithm
@@ -90,23 +88,9 @@ class MatrixLinear(Spatial):
         return logits if self.tempering is None else logits * self.tempering
 
     def temper(self, held_out: Sequence[tuple[Tensor, Tensor]], n_trials: int) -> None:
-        """Fit the temperature (Guo et al. 2017). Without validation data, the logits stay as they are.
-
-        Unlike a network's, the factor has no upper limit: a strong penalty leaves the logits many times too small.
-
-        Args:
-            held_out: For each validation split, the logits (windows, classes) and the true classes (windows,).
-            n_trials: Number of trials in all the splits.
-        """
-        if self.tempering is None:
-            return
-        if not held_out:
-            note("Without validation, model.temperature_scaling does nothing.")
-            return
-        logits = torch.cat([outputs for outputs, _ in held_out]).cpu()
-        y = torch.cat([truth for _, truth in held_out]).cpu()
-        factor = fit_weights(logits[:, None], y, balancing_weights(y, self.n_classes), n_trials)
-        self.tempering = self.tempering * factor.to(self.tempering)
+        """Unlike a network's, the factor has no upper limit: a strong penalty leaves logits many times too small."""
+        if self.tempering is not None:
+            self.tempering = self.tempering * temperature(held_out, n_trials).to(self.tempering)
 
     def search_cache(self, memo: dict[Any, Any]) -> dict[str, Any]:
         """Give the part of a search's memo that is shared by the candidates which whiten as this one does."""

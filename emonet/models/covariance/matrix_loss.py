@@ -1,15 +1,13 @@
-"""The loss of a model that is linear in symmetric matrices, and L-BFGS to minimise it."""
+"""The loss of a model that is linear in symmetric matrices."""
 
-from collections.abc import Callable, Sequence
 from copy import copy
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from emonet.models.base import one_hot
 
-_HISTORY = 10
 _POWER_ITERATIONS = 8
 
 
@@ -123,25 +121,3 @@ def class_logits(scores: Tensor, dim: int) -> Tensor:
 def symmetric(matrices: Tensor) -> Tensor:
     """Give the symmetric part, (M + Mᵀ) / 2."""
     return (matrices + matrices.mT) / 2
-
-
-def minimise(function: Callable[..., Tensor], start: Sequence[Tensor], iterations: int) -> list[Tensor]:
-    """Take L-BFGS iterations on a smooth function of the tensors ``start``, and give their new values."""
-    point = [tensor.detach().clone(memory_format=torch.contiguous_format).requires_grad_() for tensor in start]
-    optimizer = torch.optim.LBFGS(
-        point,
-        max_iter=iterations,
-        history_size=_HISTORY,
-        tolerance_grad=0,
-        tolerance_change=1e-14,
-        line_search_fn="strong_wolfe",
-    )
-
-    def closure() -> Any:
-        value = function(*point)
-        for tensor, gradient in zip(point, torch.autograd.grad(value, point), strict=True):
-            tensor.grad = gradient.contiguous()
-        return value.detach()
-
-    optimizer.step(closure)
-    return [tensor.detach() for tensor in point]

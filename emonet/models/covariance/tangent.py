@@ -9,7 +9,8 @@ from emonet.errors import check_count, check_number
 from emonet.features.spd import midpoint_mean
 from emonet.models.base import Figures, TrainingSet
 from emonet.models.covariance.matrix_linear import MatrixLinear
-from emonet.models.covariance.matrix_loss import minimise, symmetric
+from emonet.models.covariance.matrix_loss import symmetric
+from emonet.models.lbfgs import minimise
 from emonet.notes import note
 
 _ITERATIONS = 15  # of L-BFGS in a step
@@ -42,7 +43,7 @@ class Tangent(MatrixLinear):
         max_iter: int = 100,
         tol: float = 1e-3,
         regression: bool = False,
-        temperature_scaling: bool = False,
+        temperature_scaling: bool = True,
     ) -> None:
         super().__init__(n_channels, n_classes, n_bands, True, regression, temperature_scaling)
         check_number("model.C", C)

@@ -32,9 +32,11 @@ class DGCNN(Network):
         order: int = 2,
         n_filters: int = 32,
         dropout: float = 0.5,
+        weight_decay: float = 0.001,
+        temperature_scaling: bool = True,
         **training: Any,
     ) -> None:
-        super().__init__(**training)
+        super().__init__(weight_decay=weight_decay, temperature_scaling=temperature_scaling, **training)
         check_count("model.order", order)
         check_count("model.n_filters", n_filters)
         check_number("model.dropout", dropout, least=0, most=0.99)

@@ -49,9 +49,10 @@ class EEGNet(Network):
         dropout: float = 0.25,
         head_norm: float | None = 0.25,
         lr: float = 0.01,
+        temperature_scaling: bool = True,
         **training: Any,
     ) -> None:
-        super().__init__(lr=lr, **training)
+        super().__init__(lr=lr, temperature_scaling=temperature_scaling, **training)
         check_count("model.n_temporal", n_temporal)
         check_count("model.depth", depth)
         check_number("model.dropout", dropout, least=0, most=0.99)

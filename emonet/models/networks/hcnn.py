@@ -39,9 +39,11 @@ class HCNN(Network):
         n_bands: int = 1,
         positions: Positions | None = None,
         lr: float = 0.02,
+        input_noise: float = 1.0,
+        temperature_scaling: bool = True,
         **training: Any,
     ) -> None:
-        super().__init__(lr=lr, **training)
+        super().__init__(lr=lr, input_noise=input_noise, temperature_scaling=temperature_scaling, **training)
         self.register_buffer("placement", placement(channels, positions))
         self.conv1 = nn.Conv2d(n_bands, 6, 5)
         self.conv2 = nn.Conv2d(6, 16, 3)

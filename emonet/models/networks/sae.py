@@ -33,9 +33,10 @@ class SAE(Network):
         n_bands: int = 1,
         hidden: Sequence[int] = (200, 100),
         pretrain_epochs: int = 5,
+        temperature_scaling: bool = True,
         **training: Any,
     ) -> None:
-        super().__init__(**training)
+        super().__init__(temperature_scaling=temperature_scaling, **training)
         sizes = [n_channels * n_bands, *as_list(hidden)]
         for size in sizes[1:]:
             check_count("model.hidden", size)

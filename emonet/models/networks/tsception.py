@@ -53,9 +53,10 @@ class TSception(Network):
         hidden: int = 32,
         dropout: float = 0.5,
         lr: float = 0.003,
+        temperature_scaling: bool = True,
         **training: Any,
     ) -> None:
-        super().__init__(lr=lr, **training)
+        super().__init__(lr=lr, temperature_scaling=temperature_scaling, **training)
         for name, count in (("n_temporal", n_temporal), ("n_spatial", n_spatial), ("hidden", hidden)):
             check_count(f"model.{name}", count)
         check_number("model.dropout", dropout, least=0, most=0.99)

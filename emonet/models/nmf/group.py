@@ -56,16 +56,16 @@ class GNMF(NMF):
         self,
         n_classes: int,
         groups: Sequence[str] = ("label", "session"),
-        cell_atoms: Sequence[int] = (1, 1, 1),
-        penalties: Sequence[float] | None = (10.0, 10.0),
-        threshold: float | None = 5.0,
+        cell_atoms: Sequence[int] = (1, 1, 0),
+        penalties: Sequence[float] | None = None,
+        threshold: float | None = None,
         divergence: str = "itakura-saito",
         restarts: int = 10,
         max_iter: int = 200,
         tol: float = 1e-3,
         accelerate: bool = True,
         C: float = 1.0,
-        plain_atoms: int = 0,
+        plain_atoms: int = 20,
     ) -> None:
         _check_length("groups", groups, 2)
         _check_length("cell_atoms", cell_atoms, 3)

@@ -84,8 +84,8 @@ class ValenceTracker(Solved):
         classifier: str = "lda",
         max_iter: int = 300,
         tol: float = 1e-3,
-        robust: bool = False,
-        signs: Any = None,
+        robust: bool = True,
+        signs: Sequence[int] | str | None = "auto",
         muscles: Sequence[str] | None = None,
     ) -> None:
         super().__init__()

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from emonet.models.covariance.lowrank.objective import Iterate, soft_threshold
-from emonet.models.covariance.matrix_loss import Loss, minimise, symmetric
+from emonet.models.covariance.matrix_loss import Loss, symmetric
+from emonet.models.lbfgs import minimise
 
 _ITERATIONS = 8  # of L-BFGS for each update of Θ, which starts from the last
 _GROWTH = 1.5  # of ρ, in a step whose primal residual is over three times the dual one

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from emonet.models.covariance.lowrank.objective import Iterate, Spectrum, compose, soft_threshold
-from emonet.models.covariance.matrix_loss import Loss, minimise
+from emonet.models.covariance.matrix_loss import Loss
+from emonet.models.lbfgs import minimise
 
 _ITERATIONS = 20  # of L-BFGS in a step
 _STEP_LENGTHS = (1.0, 8.0, 64.0)  # times the safe one; a long step can trade a weak filter for a better one

@@ -48,15 +48,15 @@ class LowRank(MatrixLinear):
         n_channels: int,
         n_classes: int,
         n_bands: int = 1,
-        rank: int = 6,
-        penalty: float = 0.1,
+        rank: int = 12,
+        penalty: float = 0.01,
         log: bool = True,
         solver: str = "autograd",
         max_iter: int = 300,
         tol: float = 1e-3,
-        ridge: float = 0.0,
+        ridge: float = 300.0,
         regression: bool = False,
-        temperature_scaling: bool = False,
+        temperature_scaling: bool = True,
     ) -> None:
         super().__init__(n_channels, n_classes, n_bands, log, regression, temperature_scaling)
         check_count("model.rank", rank)
