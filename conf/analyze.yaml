@@ -26,6 +26,7 @@ preprocess:
   h_freq: null
   notch: null
   reference: null
+  unreferenced: null  # channels that the reference leaves alone; by default, those that are not EEG
 
 device: cpu
 seed: 0

@@ -37,6 +37,7 @@ preprocess:
   h_freq: null
   notch: [50, 60]
   reference: null  # or average, probe, or a list of channels
+  unreferenced: null  # channels that the reference leaves alone; by default, those that are not EEG
   reject: null
 
 # In seconds; without a step, windows abut. Without a length, each trial is one window.

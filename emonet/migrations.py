@@ -22,6 +22,7 @@ class Migration:
     Attributes:
         train: Keys of a training config, with what their absence meant.
         data: The same under ``data``, for every command.
+        preprocess: The same under ``preprocess``, in configs and in checkpoints.
         settings: The same for the arguments of classes and functions, by their bare name. They hold in configs and
             in checkpoints. A default that has changed is listed with its old value.
         checkpoint: Gives a checkpoint of the version before the new layout.
@@ -30,6 +31,7 @@ class Migration:
 
     train: Content = field(default_factory=dict)
     data: Content = field(default_factory=dict)
+    preprocess: Content = field(default_factory=dict)
     settings: Mapping[str, Content] = field(default_factory=dict)
     checkpoint: Callable[[Content], Content] = dict
     results: Callable[[Content], Content] = dict
@@ -119,6 +121,7 @@ MIGRATIONS = {
     3: Migration(
         train={"context": 0, "new_stimuli": False},
         data={"stimulus": None},
+        preprocess={"unreferenced": []},
         settings={
             "DGCNN": _UNREGULARISED | {"weight_decay": 0.0},
             "EEGNet": _UNREGULARISED,
@@ -141,6 +144,7 @@ def migrate_checkpoint(content: Content) -> Content:
     """Give a checkpoint today's layout. Its settings follow in ``migrate_settings``, once their classes are known."""
     for migration in _since(content["format_version"]):
         content = migration.checkpoint(content)
+        content["preprocess"] = deepcopy(migration.preprocess) | content["preprocess"]
     return content
 
 
@@ -161,6 +165,8 @@ def migrate_config(config: Content) -> Content:
     for migration in _since(version):
         if isinstance(config.get("data"), dict):
             config["data"] |= {key: value for key, value in migration.data.items() if key not in config["data"]}
+        if isinstance(config.get("preprocess"), dict):
+            config["preprocess"] = deepcopy(migration.preprocess) | config["preprocess"]
         if "model" in config:
             config |= {key: value for key, value in migration.train.items() if key not in config}
     return config | {"format_version": FORMAT_VERSION}

@@ -189,7 +189,7 @@ def _signals(extractor: Extractor, windows: StudyWindows, sample: pd.DataFrame) 
     for name, onset in zip(sample["trial"], sample["onset"], strict=True):
         trial = trials[name]
         span = (onset, windows.frontend.window.length or trial.duration)
-        signals.append(next(extractor.signals(trial.recording, span))[0])
+        signals.append(next(extractor.signals(windows.frontend.cleaned(trial.recording), span))[0])
     shortest = min(signal.shape[1] for signal in signals)
     return torch.stack([signal[:, :shortest] for signal in signals])
 

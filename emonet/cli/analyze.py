@@ -12,12 +12,12 @@ def main(argv: Sequence[str]) -> None:
 
 def _analyze(request: Request) -> None:
     # Imported here, so that --help and a mistyped override need not wait for torch.
+    from emonet.config.preprocess import build_preprocess
     from emonet.config.reading import read_study
     from emonet.config.running import reporting
     from emonet.config.settings import instantiate
     from emonet.data.fingerprint import digest, fingerprint
     from emonet.errors import InputError, check_count
-    from emonet.features.preprocess import Preprocess
     from emonet.report.reports import report_analysis
     from emonet.report.summary import print_summary
     from emonet.runtime.devices import usable_device
@@ -30,7 +30,7 @@ def _analyze(request: Request) -> None:
     check_count("seed", config["seed"], least=0)
     with reporting(request) as (notes, progress):
         analysis = instantiate("analysis", config["analysis"])
-        preprocess = instantiate("preprocess", config["preprocess"], Preprocess)
+        preprocess = build_preprocess(config["preprocess"])
         data = config["data"]
         if not analysis.labelled:
             data = data | {"target": None}

@@ -29,7 +29,7 @@ def add_code_flags(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="MODULE.NAME",
-        help="import your own model or features; repeat it for both",
+        help="import your own model, features or cleaning; repeat it for each",
     )
     parser.add_argument("--model-class", metavar="MODULE.CLASS", help="the model's class, if it has been renamed")
 

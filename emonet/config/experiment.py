@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from emonet.config.members import is_ensemble, member_configs
+from emonet.config.preprocess import build_preprocess
 from emonet.config.settings import cache_of, checked_call, instantiate, named_targets, prepare
 from emonet.errors import InputError, as_list, listing
 from emonet.features.custom import make_features
-from emonet.features.preprocess import Preprocess
 from emonet.features.windows import Windowing
 from emonet.models.arguments import arguments
 from emonet.models.base import Network
@@ -42,13 +42,16 @@ def build_experiment(config: Mapping[str, Any], objects: Mapping[str, Any], jobs
         member = _member(member_config, objects)
         members.append(member)
         code += _code_of(member, member_config, objects)
+    preprocess = build_preprocess(config["preprocess"])
+    if preprocess.cleaning:
+        code.append(preprocess.cleaning.function)
     make_logger = None
     if config["logger"]:
         make_logger = partial(_make_logger, prepare("logger", config["logger"]))
     return Experiment(
         members=members,
         protocol=objects.get("protocol") or instantiate("protocol", config["protocol"]),
-        preprocess=instantiate("preprocess", config["preprocess"], Preprocess),
+        preprocess=preprocess,
         window=instantiate("window", config["window"], Windowing),
         validation=instantiate("validation", config["validation"], Validation),
         adapt=config["adapt"],

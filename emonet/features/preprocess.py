@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from torch.nn import functional as F
 
 from emonet.data.channels.montage import standard_name
 from emonet.errors import InputError, as_list, check_number, listing
+from emonet.features.cleaning import Cleaning
 from emonet.features.filters import Resampler, convolve, design_causal_filter, design_filter
 from emonet.features.tensors import like
 from emonet.runtime.precision import full_precision
@@ -21,7 +22,9 @@ class Preprocess:
     """Settings, in Hz and µV; ``None`` switches a step off.
 
     ``reference`` is "average", the channels whose mean is subtracted, or groups of channels by name, each of
-    which loses its own mean. ``reject`` is the peak-to-peak amplitude above which a window is left out.
+    which loses its own mean. The channels ``unreferenced`` keep their signal, and are no part of the average. By
+    default they are those that are not EEG. ``reject`` is the peak-to-peak amplitude above which a window is left out.
+    ``cleaning`` is the user's own function, which comes before all else.
     """
 
     sfreq: float | None = None
@@ -30,12 +33,21 @@ class Preprocess:
     notch: Any = (50, 60)
     reference: Any = None
     reject: float | None = None
+    unreferenced: Any = None
+    cleaning: Cleaning | None = None
 
     @classmethod
     def only(cls, **steps: Any) -> "Preprocess":
         """Give settings with the named steps, and no other."""
         nothing: dict[str, Any] = {"l_freq": None, "notch": None}
         return cls(**(nothing | steps))
+
+    def describe(self) -> dict[str, Any]:
+        """Give the settings as plain data, with the user's function by its name."""
+        settings = {field.name: getattr(self, field.name) for field in fields(self)}
+        if self.cleaning:
+            settings["cleaning"] = {"function": self.cleaning.name, "settings": self.cleaning.settings}
+        return settings
 
     def __post_init__(self) -> None:
         for name in ("sfreq", "l_freq", "h_freq", "reject"):
@@ -67,7 +79,7 @@ class Preprocessor:
         self._resample = Resampler(source, sfreq)
         self._taps = design_filter(sfreq, settings.l_freq, settings.h_freq, tuple(settings.notch))
         self._removes_offset = settings.l_freq is not None
-        self._reference = _reference_weights(settings.reference, channels)
+        self._reference = _reference_weights(settings.reference, channels, as_list(settings.unreferenced or []))
 
     def needs(self, start: int, stop: int) -> tuple[int, int]:
         """Give the input samples behind the output samples ``start:stop``. They may lie outside the recording."""
@@ -115,7 +127,8 @@ class CausalPreprocessor(Preprocessor):
         return first - margin, last - margin
 
 
-def _reference_weights(reference: Any, channels: Sequence[str]) -> np.ndarray | None:
+def _reference_weights(reference: Any, channels: Sequence[str], unreferenced: Sequence[str]) -> np.ndarray | None:
+    """Give the matrix (channels, channels) whose product with a signal is what each channel loses."""
     if reference is None:
         return None
     if isinstance(reference, Mapping):
@@ -123,10 +136,14 @@ def _reference_weights(reference: Any, channels: Sequence[str]) -> np.ndarray | 
         # A lone contact would be its own reference, and so flat.
         blocks = [np.outer(group, group) / group.sum() for group in groups if group.sum() > 1]
         return np.sum(blocks, axis=0) if blocks else None
-    names = channels if reference == "average" else [standard_name(str(n)) or str(n) for n in as_list(reference)]
+    if reference == "average":
+        names = [name for name in channels if name not in unreferenced]
+    else:
+        names = [standard_name(str(name)) or str(name) for name in as_list(reference)]
     if not names or set(names) - set(channels):
         raise InputError(
             f"preprocess.reference is {reference!r}. Use null, average, probe, or some of the channels in use: "
             f"{listing(channels)}. Ear electrodes are in use only if data.picks lists them."
         )
-    return np.isin(channels, names) / len(set(names))
+    is_referenced = [name not in unreferenced for name in channels]
+    return np.outer(is_referenced, np.isin(channels, names) / len(set(names)))

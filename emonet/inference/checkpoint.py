@@ -38,7 +38,7 @@ def save(decoder: Any, path: Path) -> None:
         "rename": frontend.rename,
         "sfreq": frontend.sfreq,
         "unit": "uV",
-        "preprocess": asdict(frontend.preprocess),
+        "preprocess": frontend.preprocess.describe(),
         "window": asdict(frontend.window),
         "branches": [_describe_branch(branch) for branch in decoder.branches],
         "models": [_describe_model(branch.spec) for branch in decoder.branches],

@@ -347,7 +347,8 @@ class Decoder(nn.Module):
         """Give the windows of each unbroken piece of a source, with onsets from the source's start."""
         frontend = extractor.frontend
         pieces = []
-        for recording, start in as_recordings(source, sfreq, ch_names, unit, frontend.window.length or 1.0):
+        shortest = frontend.window.length or 1.0
+        for recording, start in as_recordings(source, sfreq, ch_names, unit, shortest, frontend.preprocess.cleaning):
             windows = extractor.extract(recording, device=self.device)
             for complaint in windows.complaints().values():
                 note(f"{recording.name}: {complaint}")

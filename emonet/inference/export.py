@@ -136,7 +136,7 @@ def _metadata(decoder: Decoder, shape: tuple[int, int]) -> dict[str, object]:
         "channels": decoder.channels,
         "sfreq": decoder.sfreq,
         "unit": "uV",
-        "preprocess": asdict(frontend.preprocess),
+        "preprocess": frontend.preprocess.describe(),
         "window": asdict(frontend.window),
         "classes": decoder.classes,
         "centred_on": decoder.centred_on,

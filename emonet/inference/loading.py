@@ -12,6 +12,7 @@ from emonet import features, models
 from emonet.errors import InputError
 from emonet.features.adaptation import Adaptation, RunningAdaptation
 from emonet.features.base import Features
+from emonet.features.cleaning import Cleaning
 from emonet.features.custom import make_features
 from emonet.features.frontend.pipeline import Frontend
 from emonet.features.preprocess import Preprocess
@@ -72,7 +73,7 @@ def _assemble(content: dict[str, Any], known: list[Any], model_class: Any, featu
     for saved, saved_model in zip(content["branches"], content["models"], strict=True):
         if saved["band"] in (None, 0):  # the further bands of a member share these
             source = features_class or _find(saved["features"]["class"], known)
-            frontend = _frontend(content, make_features(source, _settings(source, saved["features"], version)))
+            frontend = _frontend(content, make_features(source, _settings(source, saved["features"], version)), known)
             kind = RunningAdaptation if content["adapt"] == "running" else Adaptation
             adaptation = kind(**saved["adaptation"]) if saved["adaptation"] else None
         spec = _spec(model_class or _find(saved_model["class"], known), saved_model, version)
@@ -90,8 +91,13 @@ def _assemble(content: dict[str, Any], known: list[Any], model_class: Any, featu
     return decoder
 
 
-def _frontend(content: dict[str, Any], features: Features) -> Frontend:
-    preprocess = Preprocess(**content["preprocess"])
+def _frontend(content: dict[str, Any], features: Features, known: list[Any]) -> Frontend:
+    settings = dict(content["preprocess"])
+    saved = settings.pop("cleaning", None)
+    if saved:
+        own = [thing for thing in known if not is_ours(thing)]
+        settings["cleaning"] = Cleaning(_find(saved["function"], own), saved["settings"])
+    preprocess = Preprocess(**settings)
     window = Windowing(**content["window"])
     return Frontend(content["channels"], content["sfreq"], preprocess, window, features, content["rename"])
 

@@ -16,6 +16,7 @@ from emonet.data.formats.epochs import from_epochs, loaded, source_onsets
 from emonet.data.recording import Recording
 from emonet.data.table import is_table
 from emonet.errors import InputError, listing
+from emonet.features.cleaning import Cleaning
 from emonet.notes import note
 
 
@@ -25,12 +26,16 @@ def as_recordings(
     ch_names: Sequence[str] | None = None,
     unit: str | None = None,
     shortest: float = 1.0,
+    cleaning: Cleaning | None = None,
 ) -> list[tuple[Recording, float]]:
     """Give each unbroken piece of a path, Raw, Epochs or array, with the time in seconds at which it starts.
 
-    Scraps between gaps that last less than ``shortest`` seconds are left out, with a note.
+    Scraps between gaps that last less than ``shortest`` seconds are left out, with a note. The user's own
+    ``cleaning`` gets the source whole, as it does in training.
     """
     whole = _whole(source, sfreq, ch_names, unit)
+    if cleaning:
+        whole = cleaning(whole)
     if not whole.joins and not whole.epoched:
         return [(whole, 0.0)]
     pieces = []

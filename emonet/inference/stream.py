@@ -42,6 +42,12 @@ class Stream:
                 "This decoder takes a whole recording as one window, so it needs the future. "
                 "To stream, train it with a window.length in seconds."
             )
+        cleaning = self._frontend.preprocess.cleaning
+        if cleaning:
+            raise InputError(
+                f"This decoder cleans each recording with {cleaning.name}, which needs the whole recording. "
+                "To stream, train it without preprocess._target_."
+            )
         # A signal of ones shows how each channel is scaled to µV. The odd length keeps its axes apart.
         n_channels = len(ch_names or ())
         self._recording = from_array(np.ones((n_channels, n_channels + 2)), sfreq, ch_names, unit, "The stream")

@@ -154,7 +154,7 @@ def describe_decoder(decoder: "Decoder") -> Facts:
         ("ratings" if decoder.targets else "classes", listing(decoder.targets or decoder.classes, 40)),
         ("channels", f"{len(decoder.channels)}: {listing(decoder.channels, 160)}"),
         ("rate", f"{decoder.sfreq:g} Hz"),
-        ("preprocess", _settings("", asdict(frontend.preprocess)) or "none"),
+        ("preprocess", _settings("", frontend.preprocess.describe()) or "none"),
         ("window", _settings("", asdict(frontend.window))),
     ]
     for branch in decoder.leaders:

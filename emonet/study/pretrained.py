@@ -27,6 +27,11 @@ def start_from(path: Path, study: Study, experiment: Experiment) -> tuple[Study,
     _check_model(path, decoder, member)
     _check_outputs(path, decoder, study)
     _check_adaptation(path, decoder, experiment.adapt)
+    cleaning = experiment.preprocess.cleaning
+    if cleaning and cleaning != decoder.frontend.preprocess.cleaning:
+        raise InputError(
+            f"init={path} was not trained with this preprocess._target_ and its settings. Make them match."
+        )
     frontend = replace(decoder.frontend, rename=decoder.frontend.rename | study.rename)
     for recording in dict.fromkeys(trial.recording for trial in study.trials):
         find_channels(recording, decoder.channels, frontend.rename, f"init={path} needs them.")

@@ -147,6 +147,8 @@ def score_checkpoint(
     seed = folder.config["seed"]
     code = [branch.frontend.features.origin()[0] for branch in decoder.leaders]
     code += [branch.spec.cls for branch in decoder.branches]
+    if decoder.frontend.preprocess.cleaning:
+        code.append(decoder.frontend.preprocess.cleaning.function)
     with folder.claim(inputs_hash(windows, folds, set(), path), code_hashes(code)) as finished:
         if finished:
             note(f"{folder.path} holds these scores already.")

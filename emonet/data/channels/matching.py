@@ -43,6 +43,25 @@ def scalp_channels(recording: Recording, rename: Mapping[str, str]) -> list[str]
     return chosen
 
 
+def non_eeg_channels(recordings: Sequence[Recording], channels: Sequence[str], rename: Mapping[str, str]) -> list[str]:
+    """Give those of ``channels`` that are typed as something else, or are of unknown type among known scalp EEG."""
+    typed = set()
+    known = set(EARS)
+    for recording in recordings:
+        known.update(scalp_channels(recording, rename))
+        for source, name in _name_pairs(recording, rename):
+            if recording.kinds.get(source) in IMPLANTED:
+                known.add(name)
+            elif source in recording.kinds and standard_name(rename.get(source, "")) is None:
+                typed.add(name)
+            elif standard_name(name):
+                known.add(name)
+    unknown = set(channels) - known - typed
+    if len(unknown) < len(known.intersection(channels)):
+        typed |= unknown
+    return [name for name in channels if name in typed]
+
+
 def default_channels(recordings: Sequence[Recording], rename: Mapping[str, str]) -> tuple[list[str], str]:
     """Give the channels that a study uses by default, and the name of their family.
 

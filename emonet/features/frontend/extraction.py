@@ -185,6 +185,9 @@ class _SpanReader:
             return findings
 
         code = [code_hash(frontend.features.origin()[0]) for frontend in self.frontends]
+        cleaning = self.frontends[0].preprocess.cleaning
+        if cleaning:
+            code.append(code_hash(cleaning.function))
         sources = [
             (span.recording.identity, span.recording.channels, span.onset, span.duration, getattr(span, "id", None))
             for span in spans
@@ -214,7 +217,8 @@ class _SpanReader:
         if isinstance(span, Trial) and span.supplied:
             return supplied_windows(self.frontends, span, span.supplied)
         extractor = Extractor(self.frontends)
-        return extractor.extract(span.recording, (span.onset, span.duration), limits=limits, device=self.device)
+        recording = extractor.frontend.cleaned(span.recording)
+        return extractor.extract(recording, (span.onset, span.duration), limits=limits, device=self.device)
 
 
 def _baselines(study: Study) -> list[Baseline]:

@@ -95,11 +95,16 @@ class Frontend:
         device: torch.device | str = "cpu",
     ) -> Windows:
         """Compute the features of every whole window in ``span``; see ``Extractor.extract``."""
-        return Extractor([self]).extract(recording, span, limits=limits, device=device)
+        return Extractor([self]).extract(self.cleaned(recording), span, limits=limits, device=device)
 
     def signals(self, recording: Recording, span: Span) -> Iterator[Tensor]:
         """Yield what the features are computed from; see ``Extractor.signals``."""
-        return Extractor([self]).signals(recording, span)
+        return Extractor([self]).signals(self.cleaned(recording), span)
+
+    def cleaned(self, recording: Recording) -> Recording:
+        """Give a whole recording after the user's own cleaning, if there is any. An ``Extractor`` takes that."""
+        cleaning = self.preprocess.cleaning
+        return cleaning(recording) if cleaning else recording
 
 
 class Extractor:
@@ -273,6 +278,8 @@ def preprocessed(
     limits: Limits,
 ) -> Tensor:
     """Give a span whole, shape (channels, times), in µV."""
+    if settings.cleaning:
+        recording = settings.cleaning(recording)
     (start,), length = Windowing(None).cut(*span, sfreq)
     preprocess = Preprocessor(settings, channels, recording.sfreq, sfreq)
     reader = Reader(recording, channels, rename, (span[0], sum(span)), limits)

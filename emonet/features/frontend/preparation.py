@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+from emonet.data.channels.matching import non_eeg_channels
 from emonet.data.study import Study, common_rate
 from emonet.data.trial import Supplied
-from emonet.errors import InputError, listing
+from emonet.errors import InputError, as_list, listing
 from emonet.features.base import Features
 from emonet.features.entropy import DifferentialEntropy
 from emonet.features.frontend.pipeline import Extractor, Frontend
@@ -32,6 +33,11 @@ def make_frontends(
 def make_frontend(study: Study, preprocess: Preprocess, window: Windowing, features: Features) -> Frontend:
     supplied = study.trials[0].supplied
     if supplied:
+        if preprocess.cleaning:
+            raise InputError(
+                f"{preprocess.cleaning.name} cleans signals, and {supplied.name} holds features. "
+                "Leave out preprocess._target_, or read the signals with data.features=null."
+            )
         return _supplied_frontend(study, supplied, window, features)
     if study.envelope and not getattr(features, "envelope", False):
         raise InputError(
@@ -75,9 +81,12 @@ def _is_one_window_a_trial(study: Study, window: Windowing, sfreq: float) -> boo
 
 
 def with_probes(preprocess: Preprocess, study: Study) -> Preprocess:
-    """Spell out the reference "probe", and "auto", which is the same if the study has probes."""
+    """Spell out the reference "probe", and "auto", which is the same if the study has probes.
+
+    For any other reference, name the channels that it must leave alone.
+    """
     if preprocess.reference not in ("probe", "auto"):
-        return preprocess
+        return _with_unreferenced(preprocess, study)
     if preprocess.reference == "probe" and not study.probes:
         raise InputError(
             f"preprocess.reference=probe, but {study.name} has no channel typed as intracranial. Find probes by "
@@ -87,6 +96,30 @@ def with_probes(preprocess: Preprocess, study: Study) -> Preprocess:
     if study.probes and (alone := [name for name in study.channels if name not in shared]):
         note(f"Not re-referenced, for lack of another contact on their probe: {listing(alone)}.")
     return replace(preprocess, reference=study.probes or None)
+
+
+def _with_unreferenced(preprocess: Preprocess, study: Study) -> Preprocess:
+    if preprocess.reference is None or isinstance(preprocess.reference, Mapping):
+        return preprocess
+    if preprocess.unreferenced is not None:
+        unknown = [name for name in as_list(preprocess.unreferenced) if name not in study.channels]
+        if unknown:
+            raise InputError(
+                f"preprocess.unreferenced names {listing(unknown)}. The channels in use are {listing(study.channels)}."
+            )
+        return preprocess
+    recordings = list(dict.fromkeys(trial.recording for trial in study.trials))
+    others = non_eeg_channels(recordings, study.channels, study.rename)
+    if others == study.channels:
+        if preprocess.reference == "average":
+            raise InputError(
+                f"preprocess.reference=average is the mean of the EEG, and none of {listing(others)} is EEG. "
+                "Set it to null or, to average them all the same, set 'preprocess.unreferenced=[]'."
+            )
+        others = []
+    if others:
+        note(f"Not re-referenced, since they are not EEG: {listing(others)}. preprocess.unreferenced names others.")
+    return replace(preprocess, unreferenced=others)
 
 
 def _shortest(study: Study, sfreq: float) -> float:
