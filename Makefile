@@ -5,7 +5,7 @@ TORCH ?= torch==2.13.0
 PIP_FLAGS ?= --quiet
 BIN := $(VENV)/bin
 
-.PHONY: install demo test lint benchmark
+.PHONY: install demo test check lint benchmark
 
 install: $(VENV)/.installed
 
@@ -24,6 +24,14 @@ demo: $(VENV)/.core
 
 test: install
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+# One pass through every layer: released files, the API, a study with its leaks, the features and the statistics.
+QUICK_TESTS := tests/golden tests/test_api_objects.py tests/features tests/inference/test_stream.py \
+	tests/study/test_transfer.py tests/study/test_new_stimuli.py tests/training/test_stack.py \
+	tests/evaluation/test_protocols.py tests/evaluation/test_scores.py tests/data/test_table.py
+
+check: lint
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(QUICK_TESTS)
 
 lint: install
 	$(BIN)/ruff check .

@@ -32,7 +32,10 @@ def run(device: torch.device) -> Iterator[Result]:
         paths = []
         for solver in ("autograd", "admm"):
             data.memo[LowRank, True].pop("start")
-            start, steps = time.perf_counter(), LowRank(62, 2, rank=rank, solver=solver).solve(data)
+            start, steps = (
+                time.perf_counter(),
+                LowRank(62, 2, rank=rank, penalty=0.1, ridge=0.0, solver=solver).solve(data),
+            )
             paths.append([(float(step["objective"]), time.perf_counter() - start) for step in steps])
         goal = max(path[-1][0] for path in paths) + GAP
         ours, admm = (next(seconds for value, seconds in path if value <= goal) for path in paths)

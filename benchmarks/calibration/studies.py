@@ -13,6 +13,7 @@ from emonet.data.study import Study
 from emonet.data.trial import Trial
 from emonet.evaluation import protocols
 from emonet.evaluation.design import Design
+from emonet.evaluation.new_stimuli import new_stimulus_folds
 from emonet.evaluation.outcomes import crossed
 from emonet.evaluation.ratings import summarise_ratings
 from emonet.evaluation.summary import summarise
@@ -20,6 +21,7 @@ from emonet.evaluation.summary import summarise
 PROTOCOLS = {
     "cross_subject": protocols.CrossSubject(),
     "cross_subject_stimulus": protocols.CrossSubjectStimulus(),
+    "new_stimuli": protocols.CrossSubject(),  # the second score of such a run
     "cross_session": protocols.CrossSession(),
     "within_subject": protocols.WithinSubject(),
     "finetune": protocols.Finetune(),
@@ -51,7 +53,7 @@ def simulate(cell: Cell, variant: int, count: int, stimuli: int = STIMULI) -> It
     Odd variants leave the stimuli unnamed where they play no part. In every other pair, ratings move within a trial.
     """
     rng = np.random.default_rng([variant, *repr(cell).encode()])
-    named = variant % 2 == 0 or "stimulus" in cell.nuisance + cell.protocol
+    named = variant % 2 == 0 or "stimul" in cell.nuisance + cell.protocol
     trials = _trials(cell, stimuli, rng)
     table = trials.loc[trials.index.repeat(WINDOWS)].reset_index(drop=True)
     table = table.assign(onset=table.index % WINDOWS * 1.0, window=table.index)
@@ -60,6 +62,8 @@ def simulate(cell: Cell, variant: int, count: int, stimuli: int = STIMULI) -> It
     x, shown = _features(cell, table, y, count, rng), table.assign(stimulus=table["stimulus"] if named else "")
     if protocol := PROTOCOLS[cell.protocol]:
         folds, source = [fold for fold in protocol.plan(shown, variant) if not fold.is_final], x
+        if cell.protocol == "new_stimuli":
+            folds = new_stimulus_folds(shown, folds, variant)
         design = Design(_study(trials), shown, folds)
         learnt = [fold.learnt for fold in folds]
     else:  # trained on other people and stimuli

@@ -1,6 +1,5 @@
 """Hand a command line to Hydra, and word its complaints as a user's mistakes."""
 
-import hashlib
 import os
 import re
 import sys
@@ -15,11 +14,11 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
+from emonet.cli.config_files import ConfigFile, open_config
 from emonet.cli.sweep import Refusal, SweepWatch, raise_failures
 from emonet.cli.task import Work, run_job
-from emonet.config.composing import CONF, layout_of
+from emonet.config.composing import CONF, key_of, layout_of
 from emonet.errors import InputError
-from emonet.files import cache_folder, write_text
 
 # Given as overrides, so that they also hold when a run's own config.yaml is the config.
 _HYDRA_SETTINGS = (
@@ -32,24 +31,14 @@ _HYDRA_SETTINGS = (
 )
 _PATHS = ("out", "data.path", "cache", "init", "checkpoint")
 _WINDOWS_PATH = re.compile(r"([A-Za-z]:|\.\.?|\\)\\")  # a drive, this folder or its parent, or a server
+_FOLDER_KEYS = {False: "hydra.run.dir", True: "hydra.sweep.dir"}  # by whether it is a sweep
+_ONLY_PRINTING = {"-c", "--cfg", "-i", "--info", "-h", "--help", "--hydra-help"}
 _EXTRAS = {"launcher/joblib": "joblib", "launcher/submitit": "slurm", "sweeper/optuna": "optuna"}
 
 
 def launch(work: Work, config: str, argv: Sequence[str]) -> None:
-    """Do ``work`` on the config that ``argv`` composes. A leading ``config.yaml`` of a run repeats that run."""
-    # Hydra takes overrides only in one unbroken row.
-    overrides = [text for text in argv if text.startswith("~") or ("=" in text and not text.startswith("-"))]
-    flags = [text for text in argv if text not in overrides]
-    if flags and flags[0].endswith((".yaml", ".yml")):
-        saved = Path(flags.pop(0)).resolve()
-        if not saved.is_file():
-            raise InputError(f"{saved}: no such file. Give the config.yaml of a run.")
-        flags += ["--config-path", str(_set_apart(saved)), "--config-name", saved.name]
-    overrides = [_quote_path(text) for text in overrides]
-    if "--config-name" not in flags and "-cn" not in flags:
-        overrides = implied_data(overrides) + overrides
-    if any(text.startswith(("launcher=", "search=")) for text in overrides) and "--cfg" not in flags:
-        flags.append("--multirun")
+    """Do ``work`` on the config that ``argv`` composes, from conf/``config``.yaml or from a leading YAML file."""
+    arguments = _hydra_arguments(config, argv)
 
     def task(composed: DictConfig) -> float | None:
         try:
@@ -58,7 +47,7 @@ def launch(work: Work, config: str, argv: Sequence[str]) -> None:
             raise Refusal(str(error)) from error
 
     original = sys.argv
-    sys.argv = [f"emonet {config}", *_HYDRA_SETTINGS, *overrides, *flags]
+    sys.argv = [f"emonet {config}", *_HYDRA_SETTINGS, *arguments]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # or Hydra prints errors itself, and exits with 1
     try:
         hydra.main(config_path=str(CONF), config_name=config, version_base="1.3")(task)()
@@ -72,15 +61,55 @@ def launch(work: Work, config: str, argv: Sequence[str]) -> None:
     raise_failures()
 
 
-def _set_apart(saved: Path) -> Path:
-    """Give a folder with this config. Beside it, Hydra would take a run's ``figures`` folder for a group of options."""
-    if not (saved.parent / "figures").is_dir():
-        return saved.parent
-    text = saved.read_text(encoding="utf-8")
-    # Not a temporary folder, since the jobs of a cluster read it later.
-    folder = cache_folder() / "configs" / hashlib.sha256(text.encode()).hexdigest()[:16]
-    write_text(folder / saved.name, text)
-    return folder
+def _hydra_arguments(config: str, argv: Sequence[str]) -> list[str]:
+    # Hydra takes overrides only in one unbroken row.
+    typed = [text for text in argv if text.startswith("~") or ("=" in text and not text.startswith("-"))]
+    flags = [text for text in argv if text not in typed]
+    names = {flag.partition("=")[0] for flag in flags}
+    if any(text.startswith(("launcher=", "search=")) for text in typed) and not names & _ONLY_PRINTING:
+        flags.append("--multirun")
+    is_sweep = "-m" in flags or "--multirun" in flags
+    overrides = [_quote_path(text) for text in _with_out(typed, is_sweep)]
+
+    if flags and flags[0].endswith((".yaml", ".yml")):
+        file = open_config(Path(flags.pop(0)), config)
+        return [*file.overrides, *_from_file(file, overrides, is_sweep), *overrides, *flags, *file.flags]
+    if not names & {"--config-name", "-cn"}:
+        overrides = implied_data(overrides) + overrides
+    return [*overrides, *flags]
+
+
+def _with_out(overrides: Sequence[str], is_sweep: bool) -> list[str]:
+    """Take ``hydra.run.dir``, or in a sweep ``hydra.sweep.dir``, as another name for ``out``."""
+    applies, other = _FOLDER_KEYS[is_sweep], _FOLDER_KEYS[not is_sweep]
+    values = {key_of(text): text.partition("=")[2] for text in overrides}
+    if applies in values and "out" in values:
+        raise InputError(f"{applies} and out both name the folder. Give one of them.")
+    if other in values and applies not in values:
+        raise InputError(f"{other} does not apply to {'a sweep' if is_sweep else 'a single run'}. Use out=FOLDER.")
+    kept = [text for text in overrides if key_of(text) not in _FOLDER_KEYS.values()]
+    if applies not in values:
+        return kept
+    # Outside Hydra's own settings, those are reached through its resolver.
+    return [*kept, f"out={values[applies].replace('${hydra.', '${hydra:')}"]
+
+
+def _from_file(file: ConfigFile, overrides: Sequence[str], is_sweep: bool) -> list[str]:
+    """Give the overrides that a user's file implies: its reader, and its folder if it names that as Hydra does."""
+    implied = []
+    typed = set(map(key_of, overrides))
+    if not file.chooses_data and "data" not in typed:
+        path = (file.content.get("data") or {}).get("path")
+        if "data.path" in typed:
+            implied += implied_data(overrides)
+        elif path and "${" not in str(path):
+            implied.append(f"data={layout_of(Path(str(path)).expanduser())}")
+    hydra_settings = file.content.get("hydra") or {}
+    folder = (hydra_settings.get("sweep" if is_sweep else "run") or {}).get("dir")
+    if folder and "out" not in typed and "out" not in file.content:
+        quoted = QuotedString(str(folder), Quote.single).with_quotes()
+        implied += _with_out([f"{_FOLDER_KEYS[is_sweep]}={quoted}"], is_sweep)
+    return implied
 
 
 def _quote_path(override: str) -> str:

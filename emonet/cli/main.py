@@ -67,9 +67,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and give its exit code: 2 for bad input, 1 for a failed sweep or a bug in the user's code."""
     _escape_unprintable()
     arguments = list(sys.argv[1:] if argv is None else argv)
-    command = _parse_command(arguments)
     try:
-        import_module(f"emonet.cli.{command}").main(arguments[1:])
+        if "-sc" in arguments or "--shell-completion" in arguments:
+            import_module("emonet.cli.completion").complete(arguments, _COMMANDS)
+        else:
+            import_module(f"emonet.cli.{_parse_command(arguments)}").main(arguments[1:])
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2

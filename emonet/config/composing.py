@@ -8,6 +8,7 @@ from typing import Any, cast
 
 import hydra
 from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 from hydra.version import VersionBase
 from omegaconf import DictConfig
@@ -22,14 +23,25 @@ CONF = _PACKAGE / "conf" if (_PACKAGE / "conf" / "train.yaml").is_file() else _P
 _ONE_AT_A_TIME = threading.Lock()
 
 
-def compose(overrides: Sequence[str]) -> DictConfig:
-    """Give the config of ``emonet train`` with these overrides. Its interpolations are not yet resolved."""
+def compose(overrides: Sequence[str], folders: Sequence[str] = ()) -> DictConfig:
+    """Give the config of ``emonet train`` with these overrides. Its interpolations are not yet resolved.
+
+    ``folders`` hold the user's own options, beside those in conf/.
+    """
+    if folders:
+        overrides = [search_path(folders), *overrides]
     try:
         with _own_hydra():
             return hydra.compose("train", list(overrides))
     except (HydraException, OmegaConfBaseException) as error:
         cause = str(error).partition("Config search path")[0]
         raise InputError(" ".join(cause.split())) from error
+
+
+def search_path(folders: Sequence[str | Path]) -> str:
+    """Give the override with which Hydra also looks for options in these folders."""
+    quoted = (QuotedString(f"file://{folder}", Quote.single).with_quotes() for folder in folders)
+    return f"hydra.searchpath=[{','.join(quoted)}]"
 
 
 def is_group(key: str) -> bool:

@@ -43,14 +43,14 @@ def member_configs(config: Mapping[str, Any]) -> list[dict[str, Any]]:
     return [{**config, **member} for member in as_list(config["model"]["members"]) if isinstance(member, Mapping)]
 
 
-def with_listed_members(config: Mapping[str, Any]) -> dict[str, Any]:
+def with_listed_members(config: Mapping[str, Any], folders: Sequence[str] = ()) -> dict[str, Any]:
     """Spell out the members that the config lists. Those of ``members: auto`` wait for ``suited_to``."""
     if not is_ensemble(config) or config["model"].get("members") == "auto":
         return dict(config)
-    return _with_members(config, as_list(config["model"].get("members")))
+    return _with_members(config, as_list(config["model"].get("members")), folders)
 
 
-def suited_to(config: Mapping[str, Any], study: Study) -> dict[str, Any]:
+def suited_to(config: Mapping[str, Any], study: Study, folders: Sequence[str] = ()) -> dict[str, Any]:
     """Settle what an ensemble leaves open until the study is known: its members and its validation."""
     if not is_ensemble(config):
         return dict(config)
@@ -60,7 +60,7 @@ def suited_to(config: Mapping[str, Any], study: Study) -> dict[str, Any]:
         texts = config["model"]["suited"][task][kind]
         described = _DESCRIPTIONS.get(kind, f"{kind} signals")
         note(f"The ensemble takes the members for {described}: {listing(texts)}. model.members sets others.")
-        config = _with_members(config, texts)
+        config = _with_members(config, texts, folders)
     validation = dict(config["validation"])
     is_large = len(study.trials) >= _TRIALS_FOR_ONE_SPLIT
     if validation["folds"] == "auto":
@@ -82,11 +82,11 @@ def _kind_of(study: Study, config: Mapping[str, Any]) -> str:
     return "long_scalp" if kind == "scalp" and has_past else kind
 
 
-def _with_members(config: Mapping[str, Any], listed: Sequence[Any]) -> dict[str, Any]:
+def _with_members(config: Mapping[str, Any], listed: Sequence[Any], folders: Sequence[str]) -> dict[str, Any]:
     """Give the config with each member in full. One that is ``listed`` as text is composed as a run of its own."""
     if set(config["model"]) - {"_target_", "members", "suited"} or len(listed) < 2:
         raise InputError("An ensemble takes model.members: auto, or two or more models, as in [tangent,svm].")
-    alone = {text: _compose_alone(text) for text in listed if isinstance(text, str)}
+    alone = {text: _compose_alone(text, folders) for text in listed if isinstance(text, str)}
     config = dict(config)
     for group, key in _FOLLOW_THE_MEMBERS.items():
         if config[group][key] == "auto":
@@ -103,12 +103,12 @@ def _with_members(config: Mapping[str, Any], listed: Sequence[Any]) -> dict[str,
     return config | {"model": {"_target_": config["model"]["_target_"], "members": members}}
 
 
-def _compose_alone(text: str) -> DictConfig:
+def _compose_alone(text: str, folders: Sequence[str]) -> DictConfig:
     name, *overrides = shlex.split(text) or [""]
     for key in _groups_of(overrides):
         if key not in _OWN_TO_A_MEMBER:
             raise InputError(f"All members share {key}. Set it for the whole run, not in the member {text!r}.")
-    composed = compose([f"model={name}", *overrides])
+    composed = compose([f"model={name}", *overrides], folders)
     if OmegaConf.missing_keys(composed) or "features" not in composed:
         raise InputError(f"The member {text!r} needs a model other than ensemble, and features, each with a _target_.")
     return composed

@@ -1,6 +1,6 @@
 """A config that is ready to be carried out, whether it came from the command line or from Python."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, cast
@@ -21,6 +21,7 @@ class Request:
         out: The run's folder.
         n_jobs: How many jobs of a sweep run at once on this machine.
         notes: Remarks on the config.
+        folders: Those with the user's own options, which the members of an ensemble may name.
         objects: What came from Python as an object, and so is only described in ``config``: the source of "data", a
             ``ModelSpec`` for "model", the "features", the "protocol", and arguments of the "trainer".
     """
@@ -29,6 +30,7 @@ class Request:
     out: Path
     n_jobs: int = 1
     notes: list[str] = field(default_factory=list)
+    folders: Sequence[str] = ()
     objects: Mapping[str, Any] = field(default_factory=dict)
 
 

@@ -20,12 +20,12 @@ def run(request: Request) -> Result:
     """Read the study, build the experiment, and run it into the request's folder."""
     source = request.objects.get("data")
     with reporting(request) as (notes, progress):
-        config = with_listed_members(request.config)
+        config = with_listed_members(request.config, request.folders)
         # Reading can take minutes, so wrong settings are refused first. But an ensemble's depend on the study.
         study = None
         if is_ensemble(config):
             study = read_training_study(config, source)
-            config = suited_to(config, study)
+            config = suited_to(config, study, request.folders)
         folder = RunFolder(request.out, repeatable(config))
         with job_resources(config["trainer"], request.n_jobs) as (trainer, jobs_on_device):
             experiment = build_experiment(config | {"trainer": trainer}, request.objects, jobs_on_device)

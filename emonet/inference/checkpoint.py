@@ -34,6 +34,8 @@ def save(decoder: Any, path: Path) -> None:
         "format": "emonet",
         "format_version": FORMAT_VERSION,
         "emonet_version": emonet.__version__,
+        # Lightning's load_from_checkpoint shows this in its error, in place of a bare KeyError.
+        "pytorch-lightning_version": "This is an emonet checkpoint. Open it with emonet.load(path).",
         "channels": frontend.channels,
         "rename": frontend.rename,
         "sfreq": frontend.sfreq,

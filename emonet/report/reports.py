@@ -19,6 +19,7 @@ from emonet.notes import note
 from emonet.report.canvas import Gallery
 from emonet.report.charts import draw_charts
 from emonet.report.curves import draw_bands, draw_learning, draw_search, overfitting
+from emonet.report.methods import methods_paragraph
 from emonet.report.outcomes import draw_confusion, draw_ratings, draw_subjects
 from emonet.report.page import write_report
 from emonet.report.scores import summarise_run
@@ -58,7 +59,8 @@ def report_run(
         draw_charts(importance, study, gallery.under("What the model uses"))
         of_data = replace(gallery, source=_short(study.name), heading="The features, before any model")
         draw_charts(windows.frontend.features.charts(windows.x, windows.table, study.classes), study, of_data)
-    write_report(folder, summary, results, config, gallery)
+    methods = methods_paragraph(results, config, folds, decoder_of(folds[0]))
+    write_report(folder, summary, results, config, gallery, methods)
     for caveat in overfit:  # only now, or the page would list it among the notes too
         note(caveat)
 

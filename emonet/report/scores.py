@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from emonet.display import Summary, Table
+from emonet.migrations import migrate_results
 from emonet.report.verdict import main_scores, new_stimulus_scores, verdict
 
 _NAMES = {"balanced_accuracy": "balanced accuracy", "accuracy": "accuracy", "macro_f1": "macro F1"}
@@ -24,6 +25,7 @@ _MISCALIBRATED = 0.15
 
 def summarise_run(results: Mapping[str, Any]) -> Summary:
     """Put the content of results.json into words and tables, for the terminal, a notebook and the report alike."""
+    results = migrate_results(dict(results))
     data = results["data"]
     sizes = (
         f"{_count(data['subjects'], 'subject')}, {data['trials']} trials, {data['windows']} windows, "

@@ -11,6 +11,7 @@ from sklearn.preprocessing import StandardScaler
 
 import emonet
 from emonet.cli.main import main
+from emonet.data.formats import from_raw
 from emonet.features.frontend import rows
 from emonet.features.frontend.pipeline import Frontend
 from tests import own_models
@@ -87,15 +88,9 @@ def test_a_scikit_learn_classifier_is_scored_as_scikit_learn_would(tmp_path):
     run = train(tmp_path, *DATA, *own("model", "sklearn.linear_model.LogisticRegression"), "+model.C=[0.01,0.01]")
     assert not (tmp_path / "checkpoints").exists()
     assert "gets no checkpoint" in notes(run)
-    frontend, epochs = (
-        emonet.load(train(tmp_path.with_name("knn"), *DATA, "model=knn").checkpoint("final")),
-        own_models.read_epochs(),
-    )
-    x = (
-        torch.cat([frontend._features(frontend.frontend, to_raw(each * 1e6))[0][0] for each in epochs])
-        .flatten(1)
-        .numpy()
-    )
+    frontend = emonet.load(train(tmp_path.with_name("knn"), *DATA, "model=knn").checkpoint("final")).frontend
+    epochs = own_models.read_epochs()
+    x = torch.cat([frontend.extract(from_raw(to_raw(each * 1e6), "trial")).x for each in epochs]).flatten(1).numpy()
     x, y = StandardScaler().fit(x[24:]).transform(x), epochs.metadata["label"].repeat(4)
     expected = LogisticRegression(C=0.01).fit(x[24:], y[24:]).predict_proba(x[:24])
     np.testing.assert_allclose(run.probabilities[:24], expected, atol=2e-3)

@@ -9,9 +9,11 @@ from pathlib import Path
 
 import pytest
 
+import emonet
 from emonet.cli.main import main
 from tests.docs import reference
 from tests.docs.files import write_examples
+from tests.own_models import read_epochs
 from tests.support import FEW_CHANNELS, QUICK, SMALL_IEEG, TINY
 
 ROOT = Path(__file__).parents[2]
@@ -88,6 +90,16 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
+
+
+def test_the_readmes_inline_calls_run():
+    text = (ROOT / "README.md").read_text()
+    names = {"emonet": emonet, "epochs": read_epochs()[:12]}
+    exec(re.search(r"```python\n# my.py\n(.*?)```", text, re.S)[1], names)
+    calls = re.findall(r"`(emonet\.\w+\(.*?)\)`", text)
+    assert calls
+    for call in calls:
+        assert len(eval(f"{call}, trainer__max_epochs=1)", names).predictions) == 48
 
 
 def test_the_reference_is_that_of_the_docstrings():

@@ -12,6 +12,7 @@ from benchmarks.calibration.studies import Cell
     "cell",
     [
         Cell("classification", "cross_subject_stimulus", "stimulus", 4),
+        Cell("classification", "new_stimuli", "stimulus", 4),
         Cell("classification", "within_subject", "stimulus", 4),
         Cell("classification", "within_subject", "missing", 4),
         Cell("classification", "cross_session", "stimulus", 4),

@@ -33,7 +33,7 @@ def test_repeats_stay_together_for_each_subject_whose_stimuli_allow_it(protocol)
     ("protocol", "first"),
     [
         (protocols.WithinSubject(3, "trial"), ["0.0.0", "0.0.1", "0.0.4", "0.1.3"]),
-        (protocols.RepeatedSplits(), ["0.0.1", "0.1.0", "0.1.2", "0.1.3"]),
+        (protocols.RepeatedSplits(unit="trial"), ["0.0.1", "0.1.0", "0.1.2", "0.1.3"]),
     ],
 )
 def test_saved_settings_keep_the_splits_of_the_first_release(protocol, first):

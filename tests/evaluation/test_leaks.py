@@ -1,12 +1,18 @@
 """Scores hold up: nothing about a test fold reaches its model."""
 
+from functools import partial
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 
 import emonet
-from tests.support import FEW_CHANNELS, train, write_raw, write_study
+from emonet.cli.main import main
+from emonet.evaluation.protocols import Finetune
+from tests.own_models import Plain, read_epochs
+from tests.support import FEW_CHANNELS, TINY, Finished, train, write_raw, write_study
 
 FINGERPRINTS = ("data.effect=0", "data.fingerprint=0.6", "data.n_subjects=4", "data.n_trials=18", "data.duration=5")
 SOUND = ["within_subject", "cross_session", "cross_subject", "cross_subject_stimulus", "finetune", "fixed"]
@@ -82,3 +88,97 @@ def test_a_search_chooses_inside_each_fold_and_refits_on_all_its_rows(tmp_path):
     assert [fit["chosen"] for fit in searched.results["fits"]] == [{"gamma": 0.02}] * 4
     np.testing.assert_array_equal(searched.probabilities, given.probabilities)
     assert [fit["n_train"] for fit in searched.results["fits"]] == [144, 144, 144, 216]
+
+
+def rate(row, signal, relabel):
+    """Add a rating. With ``relabel``, subject 02 gets other labels and ratings for the same signals."""
+    row["valence"] = int(row["stimulus"]) % 3 + int(row["subject"])
+    if row["subject"] == "02" and relabel:
+        row["label"] = {"positive": "neutral", "neutral": "negative", "negative": "positive"}[row["label"]]
+        row["valence"] = 9 - 2 * row["valence"]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        ["model=ensemble", "model.members=[tangent,hcnn,'logistic context=2']", "adapt=standardize"],
+        ["model=ensemble", "model.members=[logistic,knn]", "task=regression", "data.target=valence", "adapt=running"],
+        ["model=hcnn", "task=regression", "data.target=valence"],
+    ],
+    ids=["ensemble", "ensemble of ratings", "regression"],
+)
+def test_other_labels_for_the_test_subject_change_none_of_its_predictions(settings, tmp_path):
+    predictions = []
+    for relabel in (False, True):
+        home = tmp_path / str(relabel)
+        run = train(home / "run", *write_study(home / "data", edit=partial(rate, relabel=relabel)), *settings)
+        predictions.append(run.predictions.set_index("subject").filter(regex="^p_|^predicted_"))
+    before, after = predictions
+    pd.testing.assert_frame_equal(before.loc["02"], after.loc["02"], atol=1e-6)
+    assert np.abs(before.loc["01"] - after.loc["01"]).to_numpy().max() > 1e-3
+
+
+@pytest.mark.parametrize("model", ["hcnn", "logistic"])
+def test_other_labels_for_the_test_trials_change_no_prediction_after_fine_tuning(model, tmp_path):
+    """The folds of protocol=finetune are stratified by label, so they are held fixed here."""
+    plan = Finetune.plan
+    planned = {}
+
+    def same_folds(protocol, table, seed):
+        return planned.setdefault(len(table), plan(protocol, table, seed))
+
+    def swap(row, signal):
+        if row["file"] in tested_files:
+            row["label"] = {"positive": "neutral", "neutral": "negative", "negative": "positive"}[row["label"]]
+
+    runs, tested_files = [], set()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Finetune, "plan", same_folds)
+        for name in ("before", "after"):
+            data = write_study(tmp_path / name / "data", edit=swap)
+            run = train(tmp_path / name / "run", *data, f"model={model}", "protocol=finetune", "protocol.folds=2")
+            runs.append(run.predictions.set_index("fold"))
+            tested_files = {Path(file).name for file in runs[0].loc["02-1", "file"]}
+    before, after = runs
+    assert (before.loc["02-1", "label"] != after.loc["02-1", "label"]).all()
+    pd.testing.assert_frame_equal(*(run.loc["02-1"].filter(like="p_") for run in runs), atol=1e-6)
+    assert np.abs(before.loc["02-2"].filter(like="p_") - after.loc["02-2"].filter(like="p_")).to_numpy().max() > 1e-4
+
+
+NOISE = (*TINY, FEW_CHANNELS, "data.effect=0", "validation.use=0")
+
+
+def test_starting_from_weights_that_have_seen_the_test_trials_is_marked(tmp_path, capsys):
+    first = train(tmp_path / "first", *NOISE)
+    again = train(tmp_path / "again", *NOISE, f"init={first.checkpoint('final')}")
+    assert (again.results["leaky"], again.results["leak"]) == (True, "weights")
+    assert "does not show that the model beats chance" in capsys.readouterr().out
+    assert any("trained on 18 of these 18 trials" in note for note in again.results["notes"])
+
+    others = train(tmp_path / "others", *NOISE, "data.seed=1", f"init={first.checkpoint('final')}")
+    assert others.results["leaky"] is False
+    # What the first run saw is still known two checkpoints later.
+    back = train(tmp_path / "back", *NOISE, f"init={others.checkpoint('final')}")
+    assert back.results["leaky"] is True
+
+
+def test_weights_that_saw_only_the_training_trials_are_no_leak(tmp_path):
+    held_out = (*NOISE, "protocol=fixed", "protocol.column=subject", "protocol.test=1")
+    first = train(tmp_path / "first", *held_out)
+    assert train(tmp_path / "again", *held_out, f"init={first.checkpoint('fold-test')}").results["leaky"] is False
+
+
+def test_a_module_taken_out_of_a_decoder_brings_its_history():
+    epochs = read_epochs()
+    quick = {"trainer__max_epochs": 1, "validation__use": 0, "new_stimuli": False}
+    trained = emonet.evaluate(epochs, Plain, **quick).decoder.model.module
+    assert emonet.evaluate(epochs, trained, **quick).scores["leak"] == "weights"
+
+
+def test_other_people_of_eegmat_raise_no_alarm(shared, tmp_path):
+    data = ("data=table", f"data.path={shared / 'eegmat' / 'trials.csv'}", "figures=false")
+    run = train(tmp_path / "run", *data, "data.subjects=[00,01,02,03,04,05]", "model=logistic", "protocol.folds=2")
+    for subjects, leaky in {"[06,07,08,09,10,11]": False, "[05,06]": True}.items():
+        out = tmp_path / str(leaky)
+        assert main(["score", str(run.checkpoint("final")), *data, f"data.subjects={subjects}", f"out={out}"]) == 0
+        assert Finished(out).results["leaky"] is leaky

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from emonet.features.frontend import cache
-from emonet.features.frontend.pipeline import Frontend
+from emonet.features.frontend.pipeline import Extractor
 from tests.support import TINY, train, write_raw, write_study
 
 FAST = ("model=knn", "validation.use=0")
@@ -15,8 +15,8 @@ FAST = ("model=knn", "validation.use=0")
 
 @pytest.fixture
 def extractions(monkeypatch):
-    calls, extract = [], Frontend.extract
-    monkeypatch.setattr(Frontend, "extract", lambda *args, **kwargs: calls.append(1) or extract(*args, **kwargs))
+    calls, extract = [], Extractor.extract
+    monkeypatch.setattr(Extractor, "extract", lambda *args, **kwargs: calls.append(1) or extract(*args, **kwargs))
     return calls
 
 
@@ -61,7 +61,8 @@ def test_a_rewritten_file_is_read_again_even_with_its_old_size_and_date(tmp_path
     assert train(tmp_path / "second", *data, *FAST).results["fingerprint"] != first.results["fingerprint"]
 
 
-def ramp(store):
+def ramp(writers):
+    store = writers[0].add
     store(torch.arange(6.0).view(3, 2))
     store(torch.arange(6.0, 8.0).view(1, 2))
     return {"fact": 1}
@@ -75,13 +76,13 @@ def test_a_damaged_entry_is_rebuilt(suffix, damage, tmp_path):
     cache.cached(tmp_path, "key", ramp)
     (file,) = tmp_path.glob(f"*.{suffix}")
     file.write_bytes(damage(file.read_bytes()))
-    x, facts = cache.cached(tmp_path, "key", ramp)
+    (x,), facts = cache.cached(tmp_path, "key", ramp)
     assert (x.flatten().tolist(), facts) == (list(range(8)), {"fact": 1})
 
 
 def test_an_interrupted_entry_leaves_nothing(tmp_path):
-    def interrupted(store):
-        store(torch.ones(3, 2))
+    def interrupted(writers):
+        writers[0].add(torch.ones(3, 2))
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
@@ -94,7 +95,7 @@ def test_a_cache_on_a_full_disk_is_done_without(tmp_path, monkeypatch, caplog):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(os, "fsync", full)
-    assert cache.cached(tmp_path, "key", ramp)[0].shape == (4, 2)
+    assert cache.cached(tmp_path, "key", ramp)[0][0].shape == (4, 2)
     assert "No space left" in caplog.text
 
 
@@ -102,7 +103,7 @@ def test_the_least_recently_used_entries_go_when_it_is_full(tmp_path, monkeypatc
     monkeypatch.setattr(cache, "_MOST_BYTES", 70)
     computed = []
     for key in "abacab":
-        cache.cached(tmp_path, key, lambda store, key=key: computed.append(key) or ramp(store))
+        cache.cached(tmp_path, key, lambda writers, key=key: computed.append(key) or ramp(writers))
         for path in tmp_path.glob("*.bin"):  # file times are too coarse to tell these calls apart
             os.utime(path, (0, path.stat().st_mtime - 10))
     assert computed == list("abcb")

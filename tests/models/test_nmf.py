@@ -1,3 +1,4 @@
+from functools import partial
 from itertools import islice, pairwise
 
 import numpy as np
@@ -21,6 +22,9 @@ from emonet.models.nmf.group import _isc_levels
 
 BETAS = [0, 1, 2]
 
+# The settings of the thesis, which are not the defaults.
+papers_gnmf = partial(GNMF, cell_atoms=(1, 1, 1), penalties=(10.0, 10.0), threshold=5.0, plain_atoms=0)
+
 
 def positive(*shape):
     return torch.rand(*shape, dtype=torch.float64) + 0.1
@@ -34,7 +38,9 @@ def grouped(sessions=2, each=6, **settings):
     """Give V, one start, and the ties of a GNMF on label × session."""
     y, session = torch.arange(2 * sessions * each) % 2, np.arange(2 * sessions * each) // (2 * each)
     x = positive(len(y), 12)
-    allowed, ties = GNMF(2, **settings).structure(TrainingSet(x, y, torch.ones(len(y)), fields={"session": session}))
+    allowed, ties = papers_gnmf(2, **settings).structure(
+        TrainingSet(x, y, torch.ones(len(y)), fields={"session": session})
+    )
     return x.T.contiguous(), positive(1, 12, len(allowed)), positive(1, *allowed.shape) * allowed, ties
 
 
@@ -135,7 +141,7 @@ def planted(sessions=4, each=20):
 )
 def test_gnmf_recovers_planted_shared_atoms_in_their_roles_only_if_they_are_tied(settings, recovers):
     x, y, session, peaks = planted()
-    model = emonet.fit(GNMF(2, cell_atoms=[1, 1, 0], **settings), x, y, fields={"session": session})
+    model = emonet.fit(papers_gnmf(2, cell_atoms=[1, 1, 0], **settings), x, y, fields={"session": session})
     cells = [peak for label in range(2) for own in range(4) for peak in (label, 2 + own)]
     expected = torch.nn.functional.normalize(peaks if model.penalties is None else peaks[cells])
     assert bool((expected * model.atoms.T).sum(dim=1).min() > 0.97) == recovers
@@ -144,7 +150,7 @@ def test_gnmf_recovers_planted_shared_atoms_in_their_roles_only_if_they_are_tied
 @pytest.mark.parametrize("penalties", [(10, 10), None])
 def test_training_windows_are_projected_like_new_ones_so_no_zeros_reveal_their_label(penalties, monkeypatch):
     x, session, y = positive(200, 12), np.arange(200) // 100, torch.arange(200) % 2  # there is nothing to find
-    model, given = GNMF(2, penalties=penalties, restarts=1), []
+    model, given = papers_gnmf(2, penalties=penalties, restarts=1), []
     solve = model.classifier.solve
     monkeypatch.setattr(model.classifier, "solve", lambda data: given.append(data.x) or solve(data))
     emonet.fit(model, x, y, fields={"session": session})
@@ -258,7 +264,7 @@ def test_negative_values_are_explained():
 
 def test_empty_cells_and_cells_of_one_trial_work(caplog):
     fields = {"valence": [2, 2, 8, 8, 8, 5], "arousal": [1, 2, 9, 9, 3, 4]}
-    model = emonet.fit(GNMF(2, ["valence", "arousal"]), positive(6, 9), [0, 0, 1, 1, 1, 0], fields=fields)
+    model = emonet.fit(papers_gnmf(2, ["valence", "arousal"]), positive(6, 9), [0, 0, 1, 1, 1, 0], fields=fields)
     assert model.atoms.shape == (9, 3 * 3)
     assert model.atoms.isfinite().all()
     assert "low × high of valence × arousal" in caplog.text
@@ -296,4 +302,4 @@ def test_ratings_are_split_at_the_threshold_or_else_at_their_mean(threshold, cap
 def test_a_grouping_that_makes_no_groups_is_refused(groups, message):
     fields = LOW_SCALE | {"liking": [1, 9, 1, 9, 1, np.nan]}
     with pytest.raises(emonet.InputError, match=message):
-        emonet.fit(GNMF(2, groups), positive(6, 9), [0, 1] * 3, fields=fields)
+        emonet.fit(papers_gnmf(2, groups), positive(6, 9), [0, 1] * 3, fields=fields)

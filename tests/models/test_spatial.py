@@ -1,5 +1,7 @@
 """Low-rank logistic regression and CSP."""
 
+from functools import partial
+
 import cvxpy as cp
 import mne
 import numpy as np
@@ -14,6 +16,9 @@ from emonet.models.base import TrainingSet, balancing_weights
 from emonet.models.covariance.filter_charts import cluster_filters
 
 SOLVERS = ["autograd", "admm"]
+
+# The model of the paper has no ridge.
+papers_low_rank = partial(LowRank, rank=6, penalty=0.1, ridge=0.0)
 
 
 def planted(n=240, channels=5, n_classes=2, gain=1.5, times=128):
@@ -45,7 +50,7 @@ def test_at_full_rank_each_solver_reaches_the_convex_optimum(solver, n_classes, 
     signals, y, _ = planted(61, 4, n_classes, gain=1.15)  # 61, so that the classes are unequal
     x = covariance(signals, 128, bands)
     settings = {"rank": 4 * len(bands), "log": log, "solver": solver, "tol": 1e-5, "ridge": ridge}
-    model = emonet.fit(LowRank(4, n_classes, len(bands), **settings), x, y)
+    model = emonet.fit(papers_low_rank(4, n_classes, len(bands), **settings), x, y)
 
     dense = np.array([block_diag(*blocks).ravel() for blocks in model.whiten(x)])  # the paper's equation 14
     thetas = [cp.Variable((4 * len(bands),) * 2, symmetric=True) for _ in model.theta]
@@ -63,13 +68,13 @@ def test_at_full_rank_each_solver_reaches_the_convex_optimum(solver, n_classes, 
 def test_the_solvers_agree_under_a_rank_that_binds():
     signals, y, _ = planted(gain=1.2)
     x = covariance(signals, 128)
-    values = [objective(emonet.fit(LowRank(5, 2, rank=2, penalty=0.01, solver=s), x, y), x, y) for s in SOLVERS]
+    values = [objective(emonet.fit(papers_low_rank(5, 2, rank=2, penalty=0.01, solver=s), x, y), x, y) for s in SOLVERS]
     assert values[0] == pytest.approx(values[1], abs=1e-4)
-    assert values[0] > objective(emonet.fit(LowRank(5, 2, rank=5, penalty=0.01), x, y), x, y) + 1e-4
+    assert values[0] > objective(emonet.fit(papers_low_rank(5, 2, rank=5, penalty=0.01), x, y), x, y) + 1e-4
 
 
 @pytest.mark.parametrize(
-    "build", [*(lambda s=s: LowRank(5, 2, rank=2, solver=s) for s in SOLVERS), lambda: CSP(5, 2, n_filters=2)]
+    "build", [*(lambda s=s: papers_low_rank(5, 2, rank=2, solver=s) for s in SOLVERS), lambda: CSP(5, 2, n_filters=2)]
 )
 def test_planted_filters_and_patterns_of_both_signs_are_recovered(build):
     signals, y, mixing = planted()
@@ -81,7 +86,7 @@ def test_planted_filters_and_patterns_of_both_signs_are_recovered(build):
 
 def test_admm_keeps_its_best_iterate():
     signals, y, _ = planted(90, 8, gain=1.0)
-    x, model = covariance(signals, 128), LowRank(8, 2, rank=2, penalty=0.01, solver="admm", max_iter=8)
+    x, model = covariance(signals, 128), papers_low_rank(8, 2, rank=2, penalty=0.01, solver="admm", max_iter=8)
     path = [float(step["objective"]) for step in model.solve(TrainingSet(x, y, torch.ones(90)))]
     assert path == sorted(path, reverse=True)
     assert len(set(path)) < len(path)  # some steps went uphill
@@ -94,7 +99,7 @@ def test_the_ridge_finds_a_weak_effect_in_many_sources_which_the_nuclear_norm_mi
     x = covariance(torch.randn(1200, 12, 128) * gains[..., None], 128)
     truth = torch.diag((-1.0) ** torch.arange(12)).flatten()[None]
     spread, sparse = (
-        emonet.fit(LowRank(12, 2, rank=12, **settings), x, y).theta.flatten(1)
+        emonet.fit(papers_low_rank(12, 2, rank=12, **settings), x, y).theta.flatten(1)
         for settings in ({"penalty": 0.01, "ridge": 300}, {"penalty": 0.7})
     )
     assert alignment(spread, truth) > alignment(sparse, truth) + 0.05
@@ -103,13 +108,13 @@ def test_the_ridge_finds_a_weak_effect_in_many_sources_which_the_nuclear_norm_mi
 def test_filters_may_all_have_one_sign():
     signals, y, _ = planted(gain=1.0)
     signals[y == 1, :3] *= 1.4
-    assert (emonet.fit(LowRank(5, 2, rank=2), covariance(signals, 128), y).weights > 0).tolist() == [True, True]
+    assert (emonet.fit(papers_low_rank(5, 2, rank=2), covariance(signals, 128), y).weights > 0).tolist() == [True, True]
 
 
 def test_filters_and_weights_rebuild_the_score():
     signals, y, _ = planted()
     x = covariance(signals, 128)
-    model = emonet.fit(LowRank(5, 2, rank=3, log=False), x, y)
+    model = emonet.fit(papers_low_rank(5, 2, rank=3, log=False), x, y)
     powers = torch.einsum("jc,ncd,jd->nj", model.filters, x[:, 0], model.filters)
     torch.testing.assert_close(powers @ model.weights + model.bias, model(x)[:, 1])
 
@@ -118,13 +123,13 @@ def test_filters_and_weights_rebuild_the_score():
 def test_bands_share_one_rank_budget_which_goes_to_the_band_with_the_effect(solver):
     signals, y, _ = planted()
     x = torch.cat([covariance(torch.randn_like(signals), 128), covariance(signals, 128)], dim=1)
-    model = emonet.fit(LowRank(5, 2, 2, rank=2, penalty=0.02, solver=solver), x, y)
+    model = emonet.fit(papers_low_rank(5, 2, 2, rank=2, penalty=0.02, solver=solver), x, y)
     assert torch.linalg.matrix_rank(model.theta[0], atol=1e-8).tolist() == [0, 2]
     assert model.components().bands.tolist() == [1, 1]
 
 
 @pytest.mark.parametrize(
-    "build", [lambda: LowRank(5, 2), lambda: LowRank(5, 2, log=False), lambda: CSP(5, 2, n_filters=4)]
+    "build", [lambda: papers_low_rank(5, 2), lambda: papers_low_rank(5, 2, log=False), lambda: CSP(5, 2, n_filters=4)]
 )
 def test_volts_and_microvolts_give_the_same_predictions(build):
     signals, y, _ = planted(gain=1.2)
@@ -136,8 +141,8 @@ def test_volts_and_microvolts_give_the_same_predictions(build):
 @pytest.mark.parametrize(
     "build",
     [
-        lambda c: LowRank(c, 2),
-        lambda c: LowRank(c, 2, log=False, solver="admm"),
+        lambda c: papers_low_rank(c, 2),
+        lambda c: papers_low_rank(c, 2, log=False, solver="admm"),
         lambda c: CSP(c, 2, classifier="lda"),
         lambda c: CSP(c, 2, classifier="qda"),
     ],
@@ -154,13 +159,13 @@ def test_unshrunk_singular_covariances_work(build, channels, times):
 def test_separable_classes_converge_to_finite_weights(solver, caplog):
     signals, y, _ = planted(gain=10)
     x = covariance(signals, 128)
-    model = emonet.fit(LowRank(5, 2, rank=4, penalty=0.01, solver=solver), x, y)
+    model = emonet.fit(papers_low_rank(5, 2, rank=4, penalty=0.01, solver=solver), x, y)
     assert (model(x).argmax(dim=1) == y).all()
     assert model.theta.isfinite().all()
     assert "converge" not in caplog.text
 
 
-@pytest.mark.parametrize("build", [lambda: LowRank(5, 2, rank=9), lambda: CSP(5, 2, n_filters=9)])
+@pytest.mark.parametrize("build", [lambda: papers_low_rank(5, 2, rank=9), lambda: CSP(5, 2, n_filters=9)])
 def test_more_filters_than_channels_work_with_a_note(build, caplog):
     signals, y, _ = planted(40)
     assert len(emonet.fit(build(), covariance(signals, 128), y).filters) <= 5
@@ -170,7 +175,7 @@ def test_more_filters_than_channels_work_with_a_note(build, caplog):
 @pytest.mark.parametrize(("solver", "residuals"), [("autograd", "stationarity"), ("admm", "primal")])
 def test_a_solver_that_does_not_converge_says_so(solver, residuals, caplog):
     signals, y, _ = planted(40)
-    emonet.fit(LowRank(5, 2, rank=2, solver=solver, max_iter=1, tol=1e-12), covariance(signals, 128), y)
+    emonet.fit(papers_low_rank(5, 2, rank=2, solver=solver, max_iter=1, tol=1e-12), covariance(signals, 128), y)
     assert "did not converge in 1 steps" in caplog.text
     assert f"Residuals: {residuals}" in caplog.text
 
@@ -178,7 +183,10 @@ def test_a_solver_that_does_not_converge_says_so(solver, residuals, caplog):
 def test_a_penalty_of_one_is_the_least_that_leaves_no_filter():
     signals, y, _ = planted(40)
     x = covariance(signals, 128)
-    assert [len(emonet.fit(LowRank(5, 2, rank=3, penalty=p), x, y).filters) > 0 for p in (0.95, 1.01)] == [True, False]
+    assert [len(emonet.fit(papers_low_rank(5, 2, rank=3, penalty=p), x, y).filters) > 0 for p in (0.95, 1.01)] == [
+        True,
+        False,
+    ]
 
 
 def test_a_warm_start_begins_closer_and_reaches_the_same_point():
@@ -187,7 +195,7 @@ def test_a_warm_start_begins_closer_and_reaches_the_same_point():
 
     def path(*penalties):
         data = TrainingSet(x, y, torch.ones(len(y)))
-        return [list(LowRank(5, 2, rank=5, penalty=p, solver="admm").solve(data)) for p in penalties][-1]
+        return [list(papers_low_rank(5, 2, rank=5, penalty=p, solver="admm").solve(data)) for p in penalties][-1]
 
     cold, warm = path(0.05), path(0.06, 0.05)
     assert warm[0]["objective"] < cold[0]["objective"]

@@ -122,7 +122,9 @@ def windows(n=40):
 
 def fitted(x, y, order=None, **settings):
     fields = {"subject": ["a"] * len(y)} | ({} if order is None else {"order": order})
-    return emonet.fit(ValenceTracker(2, **settings), x, y, fields=fields, accelerator="cpu")
+    return emonet.fit(
+        ValenceTracker(2, **{"robust": False, "signs": None} | settings), x, y, fields=fields, accelerator="cpu"
+    )
 
 
 def test_windows_are_joined_in_their_order_of_presentation():

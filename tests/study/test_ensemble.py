@@ -1,18 +1,17 @@
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from emonet.features.joined import apart
 
 import emonet
 from emonet.cli.main import main
 from emonet.data import simulate_ieeg
 from emonet.data.study import make_study
 from emonet.features import DifferentialEntropy, HilbertPower, MuscleActivity
-from emonet.features.frontend.preparation import joined_frontend
+from emonet.features.frontend.pipeline import Extractor
+from emonet.features.frontend.preparation import make_frontends
 from emonet.features.preprocess import Preprocess
 from emonet.features.windows import Windowing
 from emonet.models import KNN
@@ -70,11 +69,11 @@ def test_features_that_read_around_a_window_are_joined_as_each_is_alone():
         muscle(before=1.5, baseline="window"),
         HilbertPower(bands=[[14, 50]], covariate="sound", mains=None),
     ]
-    joined = joined_frontend(study, Preprocess.only(), Windowing(1.0), parts)
+    frontends = list(make_frontends(study, Preprocess.only(), Windowing(1.0), dict(enumerate(parts))).values())
     recording, span = study.trials[0].recording, (2.0, 4.0)
-    found = apart(joined.extract(recording, span).x, joined.features.shapes)
-    for part, own in zip(joined.features.parts, found, strict=True):
-        torch.testing.assert_close(own, replace(joined, features=part).extract(recording, span).x, atol=1e-3, rtol=0)
+    together = Extractor(frontends).extract(recording, span).features
+    for frontend, found in zip(frontends, together, strict=True):
+        torch.testing.assert_close(found, frontend.extract(recording, span).x, atol=1e-3, rtol=0)
 
 
 def test_muscles_get_the_tracker_with_its_own_windows_and_the_checkpoint_streams(tmp_path):
@@ -126,10 +125,16 @@ def test_ratings_are_weighed_by_their_precision():
         ("model.members=[svm,'knn window.length=2']", "share window"),
         ("model.members=[svm,valence_tracker]", "raw EMG"),
         ("model.members=[svm,ensemble]", "other than ensemble"),
-        ("model.members=['qda features.covariate=a','qda features.covariate=b']", "'a'|covariates"),
+        ("model.members=['qda features.covariate=a','qda features.covariate=b']", "covariates a, b"),
         ("per_band=true", "per_band"),
     ],
 )
 def test_mistakes(setting, words, tmp_path, capsys):
     message = refusal(capsys, "train", *QUICK, *DATA, "model=ensemble", setting, f"out={tmp_path}")
-    assert any(word in message for word in words.split("|"))
+    assert words in message
+
+
+def test_the_result_gives_each_members_alignment(tmp_path):
+    members = "model.members=['hcnn align=coral',logistic]"
+    run = train(tmp_path, *TINY, FEW_CHANNELS, "model=ensemble", members, "validation.use=0", "protocol=fixed")
+    assert run.results["align"] == "hcnn: coral, logistic: none"

@@ -17,7 +17,7 @@ from tests.own_models import Plain
 from tests.support import EIGHT
 
 BUILDERS = {
-    "hcnn": lambda **training: HCNN(EIGHT, 3, 2, **training),
+    "hcnn": lambda **training: HCNN(EIGHT, 3, 2, **{"input_noise": 0, "temperature_scaling": False} | training),
     "sae": lambda **training: SAE(8, 3, 2, hidden=[10, 6], pretrain_epochs=2, **training),
     "own": lambda **training: Wrapped(Plain(16, 3), optimizer="sgd", **training),
 }
@@ -67,7 +67,7 @@ def test_a_member_ends_with_the_weights_it_would_reach_alone(name, dtype, tolera
 
 
 def test_a_stack_trains_as_a_plain_torch_loop_does():
-    (x, y), model = problem(), HCNN(EIGHT, 3, 2, weight_decay=0.05).double()
+    (x, y), model = problem(), HCNN(EIGHT, 3, 2, weight_decay=0.05, input_noise=0).double()
     plain = deepcopy(model)
     emonet.fit(model, x, y, seed=5, max_epochs=3, accelerator="cpu")
 
