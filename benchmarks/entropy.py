@@ -1,6 +1,9 @@
-"""Differential entropy of one SEED session, against a vectorised SciPy STFT."""
+"""Differential entropy of one SEED session, against a vectorised SciPy STFT.
 
-from collections.abc import Iterator
+Both get the session as a study's features do: trial by trial, in blocks no larger than the front end's.
+"""
+
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -10,9 +13,24 @@ from scipy import fft, signal
 from benchmarks.timing import Result, in_turns
 from emonet.features import differential_entropy
 from emonet.features.bands import EEG_BANDS
+from emonet.features.frontend.pipeline import _BLOCK
 
-CHANNELS, SECONDS, SFREQ = 62, 3394, 200
+CHANNELS = 62
+TRIALS = 15
+SECONDS = 3394
+SFREQ = 200
 SCALE = 2 * (2 / 3) * SFREQ / 256  # two sides, the Hann window's noise bandwidth, and zero padding
+
+
+def cut_into_blocks(session: np.ndarray) -> list[np.ndarray]:
+    """Cut (channels, times) into contiguous blocks of whole one-second windows. No block spans two trials."""
+    windows_per_block = _BLOCK // (CHANNELS * SFREQ)
+    blocks = []
+    for trial in np.array_split(session.reshape(CHANNELS, SECONDS, SFREQ), TRIALS, axis=1):
+        for first in range(0, trial.shape[1], windows_per_block):
+            block = trial[:, first : first + windows_per_block]
+            blocks.append(block.reshape(CHANNELS, -1).copy())
+    return blocks
 
 
 def with_scipy(x: np.ndarray) -> np.ndarray:
@@ -20,17 +38,26 @@ def with_scipy(x: np.ndarray) -> np.ndarray:
         freqs, _, spectrum = signal.stft(x, SFREQ, "hann", SFREQ, 0, 256, "constant", boundary=None, padded=False)
     edges = [(np.searchsorted(freqs, low), np.searchsorted(freqs, high, "right")) for low, high in EEG_BANDS.values()]
     power = [(np.abs(spectrum[:, first:last]) ** 2).sum(axis=1) for first, last in edges]
-    return 0.5 * np.log(2 * np.pi * np.e * SCALE * np.stack(power, axis=-1))
+    return 0.5 * np.log(2 * np.pi * np.e * SCALE * np.stack(power, axis=-1)).swapaxes(0, 1)
 
 
 def with_emonet(x: np.ndarray, device: torch.device) -> np.ndarray:
-    windows = torch.from_numpy(x).to(device).view(CHANNELS, SECONDS, SFREQ)
+    # The front end hands over this view, (windows, channels, times), which is not contiguous.
+    windows = torch.from_numpy(x).to(device).unfold(-1, SFREQ, SFREQ).transpose(0, 1)
     return differential_entropy(windows, SFREQ).cpu().numpy()
+
+
+def over_blocks(entropy: Callable[[np.ndarray], np.ndarray], blocks: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate([entropy(block) for block in blocks])
 
 
 def run(device: torch.device) -> Iterator[Result]:
     session = 20 * np.random.default_rng(0).standard_normal((CHANNELS, SECONDS * SFREQ))
-    for x in (session.astype(np.float32), session):
-        error = np.abs(with_emonet(x, device) - with_scipy(x)).max()
-        ours, peer = in_turns(partial(with_emonet, x, device), partial(with_scipy, x), rounds=7)
-        yield Result(f"DE of a session in {x.dtype}", ours, "scipy.signal.stft", peer, f"They differ by {error:.0e}.")
+    for dtype in ("float32", "float64"):  # the front end reads float32
+        blocks = cut_into_blocks(session.astype(dtype))
+        ours = partial(over_blocks, partial(with_emonet, device=device), blocks)
+        peer = partial(over_blocks, with_scipy, blocks)
+        error = np.abs(ours() - peer()).max()
+        seconds, peer_seconds = in_turns(ours, peer, rounds=7)
+        name = f"DE of a session in {len(blocks)} blocks of {dtype}"
+        yield Result(name, seconds, "scipy.signal.stft", peer_seconds, f"They differ by {error:.0e}.")

@@ -3,8 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cache, lru_cache
-from importlib import import_module
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -21,9 +20,6 @@ from emonet.features.tensors import as_signal, fourier, in_chunks, like
 from emonet.runtime.precision import exporting, full_precision
 
 POWER_FLOOR = 1e-12  # µV²; keeps a flat channel finite
-# Numba takes half a second to load. The front end's blocks are no larger than this, so no prediction waits for it.
-_MOST_WITHOUT_KERNEL = 1 << 23
-_LONGEST_IN_KERNEL = 4096  # points of an FFT; eight longer windows leave the cache
 
 
 def differential_entropy(x: Any, sfreq: float, bands: Any = tuple(EEG_BANDS), *, n_fft: int | None = None) -> Tensor:
@@ -65,29 +61,9 @@ def differential_entropy(x: Any, sfreq: float, bands: Any = tuple(EEG_BANDS), *,
         return (weights @ fourier(buffer, size, used).flatten(1).square_().T).T
 
     with full_precision(x):
-        rows = x.reshape(-1, n_times)
-        if _suits_kernel(rows, size) and (kernel := _kernel()):
-            whole = len(rows) - len(rows) % kernel.LANES
-            variance = kernel.band_power(rows[:whole], taper, weights[:, ::2], size)
-            variance = torch.cat([variance, power(rows[whole:])]) if whole < len(rows) else variance
-        else:
-            variance = in_chunks(power, rows)
+        variance = in_chunks(power, x.reshape(-1, n_times))
     variance = variance.clamp_min(POWER_FLOOR)
     return (0.5 * torch.log(2 * math.pi * math.e * variance)).reshape(*x.shape[:-1], len(edges))
-
-
-def _suits_kernel(rows: Tensor, size: int) -> bool:
-    if exporting() or not rows.is_cpu or rows.requires_grad:
-        return False
-    return rows.numel() > _MOST_WITHOUT_KERNEL and size & (size - 1) == 0 and 4 <= size <= _LONGEST_IN_KERNEL
-
-
-@cache
-def _kernel() -> Any:
-    try:
-        return import_module("emonet.features.entropy_kernel")
-    except (ImportError, OSError):  # torch gives the same, more slowly
-        return None
 
 
 @lru_cache(maxsize=32)

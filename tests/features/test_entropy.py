@@ -1,5 +1,3 @@
-from unittest import mock
-
 import numpy as np
 import pytest
 import torch
@@ -8,9 +6,8 @@ from hypothesis import strategies as st
 from scipy.signal import periodogram
 
 from emonet import InputError
-from emonet.features import differential_entropy, entropy
+from emonet.features import differential_entropy
 from emonet.features.bands import EEG_BANDS, parse_bands
-from emonet.features.frontend.pipeline import _BLOCK
 
 
 def variance(entropy):
@@ -76,26 +73,8 @@ def test_ways_to_write_one_band(spelling):
     assert list(parse_bands(spelling).values()) == [(14, 30)]
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-4), (torch.float64, 1e-10)])
-@given(n_rows=st.integers(1, 40), n_times=st.integers(3, 600), padding=st.sampled_from([1, 2]))
-def test_the_kernel_gives_what_torch_gives(dtype, tolerance, n_rows, n_times, padding):
+def test_float32_agrees_with_float64_under_an_amplifiers_offset():
     torch.manual_seed(0)
-    x = 20 * torch.randn(n_times, n_rows, dtype=dtype).T + 1e4  # not contiguous, and with an amplifier's offset
-    x[n_rows // 2], size = 0, padding << (n_times - 1).bit_length()
-    bands = [(0, 100), (25, 75), (40, 100)]
-    expected = differential_entropy(x.double(), 200, bands, n_fft=size).to(dtype)
-    with mock.patch.object(entropy, "_MOST_WITHOUT_KERNEL", 0):
-        found = differential_entropy(x.repeat(8, 1)[: 8 + n_rows].T.contiguous().T, 200, bands, n_fft=size)
-        whole = differential_entropy(x.repeat(8, 1), 200, bands, n_fft=size)
-    torch.testing.assert_close(whole[:n_rows], expected, atol=tolerance, rtol=0)
-    torch.testing.assert_close(found, whole[: len(found)], atol=100 * tolerance, rtol=0)
-
-
-def test_only_more_than_a_block_of_the_front_end_loads_the_kernel(monkeypatch):
-    calls = []
-    monkeypatch.setattr(entropy, "_kernel", lambda: calls.append(1))  # as if Numba were absent
-    x = torch.zeros(_BLOCK // 256 + 1, 256)
-    differential_entropy(x[1:], 200)
-    assert not calls
-    assert differential_entropy(x, 200).shape == (len(x), 5)
-    assert calls
+    x = 20 * torch.randn(200, 40).T + 1e4  # not contiguous
+    expected = differential_entropy(x.double(), 200).float()
+    torch.testing.assert_close(differential_entropy(x, 200), expected, atol=1e-3, rtol=0)
