@@ -16,11 +16,14 @@ from emonet.evaluation.metrics import METRICS, RATING_METRICS
 from emonet.evaluation.outcomes import REUSE
 from emonet.evaluation.statistics import holm
 
-_SHARING = ("cross_subject", "cross_subject_stimulus", "finetune")  # for results that do not say so themselves
+# Protocols in which subjects train each other's models, for results that lack the key shared_training.
+_SHARED_TRAINING = ("cross_subject", "cross_subject_stimulus", "finetune")
 
 
 @dataclass(frozen=True)
 class Finished:
+    """A finished run: its folder, its settings by dotted key, and its results.json."""
+
     folder: Path
     settings: dict[str, Any]
     results: dict[str, Any]
@@ -37,7 +40,8 @@ class Measure:
     @property
     def title(self) -> str:
         name = {"ccc": "concordance", "rmse": "RMSE"}.get(self.metric, self.metric.replace("_", " "))
-        return f"{self.level.capitalize()}-level {name}" + (f" of {self.target}" if self.target else "")
+        title = f"{self.level.capitalize()}-level {name}"
+        return f"{title} of {self.target}" if self.target else title
 
     def lacking(self, results: Mapping[str, Any]) -> str:
         """Say why a run has no such score, if it has none."""
@@ -47,14 +51,17 @@ class Measure:
             return f"a regression of {listing(targets)}. Rank it with {flag}"
         if self.target and not targets:
             return f"a classifier, which has no {self.metric}. Rank it with --metric balanced_accuracy"
-        return f"its {self.metric} is undefined" if self.read(results)[0]["mean"] is None else ""
+        summary, _ = self.read(results)
+        if summary["mean"] is None:
+            return f"its {self.metric} is undefined"
+        return ""
 
     def read(self, results: Mapping[str, Any]) -> tuple[dict[str, float], np.ndarray]:
         """Give the summary of the score, and its value for each subject, which is NaN where it is undefined."""
 
         def pick(levels: Mapping[str, Any]) -> Any:
-            own = levels[self.level][self.target] if self.target else levels[self.level]
-            return own["accuracy" if self.metric == "error" else self.metric]
+            metrics = levels[self.level][self.target] if self.target else levels[self.level]
+            return metrics["accuracy" if self.metric == "error" else self.metric]
 
         summary = pick(results["metrics"])
         subjects = np.array([pick(levels) for _, levels in sorted(results["per_subject"].items())], dtype=float)
@@ -66,7 +73,7 @@ class Measure:
 
 @dataclass(frozen=True)
 class Comparison:
-    """``ranking`` has a row for each run, and ``bands`` one for each run with a model a band."""
+    """``ranking`` has a row for each run, and ``bands`` one for each band that a run has a model of."""
 
     ranking: pd.DataFrame
     bands: pd.DataFrame
@@ -78,8 +85,9 @@ class Comparison:
 def choose_measure(runs: Sequence[Finished], metric: str | None, level: str, target: str | None) -> Measure:
     """Default to balanced accuracy or, if all runs are regressions, to r of the rating that most of them have."""
     targets = Counter(name for run in runs for name in run.results.get("targets") or ())
-    ratings = target or all(run.results.get("targets") for run in runs)
-    metric = metric or ("r" if ratings else "balanced_accuracy")
+    if not metric:
+        all_regressions = all(run.results.get("targets") for run in runs)
+        metric = "r" if target or all_regressions else "balanced_accuracy"
     if metric not in RATING_METRICS:
         if target:
             raise InputError(f"--target names a rating, but {metric} scores classes. Choose --metric r, ccc or rmse.")
@@ -92,97 +100,148 @@ def choose_measure(runs: Sequence[Finished], metric: str | None, level: str, tar
 
 
 def rank_runs(runs: Sequence[Finished], failures: list[str], measure: Measure) -> Comparison:
-    others = [f"{run.folder}: {why}." for run in runs if (why := measure.lacking(run.results))]
-    if not (runs := [run for run in runs if not measure.lacking(run.results)]):
-        raise InputError("\n".join([f"No run can be ranked by {measure.metric}.", *others]))
+    """Rank runs within groups that share their data and splits, and test each against the best of its group."""
+    rankable = []
+    unranked = []
+    for run in runs:
+        reason = measure.lacking(run.results)
+        if reason:
+            unranked.append(f"{run.folder}: {reason}.")
+        else:
+            rankable.append(run)
+    if not rankable:
+        raise InputError("\n".join([f"No run can be ranked by {measure.metric}.", *unranked]))
+
     groups: dict[tuple[Any, ...], list[Finished]] = {}
-    for run in sorted(runs, key=lambda run: run.results["leaky"]):
-        groups.setdefault(tuple(run.results[key] for key in ("fingerprint", "splits", "leaky")), []).append(run)
-    labels = _differences(runs)
-    tables = [_rank(group, labels, measure).assign(group=n) for n, group in enumerate(groups.values(), 1)]
-    ranking = pd.concat(tables, ignore_index=True)
-    ranking = ranking[["group", *ranking.columns[:-1]]].astype({"ci_low": float, "ci_high": float})
-    cautions = [*_cautions(list(groups)), *_caveats(runs), *(f"Not ranked: {other}" for other in others)]
-    return Comparison(ranking, _by_band(runs, labels, measure), cautions, failures, measure.title)
+    for run in sorted(rankable, key=lambda run: run.results["leaky"]):
+        key = (run.results["fingerprint"], run.results["splits"], run.results["leaky"])
+        groups.setdefault(key, []).append(run)
+    labels = {run.folder: _distinguishing_settings(run, rankable) for run in rankable}
+    tables = []
+    for number, group in enumerate(groups.values(), 1):
+        table = _rank(group, labels, measure)
+        table.insert(0, "group", number)
+        tables.append(table)
+    ranking = pd.concat(tables, ignore_index=True).astype({"ci_low": float, "ci_high": float})
+
+    cautions = [*_group_cautions(list(groups)), *_caveats(rankable)]
+    cautions += [f"Not ranked: {line}" for line in unranked]
+    return Comparison(ranking, _by_band(rankable, labels, measure), cautions, failures, measure.title)
 
 
-def _differences(runs: Sequence[Finished]) -> dict[Path, str]:
-    """Word what sets each run apart. Settings that only come with a run's model or protocol are left out."""
+def _distinguishing_settings(run: Finished, runs: Sequence[Finished]) -> str:
+    """Give the overrides that set a run apart from the others, the model's first."""
+    keys = sorted(run.settings, key=lambda key: not key.startswith("model."))
+    return " ".join(_as_override(key, run.settings[key]) for key in keys if _differs(key, run, runs))
 
-    def varies(key: str, run: Finished) -> bool:
-        kind = f"{key.partition('.')[0]}._target_"
-        peers = runs if key == kind else [other for other in runs if other.settings.get(kind) == run.settings.get(kind)]
-        return any(other.settings.get(key) != run.settings.get(key) for other in peers)
 
-    def word(key: str, value: Any) -> str:
-        if key.endswith("._target_"):
-            return f"{key.removesuffix('._target_')}={str(value).rpartition('.')[2]}"
-        return f"{key}={value}".replace(", ", ",")
+def _differs(key: str, run: Finished, runs: Sequence[Finished]) -> bool:
+    """Say whether another run has another value. A setting of a class is compared only among runs of that class."""
+    config_group = key.partition(".")[0]
+    class_key = f"{config_group}._target_"
+    if key != class_key:
+        runs = [other for other in runs if other.settings.get(class_key) == run.settings.get(class_key)]
+    return any(other.settings.get(key) != run.settings.get(key) for other in runs)
 
-    ordered = {run.folder: sorted(run.settings, key=lambda key: not key.startswith("model.")) for run in runs}
-    return {
-        run.folder: " ".join(word(key, run.settings[key]) for key in ordered[run.folder] if varies(key, run))
-        for run in runs
-    }
+
+def _as_override(key: str, value: Any) -> str:
+    if key.endswith("._target_"):
+        class_name = str(value).rpartition(".")[2]
+        return f"{key.removesuffix('._target_')}={class_name}"
+    return f"{key}={value}".replace(", ", ",")
 
 
 def _rank(runs: Sequence[Finished], labels: Mapping[Path, str], measure: Measure) -> pd.DataFrame:
-    sign = 1 if measure.metric in ("error", "rmse") else -1
-    ranked = sorted(runs, key=lambda run: sign * measure.read(run.results)[0]["mean"])
-    summaries, subjects = zip(*(measure.read(run.results) for run in ranked), strict=True)
+    """Give a row for each run of one group, the best first."""
+    lower_is_better = measure.metric in ("error", "rmse")
+    ranked = sorted(runs, key=lambda run: measure.read(run.results)[0]["mean"], reverse=not lower_is_better)
     # The best run is known only after looking, so the correction counts every pair. The first pairs hold the best.
-    p = np.array([paired_p(a.results, b.results, measure) for a, b in combinations(ranked, 2)])
-    tests = zip([np.nan, *p], [np.nan, *holm(p)], strict=True)
-    return pd.DataFrame(
-        {"rank": rank, "run": str(run.folder), "overrides": labels[run.folder], **summary, "sd": _spread(own)}
-        | {"p": test[0], "p_holm": test[1], "leaky": run.results["leaky"]}
-        for rank, (run, summary, own, test) in enumerate(zip(ranked, summaries, subjects, tests, strict=False), 1)
-    )
+    p_values = np.array([paired_p(a.results, b.results, measure) for a, b in combinations(ranked, 2)])
+    against_best = [np.nan, *p_values]
+    adjusted = [np.nan, *holm(p_values)]
+    rows = []
+    for index, run in enumerate(ranked):
+        summary, subject_scores = measure.read(run.results)
+        rows.append(
+            {
+                "rank": index + 1,
+                "run": str(run.folder),
+                "overrides": labels[run.folder],
+                **summary,
+                "sd": _standard_deviation(subject_scores),
+                "p": against_best[index],
+                "p_holm": adjusted[index],
+                "leaky": run.results["leaky"],
+            }
+        )
+    return pd.DataFrame(rows)
 
 
-def _spread(values: np.ndarray) -> float:
+def _standard_deviation(values: np.ndarray) -> float:
     values = values[~np.isnan(values)]
     return float(values.std(ddof=1)) if len(values) > 1 else np.nan
 
 
 def paired_p(first: Mapping[str, Any], second: Mapping[str, Any], measure: Measure) -> float:
-    """Test two runs' scores against each other by a t-test over subjects.
+    """Give the two-sided p-value of a paired t-test over subjects, between the results of two runs.
 
-    Where subjects train each other's models their scores are not independent, and the variance is widened for that.
+    Where subjects train each other's models their scores are not independent, and the variance is multiplied by
+    ``REUSE``. With fewer than two subjects the result is NaN.
     """
-    differences = measure.read(first)[1] - measure.read(second)[1]
-    if (n := len(differences := differences[~np.isnan(differences)])) < 2:
+    _, first_scores = measure.read(first)
+    _, second_scores = measure.read(second)
+    differences = first_scores - second_scores
+    differences = differences[~np.isnan(differences)]
+    n_subjects = len(differences)
+    if n_subjects < 2:
         return np.nan
-    root = np.sqrt(REUSE if first.get("shared_training", first.get("protocol") in _SHARING) else 1.0)
+    shared_training = first.get("shared_training", first.get("protocol") in _SHARED_TRAINING)
+    widening = np.sqrt(REUSE) if shared_training else 1.0
+
     if np.ptp(differences) < 1e-12:  # t is undefined; a sign test is not
-        return 1.0 if abs(differences[0]) < 1e-12 else float(2 * ndtr(ndtri(0.5**n) / root))
-    return float(2 * stdtr(n - 1, -abs(differences.mean()) * np.sqrt(n) / differences.std(ddof=1) / root))
+        if abs(differences[0]) < 1e-12:
+            return 1.0
+        z = ndtri(0.5**n_subjects)
+        return float(2 * ndtr(z / widening))
+    t = abs(differences.mean()) * np.sqrt(n_subjects) / differences.std(ddof=1)
+    return float(2 * stdtr(n_subjects - 1, -t / widening))
 
 
 def _by_band(runs: Sequence[Finished], labels: Mapping[Path, str], measure: Measure) -> pd.DataFrame:
+    """Give a row for each band that a run has a model of."""
     rows = []
     for run in runs:
         for band, results in run.results.get("bands", {}).items():
-            summary, subjects = measure.read(results)
-            names = {"run": str(run.folder), "overrides": labels[run.folder], "band": band}
+            summary, subject_scores = measure.read(results)
             rows.append(
-                names | {"mean": summary["mean"], "sd": _spread(subjects), "train": results.get("train_accuracy")}
+                {
+                    "run": str(run.folder),
+                    "overrides": labels[run.folder],
+                    "band": band,
+                    "mean": summary["mean"],
+                    "sd": _standard_deviation(subject_scores),
+                    "train": results.get("train_accuracy"),
+                }
             )
     return pd.DataFrame(rows)
 
 
 def _caveats(runs: Sequence[Finished]) -> Iterator[str]:
     """Pass on what the runs' design leaves in doubt."""
-    caveats = {kind: text for run in runs for kind, text in run.results.get("caveats", {}).items()}
+    caveats: dict[str, str] = {}
+    for run in runs:
+        caveats |= run.results.get("caveats", {})
     if "stimulus" in caveats or any("stimuli" in run.results.get("interval_over", "") for run in runs):
         yield "p holds for these stimuli. Other stimuli may rank the runs otherwise."
     yield from (caveats[kind] for kind in ("stimulus", "session", "subject", "time") if kind in caveats)
 
 
-def _cautions(groups: Sequence[tuple[Any, ...]]) -> Iterator[str]:
-    for number, (data, _, leaky) in enumerate(groups, 1):
+def _group_cautions(groups: Sequence[tuple[Any, ...]]) -> Iterator[str]:
+    """Say why groups are ranked apart. A group is its data's fingerprint, its splits, and whether they leak."""
+    first_fingerprint = groups[0][0]
+    for number, (fingerprint, _, leaky) in enumerate(groups, 1):
         if leaky:
             yield f"Group {number} is LEAKY: it was trained and tested on the same trials, so its scores are inflated."
         elif number > 1:
-            what = "other data or labels" if data != groups[0][0] else "other splits"
+            what = "other data or labels" if fingerprint != first_fingerprint else "other splits"
             yield f"Group {number} has {what} than group 1, so it is ranked apart."

@@ -14,9 +14,13 @@ REUSE = 2.0
 
 @dataclass(frozen=True)
 class Ties:
-    """``session`` and ``stimulus`` are indices (trials,); the latter only if stimuli are a sample, like subjects.
+    """What makes tested trials depend on each other, besides their subject.
 
-    ``reused``: tested trials also trained other folds' models. ``across``: even those that tested other subjects.
+    Attributes:
+        session: The index of each trial's session, shape (trials,).
+        stimulus: The index of its stimulus, but only if stimuli are a random factor, as subjects are.
+        reused: Tested trials also trained the models of other folds.
+        across: They even trained models that tested other subjects.
     """
 
     session: np.ndarray | None = None
@@ -27,10 +31,15 @@ class Ties:
 
 @dataclass(frozen=True)
 class Outcomes:
-    """For each tested trial: ``votes`` (trials, classes), the times that each class was predicted, and the
-    indices (trials,) of its ``label``, its ``subject``, and the ``block`` of trials that one model scored.
+    """The predictions and labels of the tested trials.
 
-    For a rating, ``votes`` and ``label`` are its predicted and true course (trials, times).
+    Attributes:
+        votes: How often each class was predicted, shape (trials, classes). For a rating, its predicted time course
+            (trials, times).
+        label: The index of the true class, shape (trials,). For a rating, its true time course (trials, times).
+        subject: The index of the subject, shape (trials,).
+        block: Trials that one model tested share this index, shape (trials,).
+        ties: What else makes the trials depend on each other.
     """
 
     votes: np.ndarray
@@ -46,6 +55,7 @@ class Outcomes:
 
     @property
     def session(self) -> np.ndarray:
+        """The index of each trial's session. If none are given, each subject has one."""
         return self.subject if self.ties.session is None else self.ties.session
 
     @cached_property
@@ -60,15 +70,18 @@ class Outcomes:
 def sums(values: np.ndarray, group: np.ndarray, count: int = 0) -> np.ndarray:
     """Add up ``values`` (rows, ...) by ``group`` (rows,), which counts from zero, into at least ``count`` sums."""
     width = values[0].size
-    places = (group[:, None] * width + np.arange(width)).ravel()
-    return np.bincount(places, values.ravel(), count * width).reshape(-1, *values.shape[1:])
+    # Each element of each group's sum has its own bin, so that one bincount adds up everything.
+    bins = (group[:, None] * width + np.arange(width)).ravel()
+    return np.bincount(bins, values.ravel(), count * width).reshape(-1, *values.shape[1:])
 
 
 def means(values: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """Average ``values`` (rows, ...) by ``group`` (rows,), to (groups, ...). An empty group gets zero."""
     return (sums(values, group).T / np.bincount(group).clip(1)).T
 
 
 def centred(values: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """Subtract from each row the mean of its group."""
     return values - means(values, group)[group]
 
 
@@ -77,18 +90,28 @@ def varies(values: np.ndarray, group: np.ndarray) -> bool:
     return bool(np.abs(centred(values, group)).max() > 1e-9 * np.abs(values).max())
 
 
+def first_rows(group: np.ndarray) -> np.ndarray:
+    """Give the position of each group's first row, shape (groups,)."""
+    return np.unique(group, return_index=True)[1]
+
+
 def crossed(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Index the pairs of values that occur."""
+    """Give each row the index of its cell in the crossing of two factors. Only cells that occur are counted."""
     return np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
 
 
 def linked(unit: np.ndarray, group: np.ndarray) -> np.ndarray:
-    """Give each unit the index of its block: units are in one block if a chain of shared groups joins them."""
-    n = unit.max() + 1
-    home = np.zeros(n, dtype=int)
-    home[unit] = group
-    if (home[unit] != group).any():
-        size = n + group.max() + 1
-        graph = sparse.csr_array((np.ones(len(unit)), (unit, n + group)), shape=(size, size))
-        home = connected_components(graph, directed=False)[1][:n]
-    return np.unique(home, return_inverse=True)[1]
+    """Give each unit the index of its block: units are in one block if a chain of shared groups joins them.
+
+    ``unit`` and ``group`` have the shape (rows,), and the result (units,).
+    """
+    n_units = unit.max() + 1
+    block = np.zeros(n_units, dtype=int)
+    block[unit] = group
+    if (block[unit] != group).any():
+        # Some unit lies in several groups. Blocks are the connected components of the graph of units and groups.
+        n_nodes = n_units + group.max() + 1
+        graph = sparse.csr_array((np.ones(len(unit)), (unit, n_units + group)), shape=(n_nodes, n_nodes))
+        _, component = connected_components(graph, directed=False)
+        block = component[:n_units]
+    return np.unique(block, return_inverse=True)[1]

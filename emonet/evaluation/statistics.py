@@ -13,23 +13,24 @@ PERMUTATIONS = 9999
 
 
 def confusions(outcomes: Outcomes) -> np.ndarray:
-    """Give each trial's matrix (trials, true class, predicted class)."""
+    """Give each trial's confusion matrix, shape (trials, true class, predicted class)."""
     return outcomes.truth[:, :, None] * outcomes.votes[:, None, :]
 
 
 def intervals(outcomes: Outcomes) -> dict[str, tuple[float, float]]:
-    """Give the 95% interval of each metric."""
+    """Give the 95% jackknife interval of each metric."""
     tallies = confusions(outcomes)
-    means, half = scores(sums(tallies, outcomes.subject)), margins(outcomes, tallies, scores)
-    return {name: bounded(float(mean), half[name], outcomes, 0.0, 1.0) for name, mean in means.items()}
+    means = scores(sums(tallies, outcomes.subject))
+    margin = margins(outcomes, tallies, scores)
+    return {name: bounded(float(mean), margin[name], outcomes, 0.0, 1.0) for name, mean in means.items()}
 
 
 def permutation_test(outcomes: Outcomes, seed: int) -> Test:
     """Test the predictions against shuffled labels. As in balanced accuracy, classes count alike."""
     if outcomes.label.ndim == 1:
-        rarity = 1 / outcomes.truth.mean(axis=0).clip(1 / len(outcomes.label))
-        shares = outcomes.votes / outcomes.votes.sum(axis=1, keepdims=True)
-        outcomes = replace(outcomes, label=outcomes.truth * rarity, votes=shares)
+        class_weights = 1 / outcomes.truth.mean(axis=0).clip(1 / len(outcomes.label))
+        vote_shares = outcomes.votes / outcomes.votes.sum(axis=1, keepdims=True)  # a long trial counts as one
+        outcomes = replace(outcomes, label=outcomes.truth * class_weights, votes=vote_shares)
     return shuffle_test(outcomes, seed, PERMUTATIONS)
 
 
@@ -38,8 +39,9 @@ def permutation_p(outcomes: Outcomes, seed: int) -> float:
 
 
 def holm(p_values: np.ndarray) -> np.ndarray:
-    """Adjust p-values so that the chance of any false rejection stays at their level."""
+    """Adjust p-values by Holm's step-down method, which controls the family-wise error rate."""
     order = np.argsort(p_values)
+    remaining_tests = np.arange(len(order), 0, -1)
     adjusted = np.empty(len(order))
-    adjusted[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
+    adjusted[order] = np.maximum.accumulate(p_values[order] * remaining_tests)
     return adjusted.clip(max=1)
