@@ -5,7 +5,7 @@ import hashlib
 import sys
 import sysconfig
 from collections.abc import Iterator
-from importlib.machinery import PathFinder
+from importlib.machinery import ModuleSpec, PathFinder
 from importlib.util import resolve_name
 from pathlib import Path
 from typing import Any
@@ -16,23 +16,33 @@ _PLAIN = (bool, int, float, str, type(None))
 
 
 def is_ours(thing: Any) -> bool:
+    """Say whether a class, function or instance comes from emonet."""
     return str(getattr(thing, "__module__", "")).startswith("emonet.")
 
 
 def name_of(thing: Any) -> str:
-    """Our own classes go by their bare names, so that their files can move."""
-    thing = thing if hasattr(thing, "__qualname__") else type(thing)
-    return thing.__name__ if is_ours(thing) else f"{thing.__module__}.{thing.__qualname__}"
+    """Give the dotted name of a class or function, or of an instance's class.
+
+    emonet's own classes go by their bare names, so that their files can move.
+    """
+    if not hasattr(thing, "__qualname__"):
+        thing = type(thing)
+    if is_ours(thing):
+        return thing.__name__
+    return f"{thing.__module__}.{thing.__qualname__}"
 
 
 def is_plain(value: Any) -> bool:
     """Whether a checkpoint can hold a value: numbers, text, and lists and mappings of those."""
     if type(value) is dict:
-        return all(map(is_plain, [*value, *value.values()]))
-    return all(map(is_plain, value)) if type(value) in (list, tuple) else type(value) in _PLAIN
+        return all(is_plain(key) and is_plain(item) for key, item in value.items())
+    if type(value) in (list, tuple):
+        return all(is_plain(item) for item in value)
+    return type(value) in _PLAIN
 
 
 def check_plain(group: str, settings: dict[str, Any]) -> None:
+    """Refuse settings that a checkpoint cannot hold. ``group`` is their config group, such as "model"."""
     for name, value in settings.items():
         if not is_plain(value):
             raise InputError(
@@ -42,45 +52,70 @@ def check_plain(group: str, settings: dict[str, Any]) -> None:
 
 
 def code_hash(thing: Any) -> str | None:
-    """Hash the code behind a user's class or function, its helpers included. ``None`` if it has no file to read."""
+    """Hash the source of a user's class or function, and of the user's modules that it imports.
+
+    For a class from an installed package, all of that package is hashed.
+
+    Returns:
+        A SHA-256 digest; an empty string for emonet's own code; or ``None`` if there is no file to read.
+    """
     if is_ours(thing):
         return ""
     module = sys.modules.get(getattr(thing, "__module__", ""))
     file = getattr(module, "__file__", None)
     if module is None or not file or not Path(file).is_file() or "<locals>" in name_of(thing):
         return None
+
+    files: set[Path] = set()
     if _is_installed(Path(file)):
-        top = sys.modules[module.__name__.partition(".")[0]]
-        files = {path for folder in getattr(top, "__path__", ()) for path in Path(folder).rglob("*.py")} | {Path(file)}
+        files.add(Path(file))
+        top_package = sys.modules[module.__name__.partition(".")[0]]
+        for folder in getattr(top_package, "__path__", ()):
+            files.update(Path(folder).rglob("*.py"))
     else:
-        files = set()
-        _follow(Path(file), module.__package__ or "", files)
-    return hashlib.sha256(b"".join(sorted(hashlib.sha256(path.read_bytes()).digest() for path in files))).hexdigest()
+        _follow_imports(Path(file), module.__package__ or "", files)
+    # Sorting the digests makes the result independent of where the files lie.
+    digests = sorted(hashlib.sha256(path.read_bytes()).digest() for path in files)
+    return hashlib.sha256(b"".join(digests)).hexdigest()
 
 
 def _is_installed(path: Path) -> bool:
-    return bool({"site-packages", "dist-packages"} & set(path.parts)) or path.is_relative_to(
-        sysconfig.get_path("stdlib")
-    )
+    """Say whether a file belongs to an installed package or to the standard library."""
+    if "site-packages" in path.parts or "dist-packages" in path.parts:
+        return True
+    return path.is_relative_to(sysconfig.get_path("stdlib"))
 
 
-def _follow(path: Path, package: str, found: set[Path]) -> None:
-    """Add a file and every file of the user's that it imports, inside functions too. Nothing is run."""
+def _follow_imports(path: Path, package: str, found: set[Path]) -> None:
+    """Add to ``found`` a file and every file of the user's that it imports, inside functions too. Nothing is run."""
     if path in found or _is_installed(path):
         return
     found.add(path)
     for name in _imports(path, package):
-        parts, folders = name.split("."), None
-        for depth in range(len(parts) if parts[0] != "emonet" else 0):
-            dotted = ".".join(parts[: depth + 1])
-            spec = getattr(sys.modules.get(dotted), "__spec__", None) or PathFinder.find_spec(dotted, folders)
-            if spec and spec.has_location and spec.origin:
-                _follow(Path(spec.origin), spec.parent or "", found)
-            if not (folders := spec.submodule_search_locations if spec else None):
-                break
+        if name.partition(".")[0] == "emonet":
+            continue
+        for spec in _modules_along(name):
+            if spec.has_location and spec.origin:
+                _follow_imports(Path(spec.origin), spec.parent or "", found)
+
+
+def _modules_along(name: str) -> Iterator[ModuleSpec]:
+    """Find ``a``, ``a.b`` and ``a.b.c`` for the name ``a.b.c``, as far as they are modules, without importing them."""
+    parts = name.split(".")
+    folders = None  # a top-level module is searched for on sys.path
+    for depth in range(1, len(parts) + 1):
+        module_name = ".".join(parts[:depth])
+        spec = getattr(sys.modules.get(module_name), "__spec__", None) or PathFinder.find_spec(module_name, folders)
+        if spec is None:
+            return
+        yield spec
+        folders = spec.submodule_search_locations
+        if not folders:
+            return
 
 
 def _imports(path: Path, package: str) -> Iterator[str]:
+    """Give the absolute dotted name of all that a file in ``package`` imports."""
     try:
         nodes = list(ast.walk(ast.parse(path.read_bytes())))
     except (SyntaxError, ValueError):  # compiled, or broken and never imported

@@ -1,4 +1,4 @@
-"""What Hydra's submitit launcher leaves out: the jobs' ids, their deaths, and a snapshot before a requeue."""
+"""Additions to Hydra's submitit launcher: print job ids, survive a killed job, and snapshot before a requeue."""
 
 import os
 import signal
@@ -11,12 +11,14 @@ from hydra.core.utils import JobReturn, JobStatus
 
 from emonet.errors import InputError
 
-_GRACE = 20  # seconds for a fit to stop; the warning of the time limit comes 30 or more before it
+_GRACE_SECONDS = 20  # for a fit to stop; the warning of the time limit comes 30 or more before it
 
 
 @contextmanager
 def watching_jobs(on_death: Callable[[int, str], None]) -> Iterator[None]:
-    """Announce the jobs that submitit starts. ``on_death`` hears the number of one that gave no result, and why.
+    """Print the id and the log of each job that submitit starts, and let the sweep go on if one is killed.
+
+    ``on_death`` is called with the number of a job that ended without a result, and a message that says why.
 
     Hydra takes launchers from its own plugins alone, so the executor is wrapped, rather than the launcher subclassed.
     """
@@ -24,27 +26,31 @@ def watching_jobs(on_death: Callable[[int, str], None]) -> Iterator[None]:
 
     submit = AutoExecutor.map_array
 
-    def announced(executor: Any, launcher: Any, overrides: Any, keys: Any, numbers: Any, *rest: Any) -> list[_Watched]:
+    def submit_and_watch(
+        executor: Any, launcher: Any, overrides: Any, keys: Any, numbers: Any, *rest: Any
+    ) -> list[_WatchedJob]:
         try:
             jobs = submit(executor, launcher, overrides, keys, numbers, *rest)
         except RuntimeError as error:  # submitit's own errors are of this kind
             raise InputError(f"The jobs were refused: {error}\nCheck the settings under hydra.launcher.") from None
         for number, job in zip(numbers, jobs, strict=True):
             print(f"Run {number} is job {job.job_id}. Its log: {job.paths.stderr}", file=sys.stderr, flush=True)
-        return [_Watched(job, number, on_death) for number, job in zip(numbers, jobs, strict=True)]
+        return [_WatchedJob(job, number, on_death) for number, job in zip(numbers, jobs, strict=True)]
 
-    AutoExecutor.map_array = announced  # type: ignore[assignment, method-assign]
+    AutoExecutor.map_array = submit_and_watch  # type: ignore[assignment, method-assign]
     try:
         yield
     finally:
         del AutoExecutor.map_array  # it is inherited
 
 
-class _Watched:
+class _WatchedJob:
     """A job whose death does not keep Hydra from waiting for the others."""
 
     def __init__(self, job: Any, number: int, on_death: Callable[[int, str], None]) -> None:
-        self.job, self.number, self.on_death = job, number, on_death
+        self.job = job
+        self.number = number
+        self.on_death = on_death
 
     def results(self) -> list[JobReturn]:
         try:
@@ -60,37 +66,45 @@ class _Watched:
 
 @contextmanager
 def stopping_before_requeue() -> Iterator[None]:
-    """At the warning of its time limit, submitit requeues a job and exits at once. Let a running fit stop first.
+    """Let a running fit save a snapshot before its job is requeued.
 
-    The fit gets a SIGTERM, on which it takes a snapshot. One from outside requeues nothing, as scancel sends it too.
+    Slurm sends a signal shortly before the time limit, on which submitit requeues the job and exits at once. Here a
+    running fit first gets a SIGTERM, on which it saves and exits. The job is requeued then, or when the grace period
+    ends. A SIGTERM from outside requeues nothing, since scancel sends one too.
     """
     if "SUBMITIT_FOLDER" not in os.environ:
         yield
         return
     from submitit import JobEnvironment
 
-    warning = JobEnvironment._usr_sig()
-    requeue, outside_a_fit = signal.getsignal(warning), signal.getsignal(signal.SIGTERM)
+    time_limit_signal = JobEnvironment._usr_sig()
+    requeue = signal.getsignal(time_limit_signal)
     if not callable(requeue):  # a command that some other job has started
         yield
         return
+    idle_sigterm_handler = signal.getsignal(signal.SIGTERM)
 
-    def warned(*_: Any) -> None:
-        if signal.getsignal(signal.SIGTERM) == outside_a_fit:
-            requeue(warning, None)
-        else:
-            signal.alarm(_GRACE)
+    def requeue_now(*_: Any) -> None:
+        requeue(time_limit_signal, None)
+
+    def on_time_limit(*_: Any) -> None:
+        fit_is_running = signal.getsignal(signal.SIGTERM) != idle_sigterm_handler  # a fit installs its own
+        if fit_is_running:
+            signal.alarm(_GRACE_SECONDS)
             signal.raise_signal(signal.SIGTERM)
+        else:
+            requeue_now()
 
-    on_alarm = signal.signal(signal.SIGALRM, lambda *_: requeue(warning, None))
-    signal.signal(warning, warned)
+    previous_alarm_handler = signal.signal(signal.SIGALRM, requeue_now)
+    signal.signal(time_limit_signal, on_time_limit)
     try:
         yield
     except SystemExit:
-        if signal.alarm(0):
-            requeue(warning, None)
+        grace_left = signal.alarm(0)  # zero unless on_time_limit stopped the fit
+        if grace_left:
+            requeue_now()
         raise
     finally:
         signal.alarm(0)
-        signal.signal(warning, requeue)
-        signal.signal(signal.SIGALRM, on_alarm)
+        signal.signal(time_limit_signal, requeue)
+        signal.signal(signal.SIGALRM, previous_alarm_handler)

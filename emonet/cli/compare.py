@@ -1,4 +1,4 @@
-"""``emonet compare``."""
+"""``emonet compare``: rank runs, with intervals and paired tests."""
 
 import argparse
 from collections.abc import Sequence
@@ -22,7 +22,8 @@ def main(argv: Sequence[str]) -> None:
 
     comparison = compare(args.folders, args.metric, args.level, args.target)
     print_comparison(comparison)
-    out = args.out or (args.folders[0] if len(args.folders) == 1 else Path())
+    default_out = args.folders[0] if len(args.folders) == 1 else Path()
+    out = args.out or default_out
     verb = "Replaced" if (out / "comparison.csv").exists() else "Wrote"
     write_comparison(comparison, out)
     print(f"{verb} {out / 'comparison'}.csv, .md, .tex and .png")

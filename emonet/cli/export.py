@@ -1,4 +1,4 @@
-"""``emonet export``."""
+"""``emonet export``: write a checkpoint as ONNX."""
 
 import argparse
 from collections.abc import Sequence
@@ -25,10 +25,10 @@ def main(argv: Sequence[str]) -> None:
     with printed_warnings():
         decoder = load_decoder(args.checkpoint, args.model_class, allow=args.allow)
         try:
-            shape, error = export_onnx(decoder, args.file)
+            (n_channels, n_times), difference = export_onnx(decoder, args.file)
         except InputError as refusal:
             raise InputError(f"{args.checkpoint}: {refusal}") from refusal
     print(
-        f"Wrote {args.file}. It takes `windows` (batch, {shape[0]} channels, {shape[1]} samples) in µV at "
-        f"{decoder.sfreq:g} Hz, preprocessed as its metadata says. ONNX Runtime agrees with torch to {error:.0e}."
+        f"Wrote {args.file}. It takes `windows` (batch, {n_channels} channels, {n_times} samples) in µV at "
+        f"{decoder.sfreq:g} Hz, preprocessed as its metadata says. ONNX Runtime agrees with torch to {difference:.0e}."
     )

@@ -27,7 +27,10 @@ _COMMANDS = {
 
 
 def spare_the_collector() -> None:
-    """torch and Lightning make a million lasting objects. Scanning them costs seconds, at the start and the exit."""
+    """Run the garbage collector less often.
+
+    Importing torch and Lightning makes a million lasting objects, and scanning them again and again costs seconds.
+    """
     gc.set_threshold(50_000)
 
 
@@ -39,17 +42,15 @@ def _escape_unprintable() -> None:
 
 
 def program(argv: Sequence[str] | None = None) -> NoReturn:
-    """Run a command as the whole of a process."""
+    """The entry point of the ``emonet`` program: run a command, and exit with its code."""
     spare_the_collector()
     code = main(argv)
-    gc.freeze()
+    gc.freeze()  # skips a slow last collection at exit
     sys.exit(code)
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command, and give its exit code: 2 for a user's mistake."""
-    _escape_unprintable()
-    arguments = list(sys.argv[1:] if argv is None else argv)
+def _parse_command(arguments: Sequence[str]) -> str:
+    """Give the subcommand that the first argument names. The subcommand parses the rest itself."""
     parser = argparse.ArgumentParser(
         prog="emonet",
         description="Decode emotion from EEG, intracranial EEG and facial EMG.",
@@ -59,7 +60,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary in _COMMANDS.items():
         commands.add_parser(name, help=summary)
-    command = parser.parse_args(arguments[:1] or ["--help"]).command
+    return parser.parse_args(arguments[:1] or ["--help"]).command
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and give its exit code: 2 for bad input, 1 for a failed sweep or a bug in the user's code."""
+    _escape_unprintable()
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    command = _parse_command(arguments)
     try:
         import_module(f"emonet.cli.{command}").main(arguments[1:])
     except InputError as error:
@@ -71,8 +79,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # the reader, such as head, has seen enough
         return 0
     except Exception as error:
-        if own := own_traceback(error):
-            traceback.print_exception(type(error), error, own, chain=False)
+        users_frames = own_traceback(error)
+        if users_frames:
+            traceback.print_exception(type(error), error, users_frames, chain=False)
             return 1
         if not isinstance(error, OSError):
             raise

@@ -1,4 +1,4 @@
-"""``emonet predict``."""
+"""``emonet predict``: apply a checkpoint to recordings, and write the predictions as CSV."""
 
 import argparse
 import sys
@@ -27,20 +27,28 @@ def main(argv: Sequence[str]) -> None:
         decoder = load_decoder(args.checkpoint, args.model_class, args.device, args.allow)
         if args.calibrate:
             decoder.calibrate(*(_read(file, args) for file in args.calibrate))
+
         many = len(args.recordings) > 1 or _is_folder(args.recordings[0])
-        tables, failures = _decode(decoder, _expand(args.recordings, args.out), args, many)
+        files = _list_recordings(args.recordings, args.out)
+        failures: list[str] = []
+        if many:
+            tables, failures = _decode_each(decoder, files, args)
+        else:
+            tables = {str(files[0]): _decode(decoder, files[0], args)}
+
         episodes = {}
         if args.low_for is not None:
-            episodes = {name: decoder.episodes(each, args.low_for, below=args.below) for name, each in tables.items()}
+            for name, table in tables.items():
+                episodes[name] = decoder.episodes(table, args.low_for, below=args.below)
         if tables:
-            _write(episodes or tables, many, args.out)
-        if tables and args.plot:
-            _plot(decoder, tables, episodes, args)
+            _write(episodes or tables, args.out, name_files=many)
+            if args.plot:
+                _plot(decoder, tables, episodes, args)
     if failures:
-        kept = " The others' predictions are written." if tables else ""
-        raise InputError(
-            "\n".join([f"{len(failures)} of {len(failures) + len(tables)} recordings failed.{kept}", *failures])
-        )
+        message = f"{len(failures)} of {len(files)} recordings failed."
+        if tables:
+            message += " The others' predictions are written."
+        raise InputError("\n".join([message, *failures]))
 
 
 def _parse(argv: Sequence[str]) -> argparse.Namespace:
@@ -81,23 +89,29 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
 
 
 def _is_folder(path: Path) -> bool:
+    """Say whether a path is a folder of recordings. Some formats keep a single recording as a folder."""
     from emonet.data.formats.opening import FOLDERS
 
     return path.is_dir() and path.suffix.lower() not in FOLDERS
 
 
-def _expand(paths: Sequence[Path], out: Path | None) -> list[Path]:
+def _list_recordings(paths: Sequence[Path], out: Path | None) -> list[Path]:
+    """Replace each folder by the recordings in it, less the output of an earlier call. Each file is listed once."""
     from emonet.data.datasets.folder import recordings_in
+
+    def is_output(file: Path) -> bool:
+        return out is not None and file.resolve() == out.resolve()
 
     files = []
     for path in paths:
-        if not _is_folder(path):
-            files.append(path)
-        elif found := [file for file in recordings_in(path) if not (out and file.resolve() == out.resolve())]:
+        if _is_folder(path):
+            found = [file for file in recordings_in(path) if not is_output(file)]
+            if not found:
+                raise InputError(f"{path} holds no recording in a format that emonet knows. Name the files themselves.")
             files += found
         else:
-            raise InputError(f"{path} holds no recording in a format that emonet knows. Name the files themselves.")
-    if out and any(file.resolve() == out.resolve() for file in files):
+            files.append(path)
+    if any(is_output(file) for file in files):
         raise InputError(f"--out {out} is one of the recordings. Name another file.")
     return list(dict.fromkeys(files))
 
@@ -108,21 +122,24 @@ def _read(file: Path, args: argparse.Namespace) -> Any:
     return read_signal(file, **signal_hints(args))
 
 
-def _decode(
-    decoder: "Decoder", files: Sequence[Path], args: argparse.Namespace, many: bool
-) -> tuple[dict[str, "pd.DataFrame"], list[str]]:
-    def one(file: Path) -> "pd.DataFrame":
-        recording = _read(file, args)
-        return decoder.track(recording, causal=args.causal) if args.track else decoder.predict(recording)
+def _decode(decoder: "Decoder", file: Path, args: argparse.Namespace) -> "pd.DataFrame":
+    recording = _read(file, args)
+    if args.track:
+        return decoder.track(recording, causal=args.causal)
+    return decoder.predict(recording)
 
-    if not many:
-        return {str(files[0]): one(files[0])}, []
-    tables, failures = {}, []
+
+def _decode_each(
+    decoder: "Decoder", files: Sequence[Path], args: argparse.Namespace
+) -> tuple[dict[str, "pd.DataFrame"], list[str]]:
+    """Give the predictions by file, and a message for each file that failed. A failure stops no other file."""
+    tables = {}
+    failures = []
     with progress_bars() as progress:
         advance = progress("Predicting", len(files))
         for done, file in enumerate(files, 1):
             try:
-                tables[str(file)] = one(file)
+                tables[str(file)] = _decode(decoder, file, args)
             except (InputError, OSError) as error:
                 failures.append(str(error) if file.name in str(error) else f"{file}: {error}")
             except Exception as error:  # a reader can fail in any way on a damaged file
@@ -131,10 +148,11 @@ def _decode(
     return tables, failures
 
 
-def _write(tables: dict[str, "pd.DataFrame"], many: bool, out: Path | None) -> None:
+def _write(tables: dict[str, "pd.DataFrame"], out: Path | None, *, name_files: bool) -> None:
+    """Write the tables as one CSV, to ``out`` or else to standard output."""
     import pandas as pd
 
-    table = pd.concat(tables, names=["file"]).reset_index("file", drop=not many)
+    table = pd.concat(tables, names=["file"]).reset_index("file", drop=not name_files)
     if out:
         write_text(out, to_csv(table))
         print(f"Wrote {len(table)} rows to {out}", file=sys.stderr)
@@ -149,6 +167,9 @@ def _plot(
 
     if len(tables) > MOST_RECORDINGS:
         note(f"The plot holds {MOST_RECORDINGS} recordings. It lacks {listing(list(tables)[MOST_RECORDINGS:], 3)}.")
-    window = decoder.frontend.window
-    step = 1 / decoder.frontend.features.facts(decoder.sfreq)["rate"] if args.track else window.step or window.length
+    if args.track:
+        step = 1 / decoder.frontend.features.facts(decoder.sfreq)["rate"]
+    else:
+        window = decoder.frontend.window
+        step = window.step or window.length
     draw_timelines(tables, episodes, step, args.plot, f"{decoder.name} from {args.checkpoint.name}")

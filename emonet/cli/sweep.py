@@ -28,18 +28,24 @@ class SweepWatch(Callback):
     """Checks a sweep's folder before Hydra writes to it, and remembers it for ``raise_failures``."""
 
     folder: ClassVar[Path | None] = None
-    #: What lasts until the sweep ends, however it ends.
+    #: Contexts that stay open for the whole sweep. The launch closes them, however the sweep ends.
     watches: ClassVar[ExitStack] = ExitStack()
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         folder = Path(str(config.hydra.sweep.dir))
-        if folder.is_file() or (any(folder.glob("[!.]*")) and not (folder / "multirun.yaml").exists()):
+        holds_files = any(folder.glob("[!.]*"))
+        holds_a_sweep = (folder / "multirun.yaml").exists()
+        if folder.is_file() or (holds_files and not holds_a_sweep):
             raise Refusal(f"out={folder} already holds a run or other files. Name a new folder for the sweep.")
         launcher = str(config.hydra.launcher._target_)
         if launcher.endswith("SlurmLauncher") and not shutil.which("srun"):
             raise Refusal("launcher=slurm finds no srun. Submit from a cluster's login node, or use launcher=joblib.")
         if "submitit" in launcher:
-            self.watches.enter_context(watching_jobs(lambda number, cause: _record(folder / str(number), cause, "")))
+
+            def on_death(number: int, cause: str) -> None:
+                _record_failure(folder / str(number), cause, details="")
+
+            self.watches.enter_context(watching_jobs(on_death))
         for earlier in folder.glob(f"{_FAILED}/*"):
             earlier.unlink()
         SweepWatch.folder = folder
@@ -47,11 +53,13 @@ class SweepWatch(Callback):
 
 def raise_failures() -> None:
     """List the failed jobs of the sweep that has just ended, if there was one."""
-    folder, SweepWatch.folder = SweepWatch.folder, None
+    folder = SweepWatch.folder
+    SweepWatch.folder = None
     if folder is None:
         return
     print(f"Rank the sweep with: emonet compare {folder}")
-    if failures := sorted(folder.glob(f"{_FAILED}/[!.]*")):
+    failures = sorted(folder.glob(f"{_FAILED}/[!.]*"))
+    if failures:
         lines = [f"  {folder / path.name}: {path.read_text(encoding='utf-8')}" for path in failures]
         raise SweepFailed("\n".join([f"{len(failures)} job(s) failed.", *lines]))
 
@@ -62,17 +70,24 @@ def guarded(job: Callable[[], float | None], folder: Path) -> float | None:
     try:
         return job()
     except Exception as error:
-        expected = isinstance(error, InputError) or (isinstance(error, OSError) and not own_traceback(error))
-        cause = " ".join((str(error) if expected else f"{type(error).__name__}: {error}").split())
+        users_frames = own_traceback(error)
+        # Bad input and a full disk need no traceback. A bug does, in the user's code or in ours.
+        expected = isinstance(error, InputError) or (isinstance(error, OSError) and not users_frames)
+        message = str(error) if expected else f"{type(error).__name__}: {error}"
+        cause = " ".join(message.split())  # on one line
         print(f"error: {folder}: {cause}", file=sys.stderr)
-        if not expected and (own := own_traceback(error)):
-            traceback.print_tb(own)
+
         details = f"Overrides: {' '.join(HydraConfig.get().overrides.task)}\n"
-        _record(folder, cause, details + ("" if expected else traceback.format_exc()))
+        if not expected:
+            details += traceback.format_exc()
+            if users_frames:
+                traceback.print_tb(users_frames)
+        _record_failure(folder, cause, details)
         return 0.0
 
 
-def _record(folder: Path, cause: str, details: str) -> None:
+def _record_failure(folder: Path, cause: str, details: str) -> None:
+    """Write why a job failed, both for the sweep's closing list and into the job's own ``folder``."""
     write_text(folder.parent / _FAILED / folder.name, cause)
     if not (folder / "results.json").exists():  # or an earlier, finished run would look failed
         write_text(folder / FAILURE, f"{cause}\n\n{details}")

@@ -40,40 +40,57 @@ def differential_entropy(x: Any, sfreq: float, bands: Any = tuple(EEG_BANDS), *,
     check_number("sfreq", sfreq)
     x = as_signal(x)
     n_times = x.shape[-1]
-    size = n_fft or 1 << (n_times - 1).bit_length()
-    if not 2 <= n_times <= size:
+    fft_size = n_fft or _next_power_of_two(n_times)
+    if not 2 <= n_times <= fft_size:
         raise InputError(
-            f"A window of {n_times} samples does not suit an FFT of {size} points. "
+            f"A window of {n_times} samples does not suit an FFT of {fft_size} points. "
             "Use a longer window.length, or set features.n_fft to null."
         )
     edges = tuple(parse_bands(bands).items())
-    taper, weights = (like(x, each) for each in _taper_and_weights(edges, sfreq, n_times, size))
-    used = weights.shape[1] // 2
-    buffer = x.new_zeros(0, size)
+    taper, weights = (like(x, each) for each in _taper_and_weights(edges, sfreq, n_times, fft_size))
+    n_bins = weights.shape[1] // 2  # up to the highest band's edge
+    padded = x.new_zeros(0, fft_size)
 
-    def power(rows: Tensor) -> Tensor:
-        nonlocal buffer
-        if exporting() or rows.requires_grad:
-            return fourier((rows - rows.mean(dim=-1, keepdim=True)) * taper, size, used).flatten(1).square() @ weights.T
-        if len(buffer) != len(rows):  # reused, so that the zero padding is written once
-            buffer = rows.new_zeros(len(rows), size)
-        torch.sub(rows, rows.mean(dim=-1, keepdim=True), out=buffer[:, :n_times]).mul_(taper)
-        return (weights @ fourier(buffer, size, used).flatten(1).square_().T).T
+    def band_power(rows: Tensor) -> Tensor:
+        """Turn windows (rows, times) into their power (rows, bands)."""
+        nonlocal padded
+        if exporting() or rows.requires_grad:  # neither can follow work in place
+            tapered = (rows - rows.mean(dim=-1, keepdim=True)) * taper
+            return fourier(tapered, fft_size, n_bins).flatten(1).square() @ weights.T
+        if len(padded) != len(rows):  # chunks share one buffer, so that the zero padding is written once
+            padded = rows.new_zeros(len(rows), fft_size)
+        torch.sub(rows, rows.mean(dim=-1, keepdim=True), out=padded[:, :n_times]).mul_(taper)
+        squares = fourier(padded, fft_size, n_bins).flatten(1).square_()
+        return (weights @ squares.T).T
 
     with full_precision(x):
-        variance = in_chunks(power, x.reshape(-1, n_times))
-    variance = variance.clamp_min(POWER_FLOOR)
-    return (0.5 * torch.log(2 * math.pi * math.e * variance)).reshape(*x.shape[:-1], len(edges))
+        variance = in_chunks(band_power, x.reshape(-1, n_times))
+    entropy = 0.5 * torch.log(2 * math.pi * math.e * variance.clamp_min(POWER_FLOOR))
+    return entropy.reshape(*x.shape[:-1], len(edges))
+
+
+def _next_power_of_two(n: int) -> int:
+    """Give the smallest power of two that is at least ``n``."""
+    return 1 << (n - 1).bit_length()
 
 
 @lru_cache(maxsize=32)
-def _taper_and_weights(edges: tuple[Any, ...], sfreq: float, n_times: int, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The weights (bands, 2 × bins) sum the squared real and imaginary parts of every band in one product."""
-    bins, taper = band_bins(dict(edges), sfreq, size), np.hanning(n_times + 1)[:-1].copy()
-    index = np.arange(2 * max(band.stop for band in bins)) // 2
-    sides = 2 - ((index == 0) | (2 * index == size))
-    inside = np.stack([(index >= band.start) & (index < band.stop) for band in bins])
-    return taper, inside * sides / (size * np.square(taper).sum())
+def _taper_and_weights(
+    edges: tuple[Any, ...], sfreq: float, n_times: int, fft_size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give the periodic Hann window (times,), and the weights (bands, 2 × bins) that turn a spectrum into band power.
+
+    The weights multiply the squared real and imaginary part of each bin, which lie side by side.
+    """
+    taper = np.hanning(n_times + 1)[:-1].copy()
+    bands = band_bins(dict(edges), sfreq, fft_size)
+    n_bins = max(band.stop for band in bands)
+    bin_index = np.arange(n_bins).repeat(2)
+    in_band = np.stack([(bin_index >= band.start) & (bin_index < band.stop) for band in bands])
+    # In a one-sided spectrum a bin also stands for its negative frequency, except at 0 Hz and at the Nyquist frequency.
+    unpaired = (bin_index == 0) | (2 * bin_index == fft_size)
+    multiplicity = np.where(unpaired, 1, 2)
+    return taper, in_band * multiplicity / (fft_size * np.square(taper).sum())
 
 
 @dataclass

@@ -1,11 +1,13 @@
 """Making and saving figures, with no display and with users' text kept as text."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import matplotlib
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from emonet.files import atomic
@@ -24,11 +26,25 @@ def figure(path: Path, width: float, height: float, title: str) -> Iterator[Figu
             drawn.savefig(file, format="png", dpi=120)
 
 
+def legend_entries(panels: Iterable[Axes]) -> tuple[list[Artist], list[str]]:
+    """Give the handles and labels of one legend for several panels, with each label once."""
+    handle_of: dict[str, Artist] = {}
+    for axes in panels:
+        handles, labels = axes.get_legend_handles_labels()
+        handle_of.update(zip(labels, handles, strict=True))
+    return list(handle_of.values()), list(handle_of)
+
+
 @dataclass(frozen=True)
 class Gallery:
-    """Draws into ``folder``, and keeps each figure's title, caption and path under a heading, for the report.
+    """The figures of one report.
 
-    ``source`` goes under every title, and ``suffix`` after every file's name.
+    Attributes:
+        folder: Where the figures are saved.
+        source: A line under every title, such as the model and the data.
+        heading: The section of the report that new figures go to.
+        suffix: Follows every file's name.
+        sections: The title, caption and path of each figure so far, by heading. Copies of a gallery share it.
     """
 
     folder: Path
@@ -38,11 +54,13 @@ class Gallery:
     sections: dict[str, list[tuple[str, str, Path]]] = field(default_factory=dict)
 
     def under(self, heading: str) -> "Gallery":
+        """Give a view of this gallery that puts new figures under another heading."""
         return replace(self, heading=heading)
 
     def figure(
         self, name: str, width: float, height: float, title: str, caption: str
     ) -> AbstractContextManager[Figure]:
+        """Open a figure of the given size in inches. It is saved as ``name`` when the block ends."""
         path = self.folder / f"{name}{self.suffix}.png"
         self.sections.setdefault(self.heading, []).append((title, caption, path))
         return figure(path, width, height, f"{title}\n{self.source}")

@@ -1,15 +1,16 @@
-"""Draw charts that come as plain data."""
+"""Draw the charts that models, features and analyses describe as plain data in ``emonet.display``."""
 
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
 from emonet.data.study import Study
 from emonet.display import Bars, Chart, Heat, Line, Rule, ScalpMap, Spans
-from emonet.report.canvas import Gallery
+from emonet.report.canvas import Gallery, legend_entries
 from emonet.report.scalp import Scalp
 
 _STYLES: dict[str, dict[str, Any]] = {
@@ -21,52 +22,71 @@ _STYLES: dict[str, dict[str, Any]] = {
 
 
 def draw_charts(charts: Iterable[Chart], study: Study, gallery: Gallery) -> None:
+    """Add a figure to the gallery for each chart. Scalp maps take their channels from ``study``."""
     for chart in charts:
         _draw_chart(chart, Scalp(study.channels, study.positions), gallery)
 
 
 def _draw_chart(chart: Chart, scalp: Scalp, gallery: Gallery) -> None:
-    shape = len(chart.rows), len(chart.rows[0])
-    width, height = max(chart.size[0] * shape[1] + bool(chart.scale), 6.5), chart.size[1] * shape[0] + 0.9
-    with gallery.figure(chart.name, width, height, chart.title, chart.caption) as drawn:
-        grid, legend = drawn.subplots(*shape, squeeze=False), dict[str, Any]()
-        for axes, panel in zip(grid.flat, (panel for row in chart.rows for panel in row), strict=True):
+    n_rows = len(chart.rows)
+    n_columns = len(chart.rows[0])
+    panel_width, panel_height = chart.size
+    colorbar_width = 1 if chart.scale else 0
+    width = max(panel_width * n_columns + colorbar_width, 6.5)
+    height = panel_height * n_rows + 0.9
+
+    with gallery.figure(chart.name, width, height, chart.title, chart.caption) as figure:
+        grid = figure.subplots(n_rows, n_columns, squeeze=False)
+        panels = [panel for row in chart.rows for panel in row]
+        for axes, panel in zip(grid.flat, panels, strict=True):
             for mark in panel.marks:
-                _draw(mark, axes, scalp)
+                _draw_mark(mark, axes, scalp)
             axes.set(xlabel=panel.xlabel, ylabel=panel.ylabel, title=panel.title)
-            legend |= {label: handle for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)}
         if chart.scale:
             limit, unit = chart.scale
-            drawn.colorbar(ScalarMappable(Normalize(-limit, limit), "RdBu_r"), ax=grid, label=unit, shrink=0.7)
-        if legend:
-            drawn.legend(
-                legend.values(), list(legend), loc="outside lower center", ncols=min(int(width / 2), 6), frameon=False
-            )
+            figure.colorbar(ScalarMappable(Normalize(-limit, limit), "RdBu_r"), ax=grid, label=unit, shrink=0.7)
+        handles, labels = legend_entries(grid.flat)
+        if labels:
+            figure.legend(handles, labels, loc="outside lower center", ncols=min(int(width / 2), 6), frameon=False)
 
 
-def _draw(mark: Any, axes: Any, scalp: Scalp) -> None:
-    # Matplotlib hides a label that starts with an underscore.
-    label = f" {mark.label}" if getattr(mark, "label", "") else None
+def _draw_mark(mark: Any, axes: Axes, scalp: Scalp) -> None:
     match mark:
-        case Line(x, y, _, colour, style, band):
+        case Line(x, y, label, colour, style, band):
             shade = "0.15" if colour is None else f"C{colour}"
-            axes.plot(x, y, label=label, color=shade, **_STYLES[style])
+            axes.plot(x, y, label=_legend_label(label), color=shade, **_STYLES[style])
             if band:
-                axes.fill_between(x, *band, color=shade, alpha=0.25, linewidth=0)
-        case Rule(at, _, True):
-            axes.axvline(at, color="tab:red", label=label)
-        case Rule(at):
-            axes.axhline(at, color="0.3", linestyle=":", label=label)
+                low, high = band
+                axes.fill_between(x, low, high, color=shade, alpha=0.25, linewidth=0)
+        case Rule(at, label, upright=True):
+            axes.axvline(at, color="tab:red", label=_legend_label(label))
+        case Rule(at, label):
+            axes.axhline(at, color="0.3", linestyle=":", label=_legend_label(label))
         case Bars(names, series):
-            width, places = 0.8 / len(series), np.arange(len(names))
+            bar_width = 0.8 / len(series)
+            ticks = np.arange(len(names))
             for index, (name, values) in enumerate(series.items()):
-                axes.bar(places - 0.4 + (index + 0.5) * width, values, width, label=name and f" {name}")
-            axes.set_xticks(places, names)
-        case Spans(spans, _, colour):
-            look = {"color": f"C{colour}", "alpha": 0.18, "linewidth": 0, "label": label, "zorder": 0}
-            axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), **look)
+                centres = ticks - 0.4 + (index + 0.5) * bar_width
+                axes.bar(centres, values, bar_width, label=_legend_label(name))
+            axes.set_xticks(ticks, names)
+        case Spans(spans, label, colour):
+            axes.broken_barh(
+                spans,
+                (0, 1),
+                transform=axes.get_xaxis_transform(),  # the whole height of the panel
+                color=f"C{colour}",
+                alpha=0.18,
+                linewidth=0,
+                label=_legend_label(label),
+                zorder=0,
+            )
         case Heat(x, values, limit):
             axes.pcolormesh(x, np.arange(len(values)) + 1, values, cmap="RdBu_r", vmin=-limit, vmax=limit)
             axes.set(ylim=(len(values) + 0.5, 0.5), yticks=[1, len(values)])
         case ScalpMap(values, limit):
             scalp.draw(axes, np.asarray(values), limit)
+
+
+def _legend_label(text: str) -> str | None:
+    """Put a space in front, since Matplotlib hides a label that starts with an underscore."""
+    return f" {text}" if text else None

@@ -28,6 +28,7 @@ _TEST = (
 
 
 def print_comparison(comparison: Comparison) -> None:
+    """Print the tables, and what to bear in mind about them."""
     console = Console(markup=False, highlight=False, emoji=False)
     if not console.is_terminal:
         console.width = 200
@@ -42,10 +43,12 @@ def print_comparison(comparison: Comparison) -> None:
 
 
 def write_comparison(comparison: Comparison, folder: Path) -> None:
+    """Write comparison.csv, .md, .tex and .png, and comparison-bands.csv if a run has a model for each band."""
     write_text(folder / "comparison.csv", to_csv(comparison.ranking))
     if len(comparison.bands):
         write_text(folder / "comparison-bands.csv", to_csv(comparison.bands))
-    tables, remarks = list(_tables(comparison)), _remarks(comparison)
+    tables = list(_tables(comparison))
+    remarks = _remarks(comparison)
     markdown = [_markdown(*each) for each in tables] + [_escape_markdown(line) for line in remarks]
     write_text(folder / "comparison.md", "\n\n".join(markdown) + "\n")
     latex = [_latex(*each) for each in tables] + [_escape_latex(line) for line in remarks]
@@ -76,18 +79,26 @@ def _tables(comparison: Comparison) -> Iterator[tuple[str, pd.DataFrame]]:
             }
             for row in group.itertuples()
         ]
-        suffix = (f", group {number}" if len(groups) > 1 else "") + (" (LEAKY)" if group["leaky"].any() else "")
-        yield comparison.title + suffix, pd.DataFrame(rows)
-    if len(bands := comparison.bands):
-        title = comparison.title
-        cells = bands.assign(
-            test=bands["mean"].map(_number) + " (" + bands["sd"].map(_number) + ")", train=bands["train"].map(_number)
-        )
-        for column, heading in (("test", f"{title} of each band alone: mean (SD)"), ("train", "Training accuracy")):
-            if column == "train" and bands["train"].isna().all():
-                continue
-            wide = cells.pivot_table(column, ["run", "overrides"], "band", "first", "-", sort=False)
-            yield heading, wide.reset_index()
+        heading = comparison.title
+        if len(groups) > 1:
+            heading += f", group {number}"
+        if group["leaky"].any():
+            heading += " (LEAKY)"
+        yield heading, pd.DataFrame(rows)
+
+    bands = comparison.bands
+    if len(bands):
+        scores = bands["mean"].map(_number) + " (" + bands["sd"].map(_number) + ")"
+        yield f"{comparison.title} of each band alone: mean (SD)", _column_for_each_band(bands, scores)
+        if bands["train"].notna().any():
+            yield "Training accuracy", _column_for_each_band(bands, bands["train"].map(_number))
+
+
+def _column_for_each_band(bands: pd.DataFrame, cells: pd.Series) -> pd.DataFrame:
+    wide = bands.assign(cell=cells).pivot_table(
+        "cell", index=["run", "overrides"], columns="band", aggfunc="first", fill_value="-", sort=False
+    )
+    return wide.reset_index()
 
 
 def _escape_markdown(text: str) -> str:

@@ -15,14 +15,22 @@ _console = Console(stderr=True, highlight=False)
 
 def printed_warnings() -> AbstractContextManager[list[str]]:
     """Print each of emonet's warnings once, and gather them in the list that is yielded."""
-    return collect_notes(lambda note: _console.print(Text.assemble(("note: ", "yellow"), note), soft_wrap=True))
+    return collect_notes(_print_note)
+
+
+def _print_note(note: str) -> None:
+    _console.print(Text.assemble(("note: ", "yellow"), note), soft_wrap=True)
 
 
 @contextmanager
 def progress_bars(live: bool = True) -> Iterator[progress.Progress]:
-    """Yield a function that opens a bar and gives its setter. Log files and parallel jobs get a line instead."""
+    """Yield a function that opens a progress bar, and returns a function that sets how much of it is done.
+
+    Without a terminal, or if not ``live`` (as in parallel jobs), each stage prints one line instead.
+    """
     columns = (TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
-    with Progress(*columns, console=_console, disable=not (live and _console.is_terminal)) as bars:
+    animated = live and _console.is_terminal
+    with Progress(*columns, console=_console, disable=not animated) as bars:
 
         def open_bar(stage: str, total: int) -> progress.Advance:
             if bars.disable:

@@ -13,28 +13,35 @@ from emonet.report.scores import summarise_run
 
 
 def as_text(results: Mapping[str, Any]) -> str:
-    before, tables, after = _parts(summarise_run(results))
-    return "\n".join([*before, *(f"\n{table.to_string(index=False)}\n" for table in tables), *after])
+    """Give the verdict, the tables of scores and the caveats of a run's results, as plain text."""
+    summary = summarise_run(results)
+    tables = [f"\n{table.to_string(index=False)}\n" for table in _main_tables(summary)]
+    return "\n".join([*_opening_lines(summary), *tables, *_closing_lines(summary)])
 
 
 def as_html(results: Mapping[str, Any]) -> str:
-    before, tables, after = _parts(summarise_run(results))
-    paragraphs = ["".join(f"<p>{escape(line)}</p>" for line in lines) for lines in (before, after)]
-    return "".join([paragraphs[0], *(table.to_html(index=False) for table in tables), paragraphs[1]])
+    """Give the same as ``as_text``, as HTML."""
+    summary = summarise_run(results)
+    opening = [f"<p>{escape(line)}</p>" for line in _opening_lines(summary)]
+    tables = [table.to_html(index=False) for table in _main_tables(summary)]
+    closing = [f"<p>{escape(line)}</p>" for line in _closing_lines(summary)]
+    return "".join([*opening, *tables, *closing])
 
 
 def plot_scores(results: Mapping[str, Any], predictions: pd.DataFrame) -> Any:
+    """Give a figure of each subject's score, beside the confusion matrix or the predicted ratings."""
     from matplotlib import pyplot, rc_context  # pyplot's figures are the ones that notebooks show
 
+    targets = results.get("targets", ())
     with rc_context({"text.parse_math": False}):
-        drawn = pyplot.figure(figsize=(11, 2 + 2.2 * max(len(results.get("targets", ())), 1)), layout="constrained")
-        gallery: Any = _SideBySide(drawn.subfigures(1, 2, squeeze=False).flat)
+        figure = pyplot.figure(figsize=(11, 2 + 2.2 * max(len(targets), 1)), layout="constrained")
+        gallery: Any = _SideBySide(figure.subfigures(1, 2, squeeze=False).flat)
         draw_subjects(results, gallery)
-        if results.get("targets"):
-            draw_ratings(predictions, results["targets"], gallery)
+        if targets:
+            draw_ratings(predictions, targets, gallery)
         else:
             draw_confusion(results, gallery)
-    return drawn
+    return figure
 
 
 class _SideBySide:
@@ -50,10 +57,13 @@ class _SideBySide:
         yield part
 
 
-def _parts(summary: Summary) -> tuple[list[str], list[pd.DataFrame], list[str]]:
-    tables = [pd.DataFrame(table.rows, columns=table.headers) for table in summary.tables if not table.detail]
-    before, after = (
-        [summary.title, summary.subtitle, summary.verdict],
-        [*summary.remarks, *summary.caveats, summary.alarm],
-    )
-    return list(filter(None, before)), tables, list(filter(None, after))
+def _opening_lines(summary: Summary) -> list[str]:
+    return [line for line in (summary.title, summary.subtitle, summary.verdict) if line]
+
+
+def _main_tables(summary: Summary) -> list[pd.DataFrame]:
+    return [pd.DataFrame(table.rows, columns=table.headers) for table in summary.tables if not table.detail]
+
+
+def _closing_lines(summary: Summary) -> list[str]:
+    return [line for line in (*summary.remarks, *summary.caveats, summary.alarm) if line]

@@ -17,13 +17,17 @@ from emonet.report.canvas import Gallery
 def write_report(
     folder: Path, summary: Summary, results: Mapping[str, Any], config: Mapping[str, Any], gallery: Gallery
 ) -> None:
+    """Write report.html into a run's folder. The gallery's figures must have been saved."""
+    sections = {}
+    for heading, figures in gallery.sections.items():
+        sections[heading] = [(title, caption, _base64(path)) for title, caption, path in figures]
+    settings = yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True, default_flow_style=None, width=100)
+
     source = files("emonet.report").joinpath("page.html").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(source)
-    sections = {
-        section: [(title, caption, b64encode(path.read_bytes()).decode()) for title, caption, path in drawn]
-        for section, drawn in gallery.sections.items()
-    }
-    settings = yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True, default_flow_style=None, width=100)
-    write_text(
-        folder / "report.html", template.render(summary=summary, results=results, sections=sections, settings=settings)
-    )
+    page = template.render(summary=summary, results=results, sections=sections, settings=settings)
+    write_text(folder / "report.html", page)
+
+
+def _base64(path: Path) -> str:
+    return b64encode(path.read_bytes()).decode()

@@ -1,4 +1,4 @@
-"""Values on the scalp."""
+"""Topographic maps of one value for each channel."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,7 +10,8 @@ from matplotlib import colormaps
 from emonet.data.channels.montage import HEAD_CENTRE, standard_positions
 
 _RADIUS = 0.115  # metres; a little beyond the ring from Fpz to Oz, once the head is flattened
-_FEWEST = 4
+_METRES_PER_RADIAN = 0.055  # on the flattened head, from the vertex
+_FEWEST_CHANNELS = 4
 
 
 class Scalp:
@@ -20,16 +21,15 @@ class Scalp:
         self._channels = list(channels)
         known = positions if set(channels) <= set(positions) else standard_positions()
         self._points = None
-        if len(channels) >= _FEWEST and set(channels) <= set(known):
-            x, y, z = (np.array([known[name] for name in channels]) - HEAD_CENTRE).T
-            radius, azimuth = np.arctan2(np.hypot(x, y), z) * 0.055, np.arctan2(y, x)
-            self._points = np.column_stack([radius * np.cos(azimuth), radius * np.sin(azimuth)])
+        if len(channels) >= _FEWEST_CHANNELS and set(channels) <= set(known):
+            self._points = _flatten(np.array([known[name] for name in channels]))
 
     def draw(self, axes: Any, values: np.ndarray, limit: float | None = None) -> None:
         """Draw ``values`` (channels,): red above zero and blue below, scaled to ``limit`` or to the largest."""
         limit = limit or float(np.abs(values).max()) or 1.0
         if self._points is None:
-            axes.bar(self._channels, values, color=colormaps["RdBu_r"](0.5 + values / limit / 2))  # as on a map
+            colours = colormaps["RdBu_r"](0.5 + values / limit / 2)  # as on a map
+            axes.bar(self._channels, values, color=colours)
             axes.axhline(0, color="grey", linewidth=0.5)
             axes.tick_params(axis="x", labelrotation=90, labelsize=6)
             axes.set(yticks=[], ylim=(-limit, limit))
@@ -45,3 +45,11 @@ class Scalp:
             res=48,
             show=False,
         )
+
+
+def _flatten(positions: np.ndarray) -> np.ndarray:
+    """Give the azimuthal equidistant projection (channels, 2) of positions (channels, 3), both in metres."""
+    x, y, z = (positions - HEAD_CENTRE).T
+    radius = np.arctan2(np.hypot(x, y), z) * _METRES_PER_RADIAN
+    azimuth = np.arctan2(y, x)
+    return np.column_stack([radius * np.cos(azimuth), radius * np.sin(azimuth)])

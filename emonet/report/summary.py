@@ -1,4 +1,4 @@
-"""The closing text and tables of a run or an analysis, for the terminal and for report.html alike."""
+"""Print the closing text and tables of a run or an analysis."""
 
 from pathlib import Path
 
@@ -10,6 +10,7 @@ from emonet.display import Summary
 
 
 def print_summary(summary: Summary, folder: Path) -> None:
+    """Print a summary without its detailed tables, and say that the run is saved in ``folder``."""
     console = Console(markup=False, highlight=False, emoji=False)
     console.print(f"\n{summary.title}", style="bold", soft_wrap=True)
     console.print(summary.subtitle, soft_wrap=True)

@@ -1,13 +1,13 @@
 """Predictions over time: class probabilities, ratings, and the state with its interval."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from emonet.report.canvas import figure
+from emonet.report.canvas import figure, legend_entries
 
 MOST_RECORDINGS = 12
 
@@ -16,53 +16,70 @@ def draw_timelines(
     tables: Mapping[str, pd.DataFrame], episodes: Mapping[str, pd.DataFrame], step: float | None, path: Path, title: str
 ) -> None:
     """Draw each recording's table, whose rows are ``step`` seconds apart, and shade its episodes."""
-    panels = [
-        (name, table, draw)
-        for name, table in list(tables.items())[:MOST_RECORDINGS]
-        for start, draw in (("prediction", draw_probabilities), ("predicted_", draw_ratings), ("state", draw_state))
-        if any(column.startswith(start) for column in table)
-    ]
+    panels = []
+    for name, table in list(tables.items())[:MOST_RECORDINGS]:
+        panels += [(name, draw) for draw in _plots_of(table)]
     with figure(path, 10, 1.9 * len(panels) + 1, title) as drawn:
         grid = drawn.subplots(len(panels), squeeze=False)[:, 0]
-        for axes, (name, table, draw) in zip(grid, panels, strict=True):
-            draw(axes, table, step or 1.0)
+        for axes, (name, draw) in zip(grid, panels, strict=True):
+            draw(axes, tables[name], step or 1.0)
             axes.set_title(name, loc="left", fontsize="medium")
-            for episode in episodes[name].itertuples() if name in episodes else ():
-                axes.axvspan(episode.onset, episode.onset + episode.duration, color="tab:red", alpha=0.15, linewidth=0)
+            if name in episodes:
+                _shade_episodes(axes, episodes[name])
         grid[-1].set_xlabel("seconds")
-        legend = {
-            label: handle for axes in grid for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
-        }
-        drawn.legend(legend.values(), legend, loc="outside lower center", ncols=6, frameon=False)
+        handles, labels = legend_entries(grid)
+        drawn.legend(handles, labels, loc="outside lower center", ncols=6, frameon=False)
+
+
+def _plots_of(table: pd.DataFrame) -> list[Callable[[Any, pd.DataFrame, float], None]]:
+    """Give the drawing function for each kind of prediction that a table has columns of."""
+    by_prefix = {"prediction": draw_probabilities, "predicted_": draw_ratings, "state": draw_state}
+    return [draw for prefix, draw in by_prefix.items() if table.columns.str.startswith(prefix).any()]
+
+
+def _shade_episodes(axes: Any, episodes: pd.DataFrame) -> None:
+    for episode in episodes.itertuples():
+        axes.axvspan(episode.onset, episode.onset + episode.duration, color="tab:red", alpha=0.15, linewidth=0)
 
 
 def draw_probabilities(axes: Any, table: pd.DataFrame, step: float) -> None:
+    """Stack the classes' probabilities over time."""
     columns = [name for name in table if name.startswith("p_")]
-    times, values = _held(table, columns, step)
-    axes.stackplot(times, np.nan_to_num(values), labels=[f" {name[2:]}" for name in columns], linewidth=0)
+    times, probabilities = _step_function(table, columns, step)
+    labels = [f" {name.removeprefix('p_')}" for name in columns]  # Matplotlib hides one that starts with "_"
+    axes.stackplot(times, np.nan_to_num(probabilities), labels=labels, linewidth=0)
     axes.set(ylabel="probability", ylim=(0, 1), xlim=(times[0], times[-1]))
 
 
 def draw_ratings(axes: Any, table: pd.DataFrame, step: float) -> None:
+    """Draw a line for each predicted rating."""
     columns = [name for name in table if name.startswith("predicted_")]
-    times, values = _held(table, columns, step)
-    for name, own in zip(columns, values, strict=True):
-        axes.plot(times, own, linewidth=1, label=f" {name.removeprefix('predicted_')}")
+    times, ratings = _step_function(table, columns, step)
+    for name, rating in zip(columns, ratings, strict=True):
+        axes.plot(times, rating, linewidth=1, label=f" {name.removeprefix('predicted_')}")
     axes.set(ylabel="predicted rating", xlim=(times[0], times[-1]))
 
 
 def draw_state(axes: Any, table: pd.DataFrame, step: float) -> None:
-    times, (mean, low, high) = _held(table, ["state", "state_low", "state_high"], step)
+    """Draw a tracker's state with its 95% interval."""
+    times, (mean, low, high) = _step_function(table, ["state", "state_low", "state_high"], step)
     axes.fill_between(times, low, high, color="0.75", linewidth=0, label="95% interval")
     axes.plot(times, mean, color="0.1", linewidth=0.9, label="state")
     axes.axhline(0, color="0.3", linestyle=":", linewidth=0.8)
     axes.set(ylabel="state", xlim=(times[0], times[-1]))
 
 
-def _held(table: pd.DataFrame, columns: Sequence[str], step: float) -> tuple[np.ndarray, np.ndarray]:
-    """Hold each row's values for one step, and break the line where rows are missing."""
+def _step_function(table: pd.DataFrame, columns: Sequence[str], step: float) -> tuple[np.ndarray, np.ndarray]:
+    """Give the times (points,) and values (columns, points) of a line that holds each row for ``step`` seconds."""
+    # Each row becomes two points, at its start and at its end.
     onsets = table["onset"].to_numpy()
-    times, values = np.column_stack([onsets, onsets + step]).ravel(), table[list(columns)].to_numpy().repeat(2, axis=0)
-    gaps = 2 * np.flatnonzero(np.diff(onsets) > 1.5 * step) + 2
-    ends = np.column_stack([times[gaps - 1], times[gaps]]).ravel()
-    return np.insert(times, gaps.repeat(2), ends), np.insert(values, gaps.repeat(2), np.nan, axis=0).T
+    times = np.column_stack([onsets, onsets + step]).ravel()
+    values = table[list(columns)].to_numpy().repeat(2, axis=0)
+
+    # Where rows are missing, a NaN at each end of the gap breaks the line.
+    rows_after_gap = np.flatnonzero(np.diff(onsets) > 1.5 * step) + 1
+    points_after_gap = 2 * rows_after_gap
+    gap_ends = np.column_stack([times[points_after_gap - 1], times[points_after_gap]]).ravel()
+    times = np.insert(times, points_after_gap.repeat(2), gap_ends)
+    values = np.insert(values, points_after_gap.repeat(2), np.nan, axis=0)
+    return times, values.T
