@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from emonet import features, models
     from emonet.api import evaluate
     from emonet.classifier import Classifier
+    from emonet.comparing.api import compare
     from emonet.inference.checkpoint import load
     from emonet.training.tensors import fit
 
@@ -22,9 +23,10 @@ os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 sys.meta_path.insert(0, MovedModules())
 
 __version__ = "0.1.0"
-__all__ = ["Classifier", "InputError", "evaluate", "features", "fit", "load", "models"]
+__all__ = ["Classifier", "InputError", "compare", "evaluate", "features", "fit", "load", "models"]
 
 _HOMES = {
+    "compare": "emonet.comparing.api",
     "evaluate": "emonet.api",
     "Classifier": "emonet.classifier",
     "load": "emonet.inference.checkpoint",

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 FAILURE = "failed.txt"  # in the folder of a sweep's job that failed
+OVERRIDES = ".hydra/overrides.yaml"  # in the folder of a sweep's job: what was typed for it
 
 _FORMULA = re.compile(r"(?![+-]?\d+(\.\d+)?$)[=+\-@\t\r]")
 _LONGEST_NAME = 100

@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, ClassVar
 
+import yaml
 from hydra.core.hydra_config import HydraConfig
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
@@ -15,7 +16,7 @@ from omegaconf import DictConfig
 from emonet.cli.cluster import watching_jobs
 from emonet.config.imports import own_traceback
 from emonet.errors import InputError, SweepFailed
-from emonet.files import FAILURE, write_text
+from emonet.files import FAILURE, OVERRIDES, write_text
 
 _FAILED = ".failed"  # jobs may run on other machines, so they report through this folder
 
@@ -68,6 +69,7 @@ def guarded(job: Callable[[], float | None], folder: Path) -> float | None:
     """Run one job of a sweep. If it fails, record why, and give a sweeper the worst score."""
     (folder / FAILURE).unlink(missing_ok=True)
     try:
+        _record_overrides(folder)
         return job()
     except Exception as error:
         users_frames = own_traceback(error)
@@ -84,6 +86,17 @@ def guarded(job: Callable[[], float | None], folder: Path) -> float | None:
                 traceback.print_tb(users_frames)
         _record_failure(folder, cause, details)
         return 0.0
+
+
+def _record_overrides(folder: Path) -> None:
+    """Keep what was typed for a job, by which ``emonet compare`` names it."""
+    hydra = HydraConfig.get()
+    if (folder / "config.yaml").exists():  # the record belongs to the job that began this run
+        return
+    if hydra.job.config_name == "train":
+        write_text(folder / OVERRIDES, yaml.safe_dump(list(hydra.overrides.task), allow_unicode=True))
+    else:  # on top of a user's own file, the overrides are not all that was chosen
+        (folder / OVERRIDES).unlink(missing_ok=True)
 
 
 def _record_failure(folder: Path, cause: str, details: str) -> None:

@@ -1,7 +1,7 @@
-"""Rank finished runs, but only against runs that were tested in the same way."""
+"""Rank configurations, and test each against a reference that had the same data and splits."""
 
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from pathlib import Path
@@ -9,98 +9,167 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri, stdtr
 
 from emonet.errors import InputError, listing
-from emonet.evaluation.metrics import METRICS, RATING_METRICS
-from emonet.evaluation.outcomes import REUSE
+from emonet.evaluation.measure import Measure, choose_measure
+from emonet.evaluation.outcomes import linked
+from emonet.evaluation.paired import SubjectScores, paired_p, paired_test
+from emonet.evaluation.rows import Failed, Finished, Row, as_number, gather_rows
 from emonet.evaluation.statistics import holm
 
-# Protocols in which subjects train each other's models, for results that lack the key shared_training.
-_SHARED_TRAINING = ("cross_subject", "cross_subject_stimulus", "finetune")
+__all__ = ["Comparison", "Entry", "Finished", "Measure", "choose_measure", "paired_p", "rank_runs"]
+
+_MOST_FOR_ALL_PAIRS = 40  # rows of a group
 
 
-@dataclass(frozen=True)
-class Finished:
-    """A finished run: its folder, its settings by dotted key, and its results.json."""
+@dataclass(eq=False)
+class Entry:
+    """A row with its score.
 
-    folder: Path
-    settings: dict[str, Any]
-    results: dict[str, Any]
+    Attributes:
+        row: Its runs and its name.
+        scores: Those of each seed and subject.
+        estimate: ``mean``, ``ci_low``, ``ci_high`` and ``chance``, each averaged over seeds.
+        sd: The standard deviation over subjects, of their scores averaged over seeds.
+        seed_means: The mean of each run, shape (seeds,).
+        group: Rows that share data and splits have one number, from 1. Only they are ranked and tested together.
+        rank: Its place in the group, from 1.
+        reference: The entry that its group is tested against, which may be itself.
+        p: The p-value of that test, or NaN.
+        p_holm: The same with Holm's correction.
+    """
 
-
-@dataclass(frozen=True)
-class Measure:
-    """What runs are ranked by. The metric "error" is one minus accuracy. ``target`` names a regression's rating."""
-
-    metric: str
-    level: str
-    target: str | None = None
+    row: Row
+    scores: SubjectScores
+    estimate: dict[str, float]
+    sd: float
+    seed_means: np.ndarray
+    group: int = 0
+    rank: int = 0
+    reference: "Entry | None" = None
+    p: float = np.nan
+    p_holm: float = np.nan
 
     @property
-    def title(self) -> str:
-        name = {"ccc": "concordance", "rmse": "RMSE"}.get(self.metric, self.metric.replace("_", " "))
-        title = f"{self.level.capitalize()}-level {name}"
-        return f"{title} of {self.target}" if self.target else title
+    def mean(self) -> float:
+        return self.estimate["mean"]
 
-    def lacking(self, results: Mapping[str, Any]) -> str:
-        """Say why a run has no such score, if it has none."""
-        targets = results.get("targets") or []
-        if targets and self.target not in targets:
-            flag = "--metric r" if self.target is None else f"--target {targets[0]}"
-            return f"a regression of {listing(targets)}. Rank it with {flag}"
-        if self.target and not targets:
-            return f"a classifier, which has no {self.metric}. Rank it with --metric balanced_accuracy"
-        summary, _ = self.read(results)
-        if summary["mean"] is None:
-            return f"its {self.metric} is undefined"
-        return ""
+    @property
+    def sd_seeds(self) -> float:
+        return _standard_deviation(self.seed_means)
 
-    def read(self, results: Mapping[str, Any]) -> tuple[dict[str, float], np.ndarray]:
-        """Give the summary of the score, and its value for each subject, which is NaN where it is undefined."""
-
-        def pick(levels: Mapping[str, Any]) -> Any:
-            metrics = levels[self.level][self.target] if self.target else levels[self.level]
-            return metrics["accuracy" if self.metric == "error" else self.metric]
-
-        summary = pick(results["metrics"])
-        subjects = np.array([pick(levels) for _, levels in sorted(results["per_subject"].items())], dtype=float)
-        if self.metric != "error":
-            return summary, subjects
-        mirrored = {"mean": "mean", "ci_low": "ci_high", "ci_high": "ci_low", "chance": "chance"}
-        return {key: 1 - summary[source] for key, source in mirrored.items()}, 1 - subjects
+    @property
+    def leaky(self) -> bool:
+        return self.row.results["leaky"]
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """``ranking`` has a row for each run, and ``bands`` one for each band that a run has a model of."""
+    """Ranked runs.
 
-    ranking: pd.DataFrame
-    bands: pd.DataFrame
+    Attributes:
+        entries: The rows, in the order in which their runs were found.
+        measure: The score that ranks them.
+        against: What the user named as the reference. Without it, that is the best of each group.
+        cautions: What to bear in mind, in whole sentences.
+        failures: The folder and the cause, for each run without results.
+    """
+
+    entries: list[Entry]
+    measure: Measure
+    against: str | None
     cautions: list[str]
     failures: list[str]
-    title: str
+
+    @property
+    def title(self) -> str:
+        return self.measure.title
+
+    @property
+    def ranked(self) -> list[Entry]:
+        return sorted(self.entries, key=lambda entry: (entry.group, entry.rank))
+
+    @property
+    def by_dataset(self) -> dict[str, list[Entry]]:
+        """The ranked entries of each data set."""
+        datasets = defaultdict(list)
+        for entry in self.ranked:
+            datasets[entry.row.dataset].append(entry)
+        return dict(datasets)
+
+    @property
+    def keys(self) -> list[str]:
+        """The options and settings in which rows differ."""
+        return list(dict.fromkeys(key for entry in self.entries for key in entry.row.distinct))
+
+    @property
+    def ranking(self) -> pd.DataFrame:
+        """The content of comparison.csv."""
+        keys = [key for key in self.keys if key != "run"]
+        return pd.DataFrame([_record(entry, keys) for entry in self.ranked])
+
+    @property
+    def bands(self) -> pd.DataFrame:
+        """A line for each band that a row has a model of."""
+        lines = []
+        for entry in self.entries:
+            row = entry.row
+            for band in row.results.get("bands", {}):
+                by_seed = [run.results["bands"][band] for run in row.runs]
+                lines.append(
+                    {
+                        "run": str(row.runs[0].folder),
+                        "overrides": row.name,
+                        "band": band,
+                        "mean": _estimates(by_seed, self.measure)[:, 0].mean(),
+                        "sd": _standard_deviation(SubjectScores.of(by_seed, self.measure).values.mean(axis=0)),
+                        "train": np.array([each.get("train_accuracy") for each in by_seed], dtype=float).mean(),
+                    }
+                )
+        return pd.DataFrame(lines)
 
 
-def choose_measure(runs: Sequence[Finished], metric: str | None, level: str, target: str | None) -> Measure:
-    """Default to balanced accuracy or, if all runs are regressions, to r of the rating that most of them have."""
-    targets = Counter(name for run in runs for name in run.results.get("targets") or ())
-    if not metric:
-        all_regressions = all(run.results.get("targets") for run in runs)
-        metric = "r" if target or all_regressions else "balanced_accuracy"
-    if metric not in RATING_METRICS:
-        if target:
-            raise InputError(f"--target names a rating, but {metric} scores classes. Choose --metric r, ccc or rmse.")
-        return Measure(metric, level)
-    if not targets:
-        raise InputError(f"None of these runs is a regression. Drop --target, and choose --metric {listing(METRICS)}.")
-    if target and target not in targets:
-        raise InputError(f"No run predicts {target!r}. Set --target to one of {listing(targets)}.")
-    return Measure(metric, level, target or targets.most_common(1)[0][0])
+def _record(entry: Entry, keys: Sequence[str]) -> dict[str, Any]:
+    row = entry.row
+    record = {
+        "group": entry.group,
+        "rank": entry.rank,
+        "run": str(row.runs[0].folder),
+        "overrides": row.name,
+        **entry.estimate,
+        "sd": entry.sd,
+        "p": entry.p,
+        "p_holm": entry.p_holm,
+        "leaky": entry.leaky,
+        "n_seeds": len(row.runs),
+        "sd_seeds": entry.sd_seeds,
+        "seeds": " ".join(str(seed) for seed in row.seeds),
+        "lacks": row.gaps,
+        "reference": entry.reference is entry,
+        "dataset": row.dataset,
+    }
+    for key in keys:
+        record.setdefault(key, row.values.get(key))
+    return record
 
 
-def rank_runs(runs: Sequence[Finished], failures: list[str], measure: Measure) -> Comparison:
-    """Rank runs within groups that share their data and splits, and test each against the best of its group."""
+def rank_runs(
+    runs: Sequence[Finished],
+    failures: list[str],
+    measure: Measure,
+    *,
+    against: str | None = None,
+    failed: Sequence[Failed] = (),
+) -> Comparison:
+    """Rank runs within groups that share their data and splits, and test each against its group's reference.
+
+    Args:
+        runs: The finished runs. Those that differ only in their seed become one row.
+        failures: A line for each run without results, to be shown.
+        measure: The score to rank by.
+        against: Overrides that pick the reference, such as "model=hcnn", or its folder. By default it is the best.
+        failed: What is known of the runs without results, so that a row can say which seeds it has lost.
+    """
     rankable = []
     unranked = []
     for run in runs:
@@ -112,69 +181,44 @@ def rank_runs(runs: Sequence[Finished], failures: list[str], measure: Measure) -
     if not rankable:
         raise InputError("\n".join([f"No run can be ranked by {measure.metric}.", *unranked]))
 
-    groups: dict[tuple[Any, ...], list[Finished]] = {}
-    for run in sorted(rankable, key=lambda run: run.results["leaky"]):
-        key = (run.results["fingerprint"], run.results["splits"], run.results["leaky"])
-        groups.setdefault(key, []).append(run)
-    labels = {run.folder: _distinguishing_settings(run, rankable) for run in rankable}
-    tables = []
-    for number, group in enumerate(groups.values(), 1):
-        table = _rank(group, labels, measure)
-        table.insert(0, "group", number)
-        tables.append(table)
-    ranking = pd.concat(tables, ignore_index=True).astype({"ci_low": float, "ci_high": float})
+    entries = [score_row(row, measure) for row in gather_rows(rankable, failed)]
+    groups = _groups(entries)
+    for number, group in enumerate(groups, 1):
+        group.sort(key=lambda entry: entry.mean, reverse=not measure.lower_is_better)
+        for rank, entry in enumerate(group, 1):
+            entry.group = number
+            entry.rank = rank
 
-    cautions = [*_group_cautions(list(groups)), *_caveats(rankable)]
+    cautions = list(_group_cautions(groups))
+    if against is None:
+        for group in groups:
+            _test_against_best(group)
+    else:
+        for group, reference in zip(groups, _find_references(groups, against), strict=True):
+            if reference:
+                _test_against(reference, group)
+            else:
+                cautions.append(f"Group {group[0].group} has no row with {against}, so it is not tested.")
+    cautions += _seed_cautions(entries)
+    cautions += _caveats(rankable)
     cautions += [f"Not ranked: {line}" for line in unranked]
-    return Comparison(ranking, _by_band(rankable, labels, measure), cautions, failures, measure.title)
+    return Comparison(entries, measure, against, cautions, failures)
 
 
-def _distinguishing_settings(run: Finished, runs: Sequence[Finished]) -> str:
-    """Give the overrides that set a run apart from the others, the model's first."""
-    keys = sorted(run.settings, key=lambda key: not key.startswith("model."))
-    return " ".join(_as_override(key, run.settings[key]) for key in keys if _differs(key, run, runs))
+def score_row(row: Row, measure: Measure) -> Entry:
+    """Average a row's runs. Its interval is the mean of theirs, and so still over subjects: seeds do not narrow it."""
+    results = [run.results for run in row.runs]
+    scores = SubjectScores.of(results, measure)
+    by_seed = _estimates(results, measure)
+    estimate = dict(zip(("mean", "ci_low", "ci_high", "chance"), by_seed.mean(axis=0).tolist(), strict=True))
+    sd = _standard_deviation(scores.values.mean(axis=0))
+    return Entry(row, scores, estimate, sd, by_seed[:, 0])
 
 
-def _differs(key: str, run: Finished, runs: Sequence[Finished]) -> bool:
-    """Say whether another run has another value. A setting of a class is compared only among runs of that class."""
-    config_group = key.partition(".")[0]
-    class_key = f"{config_group}._target_"
-    if key != class_key:
-        runs = [other for other in runs if other.settings.get(class_key) == run.settings.get(class_key)]
-    return any(other.settings.get(key) != run.settings.get(key) for other in runs)
-
-
-def _as_override(key: str, value: Any) -> str:
-    if key.endswith("._target_"):
-        class_name = str(value).rpartition(".")[2]
-        return f"{key.removesuffix('._target_')}={class_name}"
-    return f"{key}={value}".replace(", ", ",")
-
-
-def _rank(runs: Sequence[Finished], labels: Mapping[Path, str], measure: Measure) -> pd.DataFrame:
-    """Give a row for each run of one group, the best first."""
-    lower_is_better = measure.metric in ("error", "rmse")
-    ranked = sorted(runs, key=lambda run: measure.read(run.results)[0]["mean"], reverse=not lower_is_better)
-    # The best run is known only after looking, so the correction counts every pair. The first pairs hold the best.
-    p_values = np.array([paired_p(a.results, b.results, measure) for a, b in combinations(ranked, 2)])
-    against_best = [np.nan, *p_values]
-    adjusted = [np.nan, *holm(p_values)]
-    rows = []
-    for index, run in enumerate(ranked):
-        summary, subject_scores = measure.read(run.results)
-        rows.append(
-            {
-                "rank": index + 1,
-                "run": str(run.folder),
-                "overrides": labels[run.folder],
-                **summary,
-                "sd": _standard_deviation(subject_scores),
-                "p": against_best[index],
-                "p_holm": adjusted[index],
-                "leaky": run.results["leaky"],
-            }
-        )
-    return pd.DataFrame(rows)
+def _estimates(runs: Sequence[dict[str, Any]], measure: Measure) -> np.ndarray:
+    """Give each run's mean, the ends of its interval and chance, shape (runs, 4). What is undefined is NaN."""
+    summaries = [measure.read(results)[0] for results in runs]
+    return np.array([[each[key] for key in ("mean", "ci_low", "ci_high", "chance")] for each in summaries], dtype=float)
 
 
 def _standard_deviation(values: np.ndarray) -> float:
@@ -182,48 +226,98 @@ def _standard_deviation(values: np.ndarray) -> float:
     return float(values.std(ddof=1)) if len(values) > 1 else np.nan
 
 
-def paired_p(first: Mapping[str, Any], second: Mapping[str, Any], measure: Measure) -> float:
-    """Give the two-sided p-value of a paired t-test over subjects, between the results of two runs.
+def _groups(entries: Sequence[Entry]) -> list[list[Entry]]:
+    """Put together the rows that share their data, and the splits of at least one seed. Leaky groups come last."""
+    designs: dict[tuple[Any, ...], int] = {}
+    entry_of_run = []
+    design_of_run = []
+    for index, entry in enumerate(entries):
+        for splits in entry.scores.splits:
+            design = (entry.row.dataset, splits, entry.leaky)
+            entry_of_run.append(index)
+            design_of_run.append(designs.setdefault(design, len(designs)))
+    groups = defaultdict(list)
+    for entry, block in zip(entries, linked(np.array(entry_of_run), np.array(design_of_run)), strict=True):
+        groups[block].append(entry)
+    return sorted(groups.values(), key=lambda group: group[0].leaky)
 
-    Where subjects train each other's models their scores are not independent, and the variance is multiplied by
-    ``REUSE``. With fewer than two subjects the result is NaN.
+
+def _test_against_best(ranked: Sequence[Entry]) -> None:
+    """The best row is known only after looking, so the correction counts every pair of rows.
+
+    In a large group the pairs without the best are counted, but not tested. That can only raise a corrected p.
     """
-    _, first_scores = measure.read(first)
-    _, second_scores = measure.read(second)
-    differences = first_scores - second_scores
-    differences = differences[~np.isnan(differences)]
-    n_subjects = len(differences)
-    if n_subjects < 2:
-        return np.nan
-    shared_training = first.get("shared_training", first.get("protocol") in _SHARED_TRAINING)
-    widening = np.sqrt(REUSE) if shared_training else 1.0
-
-    if np.ptp(differences) < 1e-12:  # t is undefined; a sign test is not
-        if abs(differences[0]) < 1e-12:
-            return 1.0
-        z = ndtri(0.5**n_subjects)
-        return float(2 * ndtr(z / widening))
-    t = abs(differences.mean()) * np.sqrt(n_subjects) / differences.std(ddof=1)
-    return float(2 * stdtr(n_subjects - 1, -t / widening))
+    best, *others = ranked
+    pairs = [(best, other) for other in others]
+    if len(ranked) <= _MOST_FOR_ALL_PAIRS:
+        pairs += combinations(others, 2)
+    p_values = np.array([paired_test(first.scores, second.scores) for first, second in pairs])
+    adjusted = holm(p_values, n_tests=len(ranked) * len(others) // 2)
+    _record_tests(best, others, p_values, adjusted)
 
 
-def _by_band(runs: Sequence[Finished], labels: Mapping[Path, str], measure: Measure) -> pd.DataFrame:
-    """Give a row for each band that a run has a model of."""
-    rows = []
-    for run in runs:
-        for band, results in run.results.get("bands", {}).items():
-            summary, subject_scores = measure.read(results)
-            rows.append(
-                {
-                    "run": str(run.folder),
-                    "overrides": labels[run.folder],
-                    "band": band,
-                    "mean": summary["mean"],
-                    "sd": _standard_deviation(subject_scores),
-                    "train": results.get("train_accuracy"),
-                }
+def _test_against(reference: Entry, group: Sequence[Entry]) -> None:
+    """A reference that was named beforehand needs a correction only for the rows that are tested against it."""
+    others = [entry for entry in group if entry is not reference]
+    p_values = np.array([paired_test(reference.scores, other.scores) for other in others])
+    _record_tests(reference, others, p_values, holm(p_values))
+
+
+def _record_tests(reference: Entry, others: Sequence[Entry], p_values: np.ndarray, adjusted: np.ndarray) -> None:
+    reference.reference = reference
+    for index, entry in enumerate(others):
+        entry.reference = reference
+        entry.p = float(p_values[index])
+        entry.p_holm = float(adjusted[index])
+
+
+def _find_references(groups: Sequence[Sequence[Entry]], against: str) -> list[Entry | None]:
+    """Give the one row of each group that ``against`` picks, or ``None`` for a group without one."""
+    references: list[Entry | None] = []
+    for group in groups:
+        matches = [entry for entry in group if _matches(entry.row, against)]
+        if len(matches) > 1:
+            raise InputError(f"--against {against} matches {len(matches)} rows. {_choices(matches)}")
+        references.append(matches[0] if matches else None)
+    if not any(references):
+        every_entry = [entry for group in groups for entry in group]
+        raise InputError(f"--against {against} matches no row. {_choices(every_entry)}")
+    return references
+
+
+def _matches(row: Row, against: str) -> bool:
+    if against in (row.name, row.label):
+        return True
+    if "=" not in against:
+        return bool(against) and any(run.folder.resolve() == Path(against).resolve() for run in row.runs)
+    for override in against.split():
+        key, _, wanted = override.lstrip("+").partition("=")
+        value = row.values.get(key)
+        same_number = as_number(wanted) is not None and as_number(wanted) == as_number(value)
+        if value != wanted and not same_number:
+            return False
+    return True
+
+
+def _choices(entries: Sequence[Entry]) -> str:
+    labels = dict.fromkeys(f"'{entry.row.label}'" for entry in entries)
+    return f"Name one of these, or a run's folder: {listing(labels, 30)}."
+
+
+def _seed_cautions(entries: Sequence[Entry]) -> Iterator[str]:
+    """Say where the seeds of a row and of its reference drew other splits."""
+    for entry in entries:
+        if entry.reference is None:
+            continue
+        own = set(entry.scores.splits)
+        theirs = set(entry.reference.scores.splits)
+        if not own & theirs:
+            yield f"{entry.row.label} shares no split with {entry.reference.row.label}, so it is not tested."
+        elif own != theirs:
+            yield (
+                f"{entry.row.label} is tested against {entry.reference.row.label} only on the "
+                f"{len(own & theirs)} seed(s) that both have, since the seed draws the splits."
             )
-    return pd.DataFrame(rows)
 
 
 def _caveats(runs: Sequence[Finished]) -> Iterator[str]:
@@ -236,12 +330,14 @@ def _caveats(runs: Sequence[Finished]) -> Iterator[str]:
     yield from (caveats[kind] for kind in ("stimulus", "session", "subject", "time") if kind in caveats)
 
 
-def _group_cautions(groups: Sequence[tuple[Any, ...]]) -> Iterator[str]:
-    """Say why groups are ranked apart. A group is its data's fingerprint, its splits, and whether they leak."""
-    first_fingerprint = groups[0][0]
-    for number, (fingerprint, _, leaky) in enumerate(groups, 1):
-        if leaky:
+def _group_cautions(groups: Sequence[Sequence[Entry]]) -> Iterator[str]:
+    """Say why groups are ranked apart."""
+    first_of_dataset: dict[str, int] = {}
+    for number, group in enumerate(groups, 1):
+        first = first_of_dataset.setdefault(group[0].row.dataset, number)
+        if group[0].leaky:
             yield f"Group {number} is LEAKY: it was trained and tested on the same trials, so its scores are inflated."
+        elif number != first:
+            yield f"Group {number} has other splits than group {first}, so it is ranked apart."
         elif number > 1:
-            what = "other data or labels" if fingerprint != first_fingerprint else "other splits"
-            yield f"Group {number} has {what} than group 1, so it is ranked apart."
+            yield f"Group {number} has other data or labels than group 1, so it is ranked apart."

@@ -15,7 +15,7 @@ import pandas as pd
 
 from emonet.data.study import match_values
 from emonet.errors import InputError, check_choice, check_count, check_number, listing
-from emonet.evaluation.splits import evened, has_repeats, partition, random_shares
+from emonet.evaluation.splits import evened, has_repeats, partition, random_shares, stratified_order
 from emonet.files import file_name
 from emonet.notes import note
 from emonet.seeds import derive_seed
@@ -57,6 +57,8 @@ class Protocol(ABC):
     name: ClassVar[str]
     leaky: ClassVar[bool] = False
     per_subject: bool = False
+    #: Where a fold trains on other people than it tests, how many of them it takes. ``None`` is all.
+    train_subjects: int | None = None
 
     @abstractmethod
     def _split(self, table: pd.DataFrame, seed: int) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
@@ -79,12 +81,30 @@ class Protocol(ABC):
             rows = part.index.to_numpy()
             for name, train, test in self._split(part, derive_seed(seed, subject)):
                 name = name if subject is None else f"{subject}-{name}"
+                if not self.per_subject:
+                    train = self._fewer_subjects(name, part, train, seed)
                 self._check_classes(name, part, train)
                 folds.append(Fold(name, rows[train], rows[test], units, subject))
             folds.append(Fold(subject or "", rows, _NONE, units, subject))
         if clashes := [name for name, n in Counter(f.name for f in folds if not f.is_final).items() if n > 1]:
             raise InputError(f"Two folds would be named {clashes[0]}. Rename the subjects or sessions that hold a '-'.")
         return folds
+
+    def _fewer_subjects(self, name: str, table: pd.DataFrame, train: np.ndarray, seed: int) -> np.ndarray:
+        """Narrow the mask ``train`` of the fold ``name`` to ``train_subjects`` of its subjects.
+
+        Each fold draws its own. A smaller number takes a subset of those that a larger one takes.
+        """
+        if self.train_subjects is None:
+            return train
+        check_count("protocol.train_subjects", self.train_subjects)
+        subjects = stratified_order(table[train], "subject", derive_seed(seed, name, "train_subjects"))
+        if len(subjects) < self.train_subjects:
+            raise InputError(
+                f"protocol.train_subjects is {self.train_subjects}, but fold {name} has only {len(subjects)} to "
+                "train on. Lower it, or set it to null for all."
+            )
+        return train & table["subject"].isin(subjects[: self.train_subjects]).to_numpy()
 
     def _check_classes(self, name: str, table: pd.DataFrame, train: np.ndarray) -> None:
         trained = set(table["label"][train].unique())
@@ -173,12 +193,17 @@ class WithinSubject(_OwnTrials):
 class Finetune(WithinSubject):
     """As ``WithinSubject``, after training on all other subjects."""
 
+    train_subjects: int | None = None
     name = "finetune"
 
     def plan(self, table: pd.DataFrame, seed: int) -> list[Fold]:
-        others = {name: table.index[table["subject"] != name].to_numpy() for name in table["subject"].unique()}
-        if len(others) < 2:
+        subjects = table["subject"].unique()
+        if len(subjects) < 2:
             raise InputError("protocol=finetune needs two or more subjects. For one, use protocol=within_subject.")
+        others = {}
+        for name in subjects:
+            is_other = (table["subject"] != name).to_numpy()
+            others[name] = table.index[self._fewer_subjects(name, table, is_other, seed)].to_numpy()
         return [replace(fold, pretrain=others[fold.subject]) for fold in super().plan(table, seed)]
 
 
@@ -218,6 +243,7 @@ class CrossSubject(Protocol):
     """Hold out one subject at a time, or each of ``folds`` groups of subjects."""
 
     folds: int | None = None
+    train_subjects: int | None = None
     name = "cross_subject"
 
     def units(self, table: pd.DataFrame) -> tuple[str, ...]:
@@ -233,6 +259,7 @@ class CrossSubjectStimulus(Protocol):
 
     folds: int | None = None
     stimulus_folds: int = 3
+    train_subjects: int | None = None
     name = "cross_subject_stimulus"
 
     def units(self, table: pd.DataFrame) -> tuple[str, ...]:
@@ -255,7 +282,12 @@ class Fixed(Protocol):
     column: str = "split"
     test: Any = "test"
     per_subject: bool = False
+    train_subjects: int | None = None
     name = "fixed"
+
+    def __post_init__(self) -> None:
+        if self.per_subject and self.train_subjects is not None:
+            raise InputError("With protocol.per_subject, a fold trains on one subject. Drop protocol.train_subjects.")
 
     def _held(self, table: pd.DataFrame) -> np.ndarray:
         column = str(self.column).lower()

@@ -43,6 +43,14 @@ def partition(table: pd.DataFrame, unit: str, n_parts: int, seed: int, spread: s
     return [fold == index for index in range(n_parts)]
 
 
+def stratified_order(table: pd.DataFrame, unit: str, seed: int) -> list[str]:
+    """Shuffle the units. Where each has one class, the classes take turns, so that any first few are balanced."""
+    strata = _strata(table, unit)
+    shuffled = strata.iloc[np.random.default_rng(seed).permutation(len(strata))]
+    turn = shuffled.groupby(shuffled).cumcount()
+    return list(turn.sort_values(kind="stable").index)
+
+
 def evened(table: pd.DataFrame, unit: str, parts: Sequence[np.ndarray], seed: int) -> list[np.ndarray]:
     """Give the training mask for each test mask in ``parts``, such that a class has equally many units in all.
 

@@ -38,10 +38,13 @@ def permutation_p(outcomes: Outcomes, seed: int) -> float:
     return permutation_test(outcomes, seed).p
 
 
-def holm(p_values: np.ndarray) -> np.ndarray:
-    """Adjust p-values by Holm's step-down method, which controls the family-wise error rate."""
+def holm(p_values: np.ndarray, n_tests: int | None = None) -> np.ndarray:
+    """Adjust p-values by Holm's step-down method, which controls the family-wise error rate.
+
+    ``n_tests`` is the size of the family, if it has more tests than these. The others count as p = 1.
+    """
     order = np.argsort(p_values)
-    remaining_tests = np.arange(len(order), 0, -1)
+    remaining_tests = (n_tests or len(order)) - np.arange(len(order))
     adjusted = np.empty(len(order))
     adjusted[order] = np.maximum.accumulate(p_values[order] * remaining_tests)
     return adjusted.clip(max=1)

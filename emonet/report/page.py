@@ -1,8 +1,7 @@
-"""report.html: one file, with its figures inside and nothing to fetch or run."""
+"""Web pages, such as report.html. Each is one file, with its figures inside and nothing to fetch or run."""
 
 from base64 import b64encode
 from collections.abc import Mapping
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -20,14 +19,20 @@ def write_report(
     """Write report.html into a run's folder. The gallery's figures must have been saved."""
     sections = {}
     for heading, figures in gallery.sections.items():
-        sections[heading] = [(title, caption, _base64(path)) for title, caption, path in figures]
+        sections[heading] = [(title, caption, embedded(path)) for title, caption, path in figures]
     settings = yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True, default_flow_style=None, width=100)
-
-    source = files("emonet.report").joinpath("page.html").read_text(encoding="utf-8")
-    template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(source)
-    page = template.render(summary=summary, results=results, sections=sections, settings=settings)
+    page = render("page.html", summary=summary, results=results, sections=sections, settings=settings)
     write_text(folder / "report.html", page)
 
 
-def _base64(path: Path) -> str:
+def render(template: str, **values: Any) -> str:
+    """Fill in one of this package's templates. All text is escaped."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("emonet.report", "."), autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    return environment.get_template(template).render(**values)
+
+
+def embedded(path: Path) -> str:
+    """Give an image in base 64, as a ``data:`` address takes it."""
     return b64encode(path.read_bytes()).decode()

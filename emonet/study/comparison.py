@@ -1,34 +1,64 @@
 """Find the runs in some folders, and compare them."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
+
+import yaml
 
 from emonet.errors import InputError
-from emonet.evaluation.comparison import Comparison, Finished, choose_measure, rank_runs
-from emonet.files import FAILURE
-from emonet.study.folder import read_config, read_results, settings_of
+from emonet.evaluation.comparison import Comparison, choose_measure, rank_runs
+from emonet.evaluation.rows import Failed, Finished, as_overrides
+from emonet.files import FAILURE, OVERRIDES
+from emonet.study.folder import ADDED_KEYS, read_results, settings_of
+
+# libyaml reads ten times as fast, which decides the time of a large sweep. Not every build of PyYAML has it.
+_SAFE_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_NEEDED = ("metrics", "per_subject", "fingerprint", "splits", "leaky", "model", "protocol", "data", "seed")
 
 
-def compare(folders: Sequence[Path], metric: str | None, level: str, target: str | None = None) -> Comparison:
-    """Compare the runs in or below ``folders``."""
-    runs, failures = [], []
-    for folder in dict.fromkeys(run for given in folders for run in _run_folders(given)):
+def compare(
+    folders: Sequence[Path],
+    metric: str | None,
+    level: str,
+    target: str | None = None,
+    *,
+    against: str | None = None,
+    identify: Callable[[Finished], Finished] | None = None,
+) -> Comparison:
+    """Compare the runs in or below ``folders``.
+
+    ``identify`` fills in a run's options and chosen keys. Without it, rows are named by every setting that differs.
+    """
+    runs = []
+    failed = []
+    failures = []
+    for folder in _run_folders(folders):
+        overrides = _read_overrides(folder)
+        settings = None
         try:
-            if results := read_results(folder):
-                if "metrics" not in results:
-                    raise InputError(f"{folder}: an analysis, which has no scores to rank")
-                runs.append(Finished(folder, settings_of(read_config(folder)), results))
-            elif (folder / FAILURE).exists():
-                failures.append(f"{folder}: {(folder / FAILURE).read_text(encoding='utf-8').splitlines()[0]}")
-            else:
-                failures.append(f"{folder}: unfinished")
+            if (folder / "config.yaml").exists() or (folder / "results.json").exists():
+                settings = _read_settings(folder)
+            results = _read_scores(folder)
         except InputError as error:
             failures.append(str(error))
+            failed.append(Failed(folder, settings, overrides))
+            continue
+        if settings is not None and results is not None:
+            run = Finished(folder, settings, results, overrides)
+            runs.append(identify(run) if identify else run)
+        else:
+            typed = f" ({as_overrides(overrides)})" if overrides else ""
+            failures.append(f"{folder}: {_cause_of_failure(folder)}{typed}")
+            failed.append(Failed(folder, settings, overrides))
     if not runs:
         raise InputError("\n".join(["There is no finished run to compare.", *failures]))
 
-    comparison = rank_runs(runs, failures, choose_measure(runs, metric, level, target))
-    if any((run.folder.parent / "optimization_results.yaml").exists() for run in runs):
+    measure = choose_measure(runs, metric, level, target)
+    comparison = rank_runs(runs, failures, measure, against=against, failed=failed)
+    sweeps = {run.folder.parent for run in runs}
+    if any((sweep / "optimization_results.yaml").exists() for sweep in sweeps):
         comparison.cautions.append(
             "A search chose these settings on all folds' validation data, which other folds are tested on, so its "
             "best run is flattered. A list such as 'model.lr=[0.01,0.1]' chooses inside each fold instead."
@@ -36,11 +66,70 @@ def compare(folders: Sequence[Path], metric: str | None, level: str, target: str
     return comparison
 
 
-def _run_folders(folder: Path) -> list[Path]:
-    if not folder.is_dir():
-        raise InputError(f"{folder}: no such folder. Give the `out` of a run or of a sweep.")
-    markers = (path for name in ("config.yaml", FAILURE) for path in folder.glob(f"**/{name}"))
-    found = {path.parent for path in markers if not any(p.startswith(".") for p in path.relative_to(folder).parts)}
-    if not found:
-        raise InputError(f"{folder} holds no run. Give the `out` of a run or of a sweep.")
-    return sorted(found, key=lambda path: (str(path.parent), len(path.name), path.name))
+def _run_folders(given: Sequence[Path]) -> list[Path]:
+    """List the folders of runs, finished or not, each once. A sweep's jobs are in the order of their numbers."""
+    by_real_path: dict[Path, Path] = {}
+    for top in given:
+        if not top.is_dir():
+            raise InputError(f"{top}: no such folder. Give the `out` of a run or of a sweep.")
+        found = []
+        for folder, subfolders, files in os.walk(top):
+            if "config.yaml" in files or FAILURE in files or Path(folder, OVERRIDES).exists():
+                found.append(Path(folder))
+            subfolders[:] = [name for name in subfolders if not name.startswith(".")]
+        if not found:
+            raise InputError(f"{top} holds no run. Give the `out` of a run or of a sweep.")
+        for path in sorted(found, key=lambda path: (str(path.parent), len(path.name), path.name)):
+            by_real_path.setdefault(path.resolve(), path)
+    return list(by_real_path.values())
+
+
+def _read_yaml(path: Path) -> Any:
+    """Give a file's content, or ``None`` if it is absent or damaged."""
+    try:
+        return yaml.load(path.read_text(encoding="utf-8"), _SAFE_LOADER)
+    except (OSError, ValueError, yaml.YAMLError):
+        return None
+
+
+def _read_settings(folder: Path) -> dict[str, Any]:
+    path = folder / "config.yaml"
+    config = _read_yaml(path)
+    if not isinstance(config, dict) or "data" not in config:
+        raise InputError(f"{path} is damaged, or is not from an emonet run. Choose another folder.")
+    settings = settings_of(ADDED_KEYS | config)
+    settings.pop("format_version", None)
+    return settings
+
+
+def _read_scores(folder: Path) -> dict[str, Any] | None:
+    """Read results.json, without the records of the fits, which are most of it."""
+    results = read_results(folder)
+    if results is None:
+        return None
+    if "metrics" not in results:
+        raise InputError(f"{folder}: an analysis, which has no scores to rank")
+    for key in _NEEDED:
+        if key not in results:
+            raise InputError(f"{folder / 'results.json'} is damaged: it lacks {key!r}. Repeat that run.")
+    results.pop("fits", None)
+    return results
+
+
+def _read_overrides(folder: Path) -> dict[str, str] | None:
+    """Give what was typed for a sweep's job, by key. Other runs have no such record."""
+    lines = _read_yaml(folder / OVERRIDES)
+    if not isinstance(lines, list):
+        return None
+    overrides = {}
+    for line in lines:
+        key, _, value = str(line).lstrip("+~").partition("=")
+        if key != "out":
+            overrides[key] = value
+    return overrides
+
+
+def _cause_of_failure(folder: Path) -> str:
+    if not (folder / FAILURE).exists():
+        return "unfinished"
+    return (folder / FAILURE).read_text(encoding="utf-8", errors="replace").partition("\n")[0]
