@@ -24,6 +24,7 @@ NAMES = (
     "cache",
     "raw",
     "opening",
+    "compare",
 )
 
 

@@ -45,10 +45,13 @@ class Cell:
     subjects: int
 
 
-def simulate(cell: Cell, variant: int, count: int, stimuli: int = STIMULI) -> Iterator[dict[str, Any]]:
+def simulate(
+    cell: Cell, variant: int, count: int, stimuli: int = STIMULI, n_seeds: int = 1
+) -> Iterator[dict[str, Any]]:
     """Yield the scores of ``count`` studies that share one design, but no features.
 
     Odd variants leave the stimuli unnamed where they play no part. In every other pair, ratings move within a trial.
+    With ``n_seeds``, each study is decoded so many times in a row.
     """
     rng = np.random.default_rng([variant, *repr(cell).encode()])
     named = variant % 2 == 0 or "stimulus" in cell.nuisance + cell.protocol
@@ -58,6 +61,8 @@ def simulate(cell: Cell, variant: int, count: int, stimuli: int = STIMULI) -> It
     table["rating"] += variant // 2 % 2 * 0.5 * rng.normal(size=len(table))
     y = np.eye(len(CLASSES))[table["kind"]] if cell.task == "classification" else table[["rating"]].to_numpy()
     x, shown = _features(cell, table, y, count, rng), table.assign(stimulus=table["stimulus"] if named else "")
+    if n_seeds > 1:
+        x = _with_seeds(x, n_seeds, rng)
     if protocol := PROTOCOLS[cell.protocol]:
         folds, source = [fold for fold in protocol.plan(shown, variant) if not fold.is_final], x
         design = Design(_study(trials), shown, folds)
@@ -131,6 +136,15 @@ def _features(cell: Cell, table: pd.DataFrame, y: np.ndarray, count: int, rng: n
     if cell.nuisance == "effect":
         x[..., : y.shape[1]] += EFFECT * y
     return x
+
+
+def _with_seeds(x: np.ndarray, n_seeds: int, rng: np.random.Generator) -> np.ndarray:
+    """Repeat each study of (count, windows, features) for each seed, which weights the features at random.
+
+    The weights hold in all folds. So a seed that favours the informative features is lucky for all subjects at once.
+    """
+    x = x.repeat(n_seeds, axis=0)
+    return x * rng.lognormal(0, 0.5, (len(x), 1, FEATURES))
 
 
 def _ridge(x: np.ndarray, y: np.ndarray, test: np.ndarray) -> np.ndarray:

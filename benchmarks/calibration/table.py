@@ -11,6 +11,7 @@ import pandas as pd
 
 from benchmarks.calibration.analyses import ANALYSES
 from benchmarks.calibration.rates import MOST_FALSE, RETRIAL, STUDIES, Rates, analysis_rates, decoding_rates
+from benchmarks.calibration.seeds import seed_cells
 from benchmarks.calibration.studies import NUISANCES, PROTOCOLS, Cell
 
 _SIZES = (4, 15)  # subjects
@@ -24,8 +25,9 @@ def calibrate() -> list[dict[str, Any]]:
         holds = nuisance == "effect" or rates.holds
         rows.append({"test": test, "nuisance": nuisance, "subjects": subjects, **asdict(rates), "holds": holds})
         print(*rows[-1].values(), file=sys.stderr)
-    print(markdown(rows))
-    return rows
+    with_seeds = list(seed_cells())
+    print(markdown(rows), markdown_of_seeds(with_seeds), sep="\n\n")
+    return rows + with_seeds
 
 
 def _cells() -> Iterator[tuple[str, str, int, Rates]]:
@@ -56,6 +58,17 @@ def markdown(rows: list[dict[str, Any]]) -> str:
         compare = "" if fair.isna().any() else f"{_percent(fair['compared'])} ({_percent(fair['plain'])})"
         compare += " MISSED" * bool(fair["compared"] > MOST_FALSE)
         lines.append([test, *(_cell(own[own["nuisance"] == name]) for name in NUISANCES), power, compare])
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def markdown_of_seeds(rows: list[dict[str, Any]]) -> str:
+    """Show the worse of the two sizes for each way of testing rows with several seeds."""
+    lines = [["", "effect", "compare", "seeds averaged", "seeds as subjects"], ["---"] * 5]
+    for (test, nuisance), sizes in pd.DataFrame(rows).groupby(["test", "nuisance"], sort=False):
+        compared, averaged, pooled = (_percent(sizes[name].max()) for name in ("compared", "averaged", "pooled"))
+        if not sizes["holds"].all():
+            compared += " MISSED"
+        lines.append([str(test), "in both" if nuisance == "effect" else "none", compared, averaged, pooled])
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 

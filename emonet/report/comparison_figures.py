@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator, NullLocator
+from matplotlib.ticker import NullLocator
 
 from emonet.evaluation.comparison import Comparison, Entry
 from emonet.evaluation.paired import pair
@@ -50,7 +50,11 @@ def draw_comparison(comparison: Comparison, folder: Path) -> list[Drawn]:
 
 
 def _wrapped(text: str, width: int) -> str:
-    return textwrap.fill(text, width, max_lines=4, placeholder=" …", break_on_hyphens=False)
+    """Break text into at most four lines: between overrides or, within a long one, after its config group."""
+    words = []
+    for word in text.split():
+        words.append(word.replace(".", ". ", 1) if len(word) > width else word)
+    return textwrap.fill(" ".join(words), width, max_lines=4, placeholder=" …", break_on_hyphens=False)
 
 
 def _height(text: str) -> float:
@@ -82,7 +86,7 @@ def _draw_ranking(comparison: Comparison, path: Path) -> Drawn:
             _draw_intervals(axes, entries)
             axes.set_yticks(range(len(entries)), [labels[entry] for entry in entries])
             axes.set_title(_wrapped(dataset, 50), loc="right")
-        panels[-1].xaxis.set_major_locator(MaxNLocator(4))
+        panels[-1].locator_params("x", nbins=4, steps=[1, 2, 5, 10])
         figure.supxlabel(_wrapped(comparison.title, 50), x=0.98, ha="right", fontsize="medium")
 
     caption = "The mean with its 95% interval. The dotted line is chance."
@@ -115,7 +119,7 @@ def _draw_pairs(comparison: Comparison, tested: Sequence[Entry], path: Path) -> 
     shown.sort(key=lambda entry: entry.group)
     n_columns = min(len(shown), 2)
     n_rows = math.ceil(len(shown) / n_columns)
-    characters = 40 // n_columns
+    characters = 40 if n_columns == 1 else 18
     several_datasets = len(comparison.by_dataset) > 1
     label_height = max(_height(_wrapped(_label(entry), characters)) for entry in shown)
     panel_height = 2.8 if n_columns == 1 else 1.55
@@ -151,7 +155,7 @@ def _draw_pair(axes: Axes, entry: Entry, characters: int) -> None:
     across, upwards = (values.mean(axis=0) for values in paired)
     low = min(across.min(), upwards.min())
     high = max(across.max(), upwards.max())
-    margin = max(0.08 * (high - low), 0.01)
+    margin = max(0.08 * (high - low), 0.02)
     limits = (low - margin, high + margin)
     axes.plot(limits, limits, color="0.6", linewidth=0.7)
     axes.plot(across, upwards, "o", markersize=3, alpha=0.7, markeredgewidth=0)
@@ -159,8 +163,7 @@ def _draw_pair(axes: Axes, entry: Entry, characters: int) -> None:
     axes.set_box_aspect(1)
     axes.set_xlabel(_wrapped(_label(reference), characters), fontsize=7)
     axes.set_ylabel(_wrapped(_label(entry), characters), fontsize=7)
-    axes.xaxis.set_major_locator(MaxNLocator(3))
-    axes.yaxis.set_major_locator(MaxNLocator(3))
+    axes.locator_params(nbins=3, steps=[1, 2, 5, 10])
 
 
 def _numeric_keys(comparison: Comparison) -> list[str]:
@@ -218,7 +221,7 @@ def _draw_setting(comparison: Comparison, key: str, path: Path) -> Drawn:
                     shown += lines[name]
             chances = [point.entry.estimate["chance"] for points in lines.values() for point in points]
             axes.axhline(float(np.mean(chances)), **_CHANCE)  # type: ignore[arg-type]
-            axes.set_ylabel(_wrapped(comparison.title, 30))
+            axes.set_ylabel(_wrapped(comparison.title, 22))
             axes.set_title(_wrapped(dataset, 50), loc="right")
         _label_setting(grid[-1], key, sorted({point.value for point in shown}))
         handles, labels = legend_entries(grid)

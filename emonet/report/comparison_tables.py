@@ -1,5 +1,6 @@
 """The tables of a comparison and their captions, as text that any format can show."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -71,19 +72,20 @@ class Table:
 
 
 def ranking_tables(comparison: Comparison, *, for_paper: bool = False) -> list[Table]:
-    """Give a ranking for each data set. That for a paper has no ranks, chance level in its caption, and no folders."""
-    contested = _contested_groups(comparison)
+    """Give a ranking for each data set. One for a paper leaves out the ranks and the folders."""
+    best = _best_entries(comparison)
+    several_groups = any(entry.group > 1 for entry in comparison.entries)
     tables = []
     for dataset, entries in comparison.by_dataset.items():
         columns: dict[str, list[Cell]] = {}
-        if len({entry.group for entry in comparison.entries}) > 1:
+        if len({entry.group for entry in entries}) > 1 or (several_groups and not for_paper):
             columns["group"] = [Cell(str(entry.group)) for entry in entries]
         if not for_paper:
             columns["rank"] = [Cell(str(entry.rank)) for entry in entries]
         columns["overrides"] = [Cell(entry.row.label) for entry in entries]
         n_labels = len(columns)
 
-        columns["mean (SD)"] = [_score_cell(entry, comparison, contested, [entry.sd]) for entry in entries]
+        columns["mean (SD)"] = [_score_cell(entry, comparison, best, [entry.sd]) for entry in entries]
         if _has_seeds(entries):
             columns["seeds (SD)"] = [Cell(f"{len(entry.row.runs)} ({_number(entry.sd_seeds)})") for entry in entries]
         columns["95% interval"] = [_interval_cell(entry) for entry in entries]
@@ -108,7 +110,7 @@ def ranking_tables(comparison: Comparison, *, for_paper: bool = False) -> list[T
 
 def two_way_table(comparison: Comparison, table: TwoWay) -> Table:
     """Give the mean and the standard deviations in each cell of a two-way table."""
-    contested = _contested_groups(comparison)
+    best = _best_entries(comparison)
     with_seeds = _has_seeds(comparison.entries)
     rows = []
     for label in table.rows:
@@ -119,7 +121,7 @@ def two_way_table(comparison: Comparison, table: TwoWay) -> Table:
                 cells.append(Cell("-"))
             else:
                 deviations = [entry.sd, entry.sd_seeds] if with_seeds else [entry.sd]
-                cells.append(_score_cell(entry, comparison, contested, deviations))
+                cells.append(_score_cell(entry, comparison, best, deviations))
         rows.append(cells)
 
     datasets = [dataset for dataset, _ in table.columns]
@@ -139,7 +141,9 @@ def two_way_table(comparison: Comparison, table: TwoWay) -> Table:
         counts = sorted({len(entry.row.runs) for entry in comparison.entries})
         n_seeds = str(counts[0]) if len(counts) == 1 else f"{counts[0]} to {counts[-1]}"
         spread = f"A cell has the mean over {n_seeds} seeds (SD over subjects; SD over seeds)."
-    title = f"{comparison.title} on {listing(comparison.by_dataset, 4)}"
+    title = comparison.title
+    if not any(datasets):  # or the columns name them
+        title += f" on {listing(comparison.by_dataset, 4)}"
     caption = _caption(comparison, comparison.entries, spread)
     return Table(title, caption, [table.row_title or "overrides", *labels], rows, spans=spans)
 
@@ -174,12 +178,18 @@ def _has_seeds(entries: Sequence[Entry]) -> bool:
     return any(len(entry.row.runs) > 1 for entry in entries)
 
 
-def _contested_groups(comparison: Comparison) -> set[int]:
-    """Give the groups with more than one row. To be the best of any other means nothing."""
-    return {entry.group for entry in comparison.entries if entry.rank > 1}
+def _best_entries(comparison: Comparison) -> set[Entry]:
+    """Give the best of each group, and those that tie with it. A row that is alone in its group is not the best."""
+    contested = {entry.group for entry in comparison.entries if entry.rank > 1}
+    best_mean = {entry.group: entry.mean for entry in comparison.entries if entry.rank == 1}
+    return {
+        entry
+        for entry in comparison.entries
+        if entry.group in contested and math.isclose(entry.mean, best_mean[entry.group])
+    }
 
 
-def _score_cell(entry: Entry, comparison: Comparison, contested: set[int], deviations: Sequence[float]) -> Cell:
+def _score_cell(entry: Entry, comparison: Comparison, best: set[Entry], deviations: Sequence[float]) -> Cell:
     text = f"{entry.mean:.3f} ({'; '.join(_number(value) for value in deviations)})"
     if entry.leaky:
         text += " LEAKY"
@@ -190,7 +200,7 @@ def _score_cell(entry: Entry, comparison: Comparison, contested: set[int], devia
         marks += REFERENCE
     if entry.row.gaps:
         marks += LACKS_SEEDS
-    return Cell(text, bold=entry.rank == 1 and entry.group in contested, marks=marks)
+    return Cell(text, bold=entry in best, marks=marks)
 
 
 def _interval_cell(entry: Entry) -> Cell:

@@ -33,7 +33,7 @@ def compare(
     """
     runs = []
     failed = []
-    failures = []
+    causes = []
     for folder in _run_folders(folders):
         overrides = _read_overrides(folder)
         settings = None
@@ -41,17 +41,15 @@ def compare(
             if (folder / "config.yaml").exists() or (folder / "results.json").exists():
                 settings = _read_settings(folder)
             results = _read_scores(folder)
+            if settings is None or results is None:
+                raise InputError(f"{folder}: {_cause_of_failure(folder)}")
         except InputError as error:
-            failures.append(str(error))
             failed.append(Failed(folder, settings, overrides))
-            continue
-        if settings is not None and results is not None:
+            causes.append(str(error))
+        else:
             run = Finished(folder, settings, results, overrides)
             runs.append(identify(run) if identify else run)
-        else:
-            typed = f" ({as_overrides(overrides)})" if overrides else ""
-            failures.append(f"{folder}: {_cause_of_failure(folder)}{typed}")
-            failed.append(Failed(folder, settings, overrides))
+    failures = _with_swept_overrides(causes, failed, runs)
     if not runs:
         raise InputError("\n".join(["There is no finished run to compare.", *failures]))
 
@@ -64,6 +62,18 @@ def compare(
             "best run is flattered. A list such as 'model.lr=[0.01,0.1]' chooses inside each fold instead."
         )
     return comparison
+
+
+def _with_swept_overrides(causes: Sequence[str], failed: Sequence[Failed], runs: Sequence[Finished]) -> list[str]:
+    """Follow each cause of failure with those of its job's overrides that not all jobs share."""
+    jobs: list[Failed | Finished] = [*failed, *runs]
+    typed = [set(job.overrides.items()) for job in jobs if job.overrides]
+    shared = set.intersection(*typed) if typed else set()
+    lines = []
+    for cause, job in zip(causes, failed, strict=True):
+        own = {key: value for key, value in (job.overrides or {}).items() if (key, value) not in shared}
+        lines.append(f"{cause} ({as_overrides(own)})" if own else cause)
+    return lines
 
 
 def _run_folders(given: Sequence[Path]) -> list[Path]:

@@ -8,6 +8,7 @@ import pytest
 import yaml
 from scipy import stats
 
+import emonet
 from emonet.cli.main import main
 from emonet.runtime.leases import core_share
 from tests.support import FEW_CHANNELS, QUICK, TINY, Finished, refusal, train
@@ -133,6 +134,28 @@ def test_compare_keeps_unlike_runs_apart_and_escapes_names(basic, tmp_path, caps
     assert r"a\_100%\|\&" in (tmp_path / "comparison.md").read_text()
 
 
+def test_compare_names_a_sweeps_rows_as_typed_and_knows_which_seed_failed(tmp_path):
+    assert sweep(tmp_path, "model=csp", "model.n_filters=2", "model.classifier=lda,qda", "seed=0,1") == 0
+    (tmp_path / "3" / "results.json").unlink()
+    (tmp_path / "3" / "config.yaml").unlink()  # as if it had been killed at its start
+    table = emonet.compare(tmp_path).set_index("overrides")
+    assert table["n_seeds"].to_dict() == {"model.classifier=lda": 2, "model.classifier=qda": 1}
+    assert table.loc["model.classifier=qda", "lacks"] == "seed 1 failed"
+    assert table.loc["model.classifier=lda", "mean"] == pytest.approx(
+        np.mean([Finished(tmp_path / job).score for job in "01"])
+    )
+
+
+def test_train_subjects_gives_a_learning_curve_whose_rows_are_never_paired(tmp_path):
+    assert sweep(tmp_path, "model=knn", "protocol.train_subjects=1,2") == 0
+    one, two = (Finished(tmp_path / job) for job in "01")
+    pd.testing.assert_frame_equal(one.predictions[["trial", "fold"]], two.predictions[["trial", "fold"]])
+    assert 2 * one.results["fits"][0]["n_train"] == two.results["fits"][0]["n_train"]
+    assert emonet.compare(tmp_path, out=tmp_path)["p"].isna().all()
+    assert "Learning curve" in (tmp_path / "comparison.html").read_text(encoding="utf-8")
+    assert (tmp_path / "comparison-by-protocol.train_subjects.pdf").exists()
+
+
 def test_compare_needs_runs(tmp_path, capsys):
     assert "holds no run" in refusal(capsys, "compare", tmp_path)
 
@@ -149,4 +172,4 @@ def test_the_hcnn_papers_table_2_has_beta_and_gamma_on_top(tmp_path):
     assert sweep(tmp_path, *settings, "trainer.max_epochs=20") == 0
     assert main(["compare", str(tmp_path)]) == 0
     table = pd.read_csv(tmp_path / "comparison-bands.csv").pivot(index="band", columns="overrides", values="mean")
-    assert [set(table[model].nlargest(2).index) for model in ("model=KNN", "model=SAE")] == [{"beta", "gamma"}] * 2
+    assert [set(table[model].nlargest(2).index) for model in ("model=knn", "model=sae")] == [{"beta", "gamma"}] * 2

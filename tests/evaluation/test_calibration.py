@@ -5,6 +5,7 @@ import pytest
 
 from benchmarks.calibration.analyses import band_power, rated_pairs, shared_response
 from benchmarks.calibration.rates import analysis_rates, decoding_rates
+from benchmarks.calibration.seeds import seed_rates
 from benchmarks.calibration.studies import Cell
 
 
@@ -28,6 +29,11 @@ def test_subjects_that_train_each_other_need_the_wider_variance():
     rates = decoding_rates(Cell("regression", "cross_subject", "none", 15), 200)
     assert rates.holds
     assert rates.compared <= 0.075 < rates.plain
+
+
+def test_seeds_are_not_further_subjects():
+    rates = seed_rates(Cell("classification", "fixed", "effect", 15), 100)
+    assert rates.compared <= 0.075 < 0.15 < rates.pooled
 
 
 @pytest.mark.parametrize("task", ["classification", "regression"])

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -105,3 +106,42 @@ def test_groups_of_people_can_be_validated():
 def test_refusals(protocol, table, message):
     with pytest.raises(InputError, match=message):
         protocol.plan(table, 0)
+
+
+@pytest.mark.parametrize(
+    "protocol",
+    [
+        protocols.CrossSubject(),
+        protocols.CrossSubject(folds=3),
+        protocols.CrossSubjectStimulus(),
+        protocols.Fixed("subject", ["00", "01"]),
+        protocols.Finetune(),
+    ],
+)
+def test_train_subjects_takes_nested_subsets_and_keeps_the_test_folds(protocol):
+    table = windows(subjects=6, sessions=1)
+    plans = [replace(protocol, train_subjects=count).plan(table, 0) for count in (1, 3, None)]
+    for one, three, whole in zip(*plans, strict=True):
+        np.testing.assert_array_equal(one.test, whole.test)
+        assert set(one.learnt) <= set(three.learnt) <= set(whole.learnt)
+        if not whole.is_final:
+            others = [set(table["subject"][fold.learnt]) - {fold.subject} for fold in (one, three)]
+            assert [len(subjects) for subjects in others] == [1, 3]
+
+
+def test_train_subjects_balances_classes_that_belong_to_subjects():
+    table = windows(subjects=12, sessions=1)
+    table["label"] = np.where(table["subject"] < "03", "patient", "control")
+    for fold in protocols.CrossSubject(train_subjects=4).plan(table, 0)[:-1]:
+        assert list(table.loc[fold.train].groupby("label")["subject"].nunique()) == [2, 2]
+
+
+@pytest.mark.parametrize(("count", "message"), [(5, "has only 4"), (0, "at least 1"), (0.5, "whole number")])
+def test_train_subjects_must_be_a_number_that_there_are(count, message):
+    with pytest.raises(InputError, match=message):
+        protocols.CrossSubject(train_subjects=count).plan(windows(), 0)
+
+
+def test_train_subjects_is_refused_where_a_fold_has_one_subject():
+    with pytest.raises(InputError, match="trains on one subject"):
+        protocols.Fixed(per_subject=True, train_subjects=2)
