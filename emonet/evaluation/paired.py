@@ -75,7 +75,8 @@ def paired_test(first: SubjectScores, second: SubjectScores) -> float:
         t = mean(d) / sqrt(c var(d) / subjects + variance from seeds)
 
     c is ``REUSE`` where subjects train each other's models, and otherwise 1. The degrees of freedom are
-    Satterthwaite's. The result is NaN with fewer than two subjects, or without a shared split.
+    Satterthwaite's, but never more than the subjects give. The result is NaN with fewer than two subjects, or
+    without a shared split.
     """
     paired = pair(first, second)
     if paired is None:
@@ -101,7 +102,8 @@ def paired_test(first: SubjectScores, second: SubjectScores) -> float:
             return 1.0
         z = ndtri(0.5**n_subjects)
         return float(2 * ndtr(z / np.sqrt(inflation)))
-    degrees_of_freedom = variance**2 / sum(part**2 / df for part, df in terms)
+    satterthwaite = variance**2 / sum(part**2 / df for part, df in terms)
+    degrees_of_freedom = min(satterthwaite, n_subjects - 1)
     t = abs(differences.mean()) / np.sqrt(variance)
     return float(2 * stdtr(degrees_of_freedom, -t))
 

@@ -197,7 +197,15 @@ def _name_rows(rows: Sequence[Row]) -> None:
                 continue
             if key.endswith("._target_") and row.values[key].startswith("emonet.") and not _was_chosen(row, key):
                 continue  # the option names it
-            row.distinct[key] = row.values[key]
+            row.distinct[key] = _rounded(row.values[key])
+
+
+def _rounded(text: str) -> str:
+    """Round a number that nobody typed, such as a search draws, to four digits."""
+    number = as_number(text)
+    if number is None or number.is_integer() or len(text) < 12:
+        return text
+    return f"{number:.4g}"
 
 
 def _was_chosen(row: Row, key: str) -> bool:

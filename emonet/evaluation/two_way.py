@@ -61,9 +61,12 @@ def two_way(comparison: Comparison, rows: Sequence[str] = (), columns: Sequence[
         if rows:
             row_label = _label(row, rows)
             column_label = _label(row, columns) if columns else rest
-        else:
-            row_label = rest or f"model={row.values.get('model', row.results['model'])}"
+        elif columns:
+            row_label = rest or "score"
             column_label = _label(row, columns)
+        else:
+            row_label = row.label
+            column_label = ""
         cell = (row_label, (row.dataset if split_by_dataset else "", column_label))
         if cell in cells:
             raise InputError(_crowded(cells[cell].row, row, given))

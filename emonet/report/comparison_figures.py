@@ -1,6 +1,7 @@
 """The figures of a comparison, each as wide as a paper's column."""
 
 import math
+import re
 import textwrap
 from collections import defaultdict
 from collections.abc import Sequence
@@ -9,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import NullLocator
+from matplotlib.ticker import NullFormatter, NullLocator
 
 from emonet.evaluation.comparison import Comparison, Entry
 from emonet.evaluation.paired import pair
@@ -26,6 +27,7 @@ _MOST_DATASETS = 4
 _MOST_SETTINGS = 4
 
 _MARKERS = "osD^v<>p"  # so that lines can be told apart in grey print
+_BREAK = re.compile(r"(?<=[=/])|(?<=\D\.)")
 _LINE_HEIGHT = 0.13  # inches, of a line of text
 _CHANCE = {"color": "0.3", "linestyle": ":", "linewidth": 0.9}
 
@@ -50,11 +52,22 @@ def draw_comparison(comparison: Comparison, folder: Path) -> list[Drawn]:
 
 
 def _wrapped(text: str, width: int) -> str:
-    """Break text into at most four lines: between overrides or, within a long one, after its config group."""
-    words = []
+    """Break text into at most four lines: between words or, within a long one, after a dot, a slash or an "="."""
+    lines = [""]
     for word in text.split():
-        words.append(word.replace(".", ". ", 1) if len(word) > width else word)
-    return textwrap.fill(" ".join(words), width, max_lines=4, placeholder=" …", break_on_hyphens=False)
+        pieces = [word]
+        if len(word) > width:
+            pieces = [piece for part in _BREAK.split(word) for piece in textwrap.wrap(part, width)]
+        separator = " " if lines[-1] else ""
+        for piece in pieces:
+            if len(lines[-1] + separator + piece) > width:
+                lines.append(piece)
+            else:
+                lines[-1] += separator + piece
+            separator = ""
+    if len(lines) > 4:
+        lines = [*lines[:3], f"{lines[3]}…"]
+    return "\n".join(lines)
 
 
 def _height(text: str) -> float:
@@ -122,7 +135,7 @@ def _draw_pairs(comparison: Comparison, tested: Sequence[Entry], path: Path) -> 
     characters = 40 if n_columns == 1 else 18
     several_datasets = len(comparison.by_dataset) > 1
     label_height = max(_height(_wrapped(_label(entry), characters)) for entry in shown)
-    panel_height = 2.8 if n_columns == 1 else 1.55
+    panel_height = 3.1 if n_columns == 1 else 1.55
     if several_datasets:
         panel_height += max(_height(_wrapped(entry.row.dataset, characters)) for entry in shown)
 
@@ -155,7 +168,7 @@ def _draw_pair(axes: Axes, entry: Entry, characters: int) -> None:
     across, upwards = (values.mean(axis=0) for values in paired)
     low = min(across.min(), upwards.min())
     high = max(across.max(), upwards.max())
-    margin = max(0.08 * (high - low), 0.02)
+    margin = max(0.08 * (high - low), 0.04)
     limits = (low - margin, high + margin)
     axes.plot(limits, limits, color="0.6", linewidth=0.7)
     axes.plot(across, upwards, "o", markersize=3, alpha=0.7, markeredgewidth=0)
@@ -163,6 +176,7 @@ def _draw_pair(axes: Axes, entry: Entry, characters: int) -> None:
     axes.set_box_aspect(1)
     axes.set_xlabel(_wrapped(_label(reference), characters), fontsize=7)
     axes.set_ylabel(_wrapped(_label(entry), characters), fontsize=7)
+    axes.tick_params(labelsize=7)
     axes.locator_params(nbins=3, steps=[1, 2, 5, 10])
 
 
@@ -256,6 +270,9 @@ def _label_setting(axes: Axes, key: str, values: Sequence[float]) -> None:
     """Label the x axis. It is logarithmic if the sorted ``values`` span a wide range, as learning rates do."""
     if values[0] > 0 and values[-1] / values[0] >= 30:
         axes.set_xscale("log")
+        # Matplotlib would write these as mathematics, which is off so that users' text stays text.
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter(NullFormatter())
     if len(values) <= 6 and all(len(f"{value:g}") <= 6 for value in values):
         axes.set_xticks(values, [f"{value:g}" for value in values])
         axes.xaxis.set_minor_locator(NullLocator())

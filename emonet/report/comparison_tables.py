@@ -235,7 +235,7 @@ def describe_design(entries: Sequence[Entry]) -> str:
 
 
 def _caption(comparison: Comparison, entries: Sequence[Entry], spread: str) -> str:
-    sentences = [describe_design(entries), spread]
+    sentences = [describe_design(entries), *_beyond_the_window(entries), spread]
     chances = {_number(entry.estimate["chance"]) for entry in entries}
     if len(chances) == 1:
         sentences.append(f"Chance is {chances.pop()}.")
@@ -252,6 +252,25 @@ def _caption(comparison: Comparison, entries: Sequence[Entry], spread: str) -> s
     if any(entry.leaky for entry in entries):
         sentences.append("LEAKY: trained and tested on the same trials, so the score is inflated.")
     return " ".join(sentences)
+
+
+def _beyond_the_window(entries: Sequence[Entry]) -> list[str]:
+    """Name the settings by which a prediction uses more of the test data than its own window."""
+    adapted = {}
+    averaged = {}
+    for entry in entries:
+        values = entry.row.values
+        if values.get("adapt", "none") not in ("none", "baseline"):
+            adapted[f"adapt={values['adapt']}"] = None
+        for key in ("smooth", "context"):
+            if values.get(key, "0") != "0":
+                averaged[f"{key}={values[key]}"] = None
+    sentences = []
+    if adapted:
+        sentences.append(f"With {listing(adapted, 4)}, the test subjects' unlabelled data is used.")
+    if averaged:
+        sentences.append(f"With {listing(averaged, 4)}, a prediction also draws on earlier windows.")
+    return sentences
 
 
 def _describe_test(comparison: Comparison, entries: Sequence[Entry]) -> str:

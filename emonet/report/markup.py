@@ -49,6 +49,7 @@ def as_latex(table: Table) -> str:
         r"\begin{table}",
         r"\centering",
         rf"\caption{{{escape_latex(f'{table.title}. {table.caption}')}}}",
+        r"\smallskip",
         r"\small",
         rf"\begin{{tabular}}{{{alignment}}}",
         r"\toprule",

@@ -114,6 +114,11 @@ def test_rows_are_named_as_they_were_typed_even_without_a_record(tmp_path, runs,
     assert names(tmp_path, *runs, typed=typed) == runs
 
 
+def test_the_numbers_of_a_search_are_rounded_unless_that_makes_two_alike(tmp_path):
+    runs = ["model.lr=0.031415926535", "model.lr=0.027182818284", "model.lr=0.027182999999"]
+    assert names(tmp_path, *runs) == ["model.lr=0.03142", *runs[1:]]
+
+
 def test_a_record_names_what_the_config_cannot(tmp_path):
     runs = ["experiment=li2016", "experiment=yano2016"]
     assert names(tmp_path, *runs, typed=True) == runs
@@ -191,6 +196,7 @@ def test_a_two_way_table_marks_the_best_and_what_differs(grid, tmp_path):
     assert [r"\dagger" in cell for cell in cells] == [True, False, False, False]
     caption = re.search(r"\\caption\{(.*)\}", latex)[1]
     assert all(text in caption for text in (r"cross\_subject", "8 subjects", "3 seeds", "paired t-test", "simulated"))
+    assert "With adapt=subject, the test subjects' unlabelled data is used" in caption
 
 
 def test_each_data_set_has_a_column_and_its_own_reference(tmp_path):
