@@ -10,6 +10,7 @@ data:
   classes: null
   threshold: null
   ties: low
+  stimulus: null  # the column that names it, if not "stimulus"
   subjects: null
   picks: null
   rename: null
@@ -30,6 +31,7 @@ device: cpu
 seed: 0
 out: runs/${now:%Y-%m-%d_%H-%M-%S}
 figures: true
+format_version: 3  # of this file; a saved config from an earlier release keeps its meaning
 
 hydra:
   help:

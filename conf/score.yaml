@@ -12,6 +12,7 @@ data:
   classes: null
   threshold: null
   ties: low
+  stimulus: null  # the column that names it, if not "stimulus"
   subjects: null
   picks: null
   rename: null
@@ -27,6 +28,7 @@ seed: 0
 out: runs/${now:%Y-%m-%d_%H-%M-%S}
 figures: true
 cache: true
+format_version: 3  # of this file; a saved config from an earlier release keeps its meaning
 
 hydra:
   help:

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from emonet.api import evaluate
     from emonet.classifier import Classifier
     from emonet.comparing.api import compare
-    from emonet.inference.checkpoint import load
+    from emonet.inference.loading import load
     from emonet.training.tensors import fit
 
 # OpenMP's threads spin while they wait, and beside any busy process they then starve each other. It reads this once,
@@ -29,7 +29,7 @@ _HOMES = {
     "compare": "emonet.comparing.api",
     "evaluate": "emonet.api",
     "Classifier": "emonet.classifier",
-    "load": "emonet.inference.checkpoint",
+    "load": "emonet.inference.loading",
     "fit": "emonet.training.tensors",
 }
 

@@ -9,3 +9,4 @@ log: true
 solver: autograd
 max_iter: 300
 tol: 0.001
+temperature_scaling: true

@@ -5,3 +5,4 @@ _target_: emonet.models.Tangent
 C: 0.001  # as in scikit-learn
 max_iter: 100
 tol: 0.001
+temperature_scaling: true

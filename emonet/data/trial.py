@@ -37,6 +37,7 @@ class Trial:
 
     ``id`` is unique in its data set. ``origin`` says where the user can find the trial, for messages.
     ``columns`` holds labels, ratings and anything else, as text; an empty text is a missing value.
+    ``position`` ranks the trial in time among its subject's trials, where files and onsets do not.
     """
 
     recording: Recording
@@ -50,11 +51,13 @@ class Trial:
     columns: Mapping[str, str] = field(default_factory=dict)
     baseline: Baseline | None = None
     supplied: Supplied | None = None
+    position: int | None = None
 
     @property
     def unbroken(self) -> float:
-        """The seconds of its longest stretch without a join."""
-        return self.recording.longest_stretch(self.onset, self.duration)[1]
+        """The seconds of its longest stretch without a join, such as a pause in the recording."""
+        _, duration = self.recording.longest_stretch(self.onset, self.duration)
+        return duration
 
     @property
     def fields(self) -> dict[str, str]:
@@ -65,10 +68,13 @@ class Trial:
 
 @dataclass(frozen=True)
 class Dataset:
-    """``advice`` says how to get labels, should the trials have none.
+    """All the trials that a reader or a simulator gives, before any are chosen.
 
+    ``advice`` says how to get labels, should the trials have none.
     ``spare`` trials count only if data.classes names their label: events called "bad", or from a second source.
-    ``missing`` has a file that is not downloaded for each subject who has any.
+    ``missing`` maps each subject whose download is incomplete to one of the absent files.
+    ``chronological`` is false if the trials are not listed as they were presented, but by stimulus, say. Their order in
+    time is then known only from ``Trial.position``.
     """
 
     name: str
@@ -77,3 +83,4 @@ class Dataset:
     advice: str = ""
     spare: Sequence[Trial] = ()
     missing: Mapping[str, str] = field(default_factory=dict)
+    chronological: bool = True

@@ -133,7 +133,7 @@ class Design:
         ties = Ties(session, stimulus if stimuli_are_sampled else None, reused, across_subjects)
 
         order = None
-        if self.study:
+        if self.study and self.study.order_known:
             in_study = pd.Index(self.study.table["trial"]).get_indexer(trials)
             order = presentation_order(self.study)[in_study]
         return Layout(pd.Index(trials), pd.Index(subjects), subject, linked(trial, fold), ties, order, seen)

@@ -10,9 +10,6 @@ from scipy.special import ndtr, ndtri, stdtr
 from emonet.evaluation.measure import Measure
 from emonet.evaluation.outcomes import REUSE
 
-# Protocols in which subjects train each other's models, for results that lack the key shared_training.
-_SHARED_TRAINING = ("cross_subject", "cross_subject_stimulus", "finetune")
-
 
 class SubjectScores(NamedTuple):
     """The scores of one configuration.
@@ -37,9 +34,8 @@ class SubjectScores(NamedTuple):
         for seed, results in enumerate(runs):
             _, scores = measure.read(results)
             values[seed, np.searchsorted(subjects, sorted(results["per_subject"]))] = scores
-        first = runs[0]
-        shared_training = first.get("shared_training", first.get("protocol") in _SHARED_TRAINING)
-        return cls(values, subjects, [results.get("splits", "") for results in runs], shared_training)
+        splits = [results.get("splits", "") for results in runs]
+        return cls(values, subjects, splits, runs[0].get("shared_training", True))
 
 
 def pair(first: SubjectScores, second: SubjectScores) -> tuple[np.ndarray, np.ndarray] | None:

@@ -54,7 +54,7 @@ class Fold:
 
 
 class Protocol(ABC):
-    name: ClassVar[str]
+    name: str
     leaky: ClassVar[bool] = False
     per_subject: bool = False
     #: Where a fold trains on other people than it tests, how many of them it takes. ``None`` is all.
@@ -213,7 +213,7 @@ class RepeatedSplits(_OwnTrials):
 
     repeats: int = 30
     test: float = 0.25
-    unit: str = "trial"
+    unit: str = "auto"
     name = "repeated_splits"
 
     def _split(self, table: pd.DataFrame, seed: int) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:

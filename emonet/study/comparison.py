@@ -11,7 +11,8 @@ from emonet.errors import InputError
 from emonet.evaluation.comparison import Comparison, choose_measure, rank_runs
 from emonet.evaluation.rows import Failed, Finished, as_overrides
 from emonet.files import FAILURE, OVERRIDES
-from emonet.study.folder import ADDED_KEYS, read_results, settings_of
+from emonet.migrations import migrate_config
+from emonet.study.folder import read_results, settings_of
 
 # libyaml reads ten times as fast, which decides the time of a large sweep. Not every build of PyYAML has it.
 _SAFE_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
@@ -107,9 +108,7 @@ def _read_settings(folder: Path) -> dict[str, Any]:
     config = _read_yaml(path)
     if not isinstance(config, dict) or "data" not in config:
         raise InputError(f"{path} is damaged, or is not from an emonet run. Choose another folder.")
-    settings = settings_of(ADDED_KEYS | config)
-    settings.pop("format_version", None)
-    return settings
+    return settings_of(migrate_config(config))
 
 
 def _read_scores(folder: Path) -> dict[str, Any] | None:

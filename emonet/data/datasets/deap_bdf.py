@@ -1,71 +1,55 @@
 """DEAP's original recordings, cut at their status codes and matched to the ratings."""
 
 import re
-from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 
 from emonet.data.datasets.biosemi import read_biosemi, status_changes
-from emonet.data.datasets.deap import RATINGS, SUBJECTS
-from emonet.data.datasets.download import find, report_missing, require, single
+from emonet.data.datasets.deap import SUBJECTS
+from emonet.data.datasets.deap_ratings import RATINGS, SHEET, SubjectRows, find_ratings, read_ratings
+from emonet.data.datasets.download import by_number, find, folder_of, report_missing, require, single
 from emonet.data.formats.edf import EdfLayout
-from emonet.data.formats.sheets import read_sheet
 from emonet.data.paths import existing
 from emonet.data.trial import Baseline, Dataset, Trial
 from emonet.errors import InputError
 
 FILE = re.compile(r"s\d\d\.bdf")
-_SHEET = "participant_ratings.csv"
-_KEYS = ("participant_id", "trial", "experiment_id")
 _PAIRS = {"hEOG": ("EXG1", "EXG2"), "vEOG": ("EXG3", "EXG4"), "zEMG": ("EXG5", "EXG6"), "tEMG": ("EXG7", "EXG8")}
-_FIXATION, _VIDEO, _AFTER = 3, 4, 5  # status codes
-_FIXATION_SECONDS, _VIDEO_SECONDS = 5.0, 60.0
-
-_Ratings = Mapping[int, Mapping[str, str]]  # by the trial's place in the session
+# Status codes, and the longest that their screens last.
+_FIXATION = 3
+_VIDEO = 4
+_VIDEO_END = 5
+_FIXATION_SECONDS = 5.0
+_VIDEO_SECONDS = 60.0
 
 
 def read_deap_bdf(path: str | Path) -> Dataset:
     """Read ``s01.bdf`` and so on, with ``participant_ratings.csv``. ``zEMG`` is the zygomaticus major."""
     root = existing(path)
-    files = defaultdict(list)
-    for file in require(root, FILE, "s01.bdf"):
-        files[int(file.stem[1:])].append(file)
+    files = by_number(require(root, FILE, "s01.bdf"), lambda file: int(file.stem[1:]))
     sheet = find_ratings(root)
     if sheet is None:
         raise InputError(
-            f"{root} has no {_SHEET}, which says what was shown and how it was rated. "
+            f"{root} has no {SHEET}, which says what was shown and how it was rated. "
             "Unpack DEAP's metadata_csv beside data_original."
         )
-    ratings = _read_ratings(sheet)
+    ratings = read_ratings(sheet)
     report_missing("DEAP", "subject(s)", SUBJECTS, files)
-    return Dataset(
-        "DEAP",
-        [trial for key in sorted(files) for trial in _trials(single(files[key]), str(key), ratings[key], sheet)],
-    )
+    trials: list[Trial] = []
+    for subject, copies in files.items():
+        trials += _trials(single(copies), str(subject), ratings.get(subject, {}), sheet)
+    return Dataset("DEAP", trials)
 
 
-def find_ratings(root: Path) -> Path | None:
-    folder = root.absolute() if root.is_dir() else root.absolute().parent
-    nearby = [place / part / _SHEET for place in (folder, folder.parent) for part in ("", "metadata_csv")]
-    return next((file for file in (*find(root, re.compile(_SHEET)), *nearby) if file.is_file()), None)
+def holds_deap_bdf(root: Path) -> bool:
+    """Recognise the original recordings. A lab's own s01.bdf has neither DEAP's folder nor its sheet of ratings."""
+    files = find(root, FILE)
+    if not files:
+        return False
+    return folder_of(files[0]) == "data_original" or find_ratings(root) is not None
 
 
-def _read_ratings(path: Path) -> Mapping[int, _Ratings]:
-    sheet = read_sheet(path, (*_KEYS, *RATINGS))
-    ratings: dict[int, dict[int, Mapping[str, str]]] = defaultdict(dict)
-    for number, fault in sheet.faults.items():
-        raise InputError(f"{path}, row {number}: {fault}")
-    for number, row in sheet.rows.items():
-        if not all(row[key].isdecimal() for key in _KEYS) or int(row["trial"]) in ratings[int(row[_KEYS[0]])]:
-            raise InputError(
-                f"{path}, row {number}: Participant_id, Trial and Experiment_id must be whole numbers, with one row "
-                "for each trial. Download the file again."
-            )
-        ratings[int(row["participant_id"])][int(row["trial"])] = row
-    return ratings
-
-
-def _trials(path: Path, subject: str, ratings: _Ratings, sheet: Path) -> Iterator[Trial]:
+def _trials(path: Path, subject: str, ratings: SubjectRows, sheet: Path) -> Iterator[Trial]:
     layout = EdfLayout(path)
     recording = read_biosemi(layout, path.name, _PAIRS)
     times, codes = status_changes(layout)
@@ -76,19 +60,21 @@ def _trials(path: Path, subject: str, ratings: _Ratings, sheet: Path) -> Iterato
             f"{path} marks {len(onsets)} videos, but {sheet} rates {len(ratings)} trials of participant {subject}, "
             "so they cannot be matched. Download both again, or move the recording out of the folder."
         )
-    for place, onset in enumerate(onsets, 1):
-        row = ratings[place]
-        end = min([onset + _VIDEO_SECONDS, recording.duration, *times[(codes == _AFTER) & (times > onset)][:1]])
-        rest = max([onset - _FIXATION_SECONDS, 0.0, *times[(codes == _FIXATION) & (times < onset)][-1:]])
+    for position, onset in enumerate(onsets, 1):
+        row = ratings[position]
+        later_ends = times[(codes == _VIDEO_END) & (times > onset)]
+        end = min([onset + _VIDEO_SECONDS, recording.duration, *later_ends])
+        earlier_fixations = times[(codes == _FIXATION) & (times < onset)]
+        fixation = max([onset - _FIXATION_SECONDS, 0.0, *earlier_fixations])
         yield Trial(
             recording,
             id=f"{subject}-{row['experiment_id']}",
-            origin=f"{path}, trial {place}",
+            origin=f"{path}, trial {position}",
             onset=onset,
             duration=float(end - onset),
             subject=subject,
             session="1",
             stimulus=row["experiment_id"],
             columns={key: row.get(key, "").replace(",", ".") for key in (*RATINGS, "familiarity")},
-            baseline=Baseline(recording, float(rest), float(onset - rest)),
+            baseline=Baseline(recording, float(fixation), float(onset - fixation)),
         )

@@ -9,7 +9,8 @@ from emonet.errors import check_count, check_number
 from emonet.features.spd import midpoint_mean
 from emonet.models.base import Figures, TrainingSet
 from emonet.models.covariance.matrix_linear import MatrixLinear
-from emonet.models.covariance.matrix_loss import minimise, symmetric
+from emonet.models.covariance.matrix_loss import symmetric
+from emonet.models.lbfgs import minimise
 from emonet.notes import note
 
 _ITERATIONS = 15  # of L-BFGS in a step
@@ -20,6 +21,7 @@ class Tangent(MatrixLinear):
 
     The fit minimises ``C`` times the summed, class-balanced loss, plus half the squared norm of Θ. That is
     scikit-learn's ``LogisticRegression(C=C)`` on pyRiemann's tangent vectors, or up to a slope its ``Ridge(1 / C)``.
+    The method is that of Barachant et al. (2012).
 
     Args:
         n_channels: Number of channels.
@@ -29,6 +31,7 @@ class Tangent(MatrixLinear):
         max_iter: Most steps of the solver.
         tol: Gradient, relative to that at zero, at which it stops.
         regression: Fit ratings, standardised, by their squared error.
+        temperature_scaling: Scale the logits by the factor that calibrates them on validation data. No class changes.
     """
 
     def __init__(
@@ -40,34 +43,39 @@ class Tangent(MatrixLinear):
         max_iter: int = 100,
         tol: float = 1e-3,
         regression: bool = False,
+        temperature_scaling: bool = True,
     ) -> None:
-        super().__init__(n_channels, n_classes, n_bands, True, regression)
+        super().__init__(n_channels, n_classes, n_bands, True, regression, temperature_scaling)
         check_number("model.C", C)
         check_count("model.max_iter", max_iter)
         check_number("model.tol", tol)
-        self.C, self.max_iter, self.tol = C, max_iter, tol
+        self.C = C
+        self.max_iter = max_iter
+        self.tol = tol
 
     def reference(self, x: Tensor) -> Tensor:
         return midpoint_mean(x)
 
     def solve(self, data: TrainingSet) -> Iterator[Figures]:
-        loss, shared = self.prepare(data).with_ridge(1 / self.C), self.shared(data.memo)
-        # L-BFGS works on Θ in units that make it curve about as much as the unpenalised bias.
-        unit = (1 + 4 * loss.ridge) ** -0.5
+        loss = self.prepare(data).with_ridge(1 / self.C)
+        cache = self.search_cache(data.memo)
+        # L-BFGS works on Θ / scale, in which the objective curves about as much as in the unpenalised bias.
+        scale = (1 + 4 * loss.ridge) ** -0.5
 
-        def objective(scaled: Tensor, bias: Tensor) -> Tensor:
-            return loss(unit * symmetric(scaled), bias)
+        def objective(scaled_theta: Tensor, bias: Tensor) -> Tensor:
+            return loss(scale * symmetric(scaled_theta), bias)
 
-        first = loss.gradient(*loss.origin)[0].norm().clamp_min(1e-4)
-        theta, bias = shared.get("start", loss.origin)
+        gradient_at_zero, _ = loss.gradient(*loss.origin)
+        norm_at_zero = gradient_at_zero.norm().clamp_min(1e-4)
+        theta, bias = cache.get("start", loss.origin)  # a search starts from the last candidate's solution
         for _ in range(self.max_iter):
-            scaled, bias = minimise(objective, [theta / unit, bias], _ITERATIONS)
-            theta = unit * scaled
-            shared["start"] = theta, bias
-            self.adopt(loss, theta, bias)
-            to_theta, to_bias = loss.gradient(theta, bias)
-            residual = torch.hypot(to_theta.norm(), to_bias.norm()) / first
-            yield {"objective": objective(scaled, bias), "stationarity": residual}
+            scaled_theta, bias = minimise(objective, [theta / scale, bias], _ITERATIONS)
+            theta = scale * scaled_theta
+            cache["start"] = (theta, bias)
+            self.set_weights(loss, theta, bias)
+            theta_gradient, bias_gradient = loss.gradient(theta, bias)
+            residual = torch.hypot(theta_gradient.norm(), bias_gradient.norm()) / norm_at_zero
+            yield {"objective": objective(scaled_theta, bias), "stationarity": residual}
             if residual <= self.tol:
                 return
         note(
