@@ -42,7 +42,8 @@ def new_stimulus_folds(table: pd.DataFrame, folds: Sequence[Fold], seed: int) ->
             tested_folds.setdefault(fold.subject, []).append(fold)
     new_folds: list[Fold] = []
     for of_subject in tested_folds.values():
-        merged = _merged(of_subject)
+        # Folds that each drew a few training subjects have too little in common to be merged.
+        merged = of_subject if _leaves_out_subjects(table, of_subject[0]) else _merged(of_subject)
         for index in range(max(len(merged), len(held_out))):
             fold = merged[index % len(merged)]
             part = index % len(held_out)
@@ -54,6 +55,12 @@ def new_stimulus_folds(table: pd.DataFrame, folds: Sequence[Fold], seed: int) ->
                 new_folds.append(Fold(str(len(new_folds) + 1), train, test, units, fold.subject, pretrain))
                 _check_classes(table, fold.train, train)
     return new_folds
+
+
+def _leaves_out_subjects(table: pd.DataFrame, fold: Fold) -> bool:
+    """Say whether a fold across subjects neither trains nor tests on some, as with ``protocol.train_subjects``."""
+    used = table["subject"][np.append(fold.train, fold.test)]
+    return fold.subject is None and used.nunique() < table["subject"].nunique()
 
 
 def _merged(folds: Sequence[Fold]) -> list[Fold]:

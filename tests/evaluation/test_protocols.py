@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from emonet import InputError
 from emonet.evaluation import protocols
+from emonet.evaluation.new_stimuli import new_stimulus_folds
 from emonet.evaluation.splits import validation_splits
 
 SOUND = [
@@ -127,6 +128,12 @@ def test_train_subjects_takes_nested_subsets_and_keeps_the_test_folds(protocol):
         if not whole.is_final:
             others = [set(table["subject"][fold.learnt]) - {fold.subject} for fold in (one, three)]
             assert [len(subjects) for subjects in others] == [1, 3]
+
+
+def test_train_subjects_also_holds_for_the_score_on_new_stimuli():
+    table = windows(subjects=12, sessions=1)
+    folds = new_stimulus_folds(table, protocols.CrossSubject(train_subjects=2).plan(table, 0), 0)
+    assert {table["subject"][fold.train].nunique() for fold in folds} == {2}
 
 
 def test_train_subjects_balances_classes_that_belong_to_subjects():
