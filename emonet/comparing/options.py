@@ -81,7 +81,9 @@ def _unexplained_keys(settings: Mapping[str, Any], options: Mapping[str, str]) -
             explained = options[group] != "custom"
         else:
             default = defaults.get(key)
-            explained = default == value or "${" in str(default)  # an interpolation follows another key
+            follows_another_key = "${" in str(default)
+            settled_by_ensemble = default == "auto" and "model.members" in settings and group != "model"
+            explained = default == value or follows_another_key or settled_by_ensemble
         if not explained:
             keys.append(key)
     return tuple(keys)

@@ -234,7 +234,7 @@ def _draw_setting(comparison: Comparison, key: str, path: Path) -> Drawn:
                     _draw_curve(axes, lines[name], name, style, joined=joined)
                     shown += lines[name]
             chances = [point.entry.estimate["chance"] for points in lines.values() for point in points]
-            axes.axhline(float(np.mean(chances)), **_CHANCE)  # type: ignore[arg-type]
+            axes.axhline(float(np.mean(chances)), **_CHANCE)
             axes.set_ylabel(_wrapped(comparison.title, 22))
             axes.set_title(_wrapped(dataset, 50), loc="right")
         _label_setting(grid[-1], key, sorted({point.value for point in shown}))

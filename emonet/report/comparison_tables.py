@@ -256,8 +256,8 @@ def _caption(comparison: Comparison, entries: Sequence[Entry], spread: str) -> s
 
 def _beyond_the_window(entries: Sequence[Entry]) -> list[str]:
     """Name the settings by which a prediction uses more of the test data than its own window."""
-    adapted = {}
-    averaged = {}
+    adapted: dict[str, None] = {}
+    averaged: dict[str, None] = {}
     for entry in entries:
         values = entry.row.values
         if values.get("adapt", "none") not in ("none", "baseline"):

@@ -119,6 +119,11 @@ def test_the_numbers_of_a_search_are_rounded_unless_that_makes_two_alike(tmp_pat
     assert names(tmp_path, *runs) == ["model.lr=0.03142", *runs[1:]]
 
 
+def test_what_an_ensemble_settles_for_itself_is_not_in_its_name(tmp_path):
+    settled = "model=ensemble validation.folds=3 validation.use=3 window.length=1.0 preprocess.l_freq=1.0"
+    assert names(tmp_path, settled, "model=knn") == ["model=ensemble", "model=knn"]
+
+
 def test_a_record_names_what_the_config_cannot(tmp_path):
     runs = ["experiment=li2016", "experiment=yano2016"]
     assert names(tmp_path, *runs, typed=True) == runs
