@@ -25,7 +25,7 @@ def design_caveats(design: Design, outcomes: Outcomes, test: Test, column: str =
     elif seen["stimulus"] and design.names_stimuli:
         caveats["stimulus"] = (
             "The same stimuli were in training and test, so the score can come from recognising the stimulus. "
-            "To test on new ones alone, use protocol=cross_subject_stimulus, or within_subject with protocol.unit=stimulus."
+            "To test on new ones, use protocol=cross_subject_stimulus, or within_subject with protocol.unit=stimulus."
         )
     if label_unit == "subjects" and seen["subject"]:
         caveats["subject"] = (

@@ -11,17 +11,31 @@ import yaml
 from emonet.display import Summary
 from emonet.files import write_text
 from emonet.report.canvas import Gallery
+from emonet.report.papers import cited_in
 
 
 def write_report(
-    folder: Path, summary: Summary, results: Mapping[str, Any], config: Mapping[str, Any], gallery: Gallery
+    folder: Path,
+    summary: Summary,
+    results: Mapping[str, Any],
+    config: Mapping[str, Any],
+    gallery: Gallery,
+    methods: str = "",
 ) -> None:
     """Write report.html into a run's folder. The gallery's figures must have been saved."""
     sections = {}
     for heading, figures in gallery.sections.items():
         sections[heading] = [(title, caption, embedded(path)) for title, caption, path in figures]
     settings = yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True, default_flow_style=None, width=100)
-    page = render("page.html", summary=summary, results=results, sections=sections, settings=settings)
+    page = render(
+        "page.html",
+        summary=summary,
+        results=results,
+        sections=sections,
+        settings=settings,
+        methods=methods,
+        papers=cited_in(methods),
+    )
     write_text(folder / "report.html", page)
 
 

@@ -65,7 +65,7 @@ def _stimulus_tables(results: Mapping[str, Any]) -> Iterator[Table]:
         return
     for main in main_scores(results):
         rows = []
-        for stimuli, scores in {"seen in training": results, "new": new}.items():
+        for stimuli, scores in {"seen": results, "new": new}.items():
             for level, metrics in scores["metrics"].items():
                 p = f"{main.p(scores):.4f}" if level == "window" else ""
                 rows.append((stimuli, level, *_cells(main.pick(metrics)), p))

@@ -13,7 +13,7 @@ import emonet
 from emonet.cli.main import main
 from emonet.data.formats import from_raw
 from emonet.features.frontend import rows
-from emonet.features.frontend.pipeline import Frontend
+from emonet.features.frontend.pipeline import Extractor
 from tests import own_models
 from tests.data.writers import write_mat
 from tests.support import EIGHT, FEW_CHANNELS, QUICK, TINY, refusal, to_raw, train, write_raw, write_study
@@ -166,7 +166,7 @@ def test_an_edited_helper_changes_the_cache_key_and_the_run(lab, tmp_path, capsy
     settings = (*DATA, "model=svm", *own("features", "mine.f"))
     first = train(tmp_path / "first", *settings)
     with monkeypatch.context() as patch:
-        patch.setattr(Frontend, "extract", None)  # so this must come from the cache
+        patch.setattr(Extractor, "extract", None)  # so this must come from the cache
         train(tmp_path / "cached", *settings)
     lab(helper="g = lambda w: w.mean(-1)")
     assert not np.allclose(train(tmp_path / "second", *settings).probabilities, first.probabilities, atol=0.01)

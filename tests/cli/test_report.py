@@ -1,18 +1,15 @@
 import json
 from html.parser import HTMLParser
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from emonet.cli.main import main
-from emonet.display import Chart, Line, Panel
 from emonet.evaluation import protocols
 from emonet.features.class_maps import class_angles, entropy_charts
 from emonet.report.curves import overfitting
-from emonet.report.reports import report_run
 from emonet.report.scores import summarise_run
 from tests.evaluation.test_ratings import TARGETS, knows_valence, ratings, scored, training_mean
 from tests.support import FEW_CHANNELS, TINY, Finished, refusal, suited, train, write_study
@@ -126,26 +123,19 @@ def write_regression(folder, predict, **changes):
     return Finished(folder)
 
 
-def test_a_scored_regression_shows_its_variants_and_remarks_and_no_model(tmp_path):
-    other = scored(ratings(), protocols.CrossSubject(), training_mean)[1]
-    more = {"smooth": 4.0, "unsmoothed": other, "members": {"tangent": other}, "remarks": ["Resampled."]}
-    run = write_regression(tmp_path / "run", knows_valence, protocol="transfer", **more)
-    study = SimpleNamespace(name="ratings", classes=[], channels=[], positions={})
-    features = SimpleNamespace(features=SimpleNamespace(charts=lambda *_: ()))
-    windows = SimpleNamespace(study=study, frontend=features, x=None, table=None)
-    chart = Chart("own", "A title", [[Panel([Line([0, 1], [0, 1])])]], caption="A caption.")
-    report_run(run.out, run.results, {"figures": True}, windows, [], None, extra={"A heading": [chart]})
-    assert {path.stem for path in (run.out / "figures").iterdir()} == {"subjects", "ratings", "own"}
-    expected = (
-        "on this study, for valence only",
-        "concordance",
-        "4 s",
-        "tangent",
-        "Resampled.",
-        "A heading",
-        "A caption.",
-    )
-    assert [text for text in expected if text not in Page(run).text] == []
+def test_a_scored_regression_shows_its_variants_and_no_model(tmp_path):
+    def rate(row, signal):
+        row["valence"] = {"negative": 2, "neutral": 5, "positive": 8}[row["label"]]
+
+    settings = ("task=regression", "data.target=valence", "model=ensemble", "model.members=[tangent,logistic]")
+    run = train(tmp_path / "run", *write_study(tmp_path / "a", edit=rate, effect=3), *settings, "protocol=fixed")
+    other = write_study(tmp_path / "b", edit=rate, effect=3, seed=1)
+    assert main(["score", str(run.checkpoint("final")), *other, "smooth=4", f"out={tmp_path / 'scored'}"]) == 0
+    scored = Finished(tmp_path / "scored")
+    assert {"subjects", "ratings", "importance"} <= {path.stem for path in (scored.out / "figures").iterdir()}
+    text = Page(scored).text
+    assert [words for words in ("on this study", "concordance", "4 s", "tangent") if words not in text] == []
+    assert "What the method sees" not in text
 
 
 def test_compare_ranks_regressions_and_sets_classifiers_aside(tmp_path, capsys):
