@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from emonet.display import Summary, Table
+from emonet.migrations import migrate_results
 from emonet.report.verdict import main_scores, new_stimulus_scores, verdict
 
 _NAMES = {"balanced_accuracy": "balanced accuracy", "accuracy": "accuracy", "macro_f1": "macro F1"}
@@ -24,6 +25,7 @@ _MISCALIBRATED = 0.15
 
 def summarise_run(results: Mapping[str, Any]) -> Summary:
     """Put the content of results.json into words and tables, for the terminal, a notebook and the report alike."""
+    results = migrate_results(dict(results))
     data = results["data"]
     sizes = (
         f"{_count(data['subjects'], 'subject')}, {data['trials']} trials, {data['windows']} windows, "
@@ -63,7 +65,7 @@ def _stimulus_tables(results: Mapping[str, Any]) -> Iterator[Table]:
         return
     for main in main_scores(results):
         rows = []
-        for stimuli, scores in {"seen in training": results, "new": new}.items():
+        for stimuli, scores in {"seen": results, "new": new}.items():
             for level, metrics in scores["metrics"].items():
                 p = f"{main.p(scores):.4f}" if level == "window" else ""
                 rows.append((stimuli, level, *_cells(main.pick(metrics)), p))
