@@ -39,6 +39,8 @@ preprocess:
   reference: null  # or average, probe, or a list of channels
   unreferenced: null  # channels that the reference leaves alone; by default, those that are not EEG
   reject: null
+  repair: true  # rebuild bad or absent scalp channels from the others
+  quality: true  # flag unfit windows, take held values for a gap, and fit nothing to artefacts
 
 # In seconds; without a step, windows abut. Without a length, each trial is one window.
 window:

@@ -74,6 +74,8 @@ def _checkpoint_3(content: Content) -> Content:
     adapt = "baseline" if str(content["centred_on"]).endswith("training baseline") else "subject"
     return content | {
         "branches": branches,
+        "scalp": {},
+        "profile": None,
         "weights": {_renamed(name, new_prefixes): value for name, value in content["weights"].items()},
         "adapt": "none" if centre is None else adapt,
     }
@@ -121,7 +123,7 @@ MIGRATIONS = {
     3: Migration(
         train={"context": 0, "new_stimuli": False},
         data={"stimulus": None},
-        preprocess={"unreferenced": []},
+        preprocess={"unreferenced": [], "repair": False, "quality": False},
         settings={
             "DGCNN": _UNREGULARISED | {"weight_decay": 0.0},
             "EEGNet": _UNREGULARISED,

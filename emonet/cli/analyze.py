@@ -30,7 +30,9 @@ def _analyze(request: Request) -> None:
     check_count("seed", config["seed"], least=0)
     with reporting(request) as (notes, progress):
         analysis = instantiate("analysis", config["analysis"])
-        preprocess = build_preprocess(config["preprocess"])
+        preprocess = build_preprocess({"repair": False, "quality": False, **config["preprocess"]})
+        if preprocess.repair or preprocess.quality:
+            raise InputError("preprocess.repair and preprocess.quality serve decoders. An analysis takes neither.")
         data = config["data"]
         if not analysis.labelled:
             data = data | {"target": None}

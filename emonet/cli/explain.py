@@ -71,6 +71,7 @@ def _study(decoder: "Decoder", args: argparse.Namespace) -> "Study":
 
     path = existing(args.recording)
     layout = detect(path)
+    repair = bool(decoder.frontend.rebuildable)
     if layout and (layout != "recordings" or path.is_dir()):
         dataset = read_layout(path, layout, signal_hints(args))
     else:
@@ -78,8 +79,8 @@ def _study(decoder: "Decoder", args: argparse.Namespace) -> "Study":
         dataset = Dataset(
             str(path), [Trial(each, str(k), each.name, 0.0, each.duration, "1") for k, each in enumerate(pieces)]
         )
-        return make_study(dataset, target=None, **channel_settings(decoder, dataset, None))
-    channels = channel_settings(decoder, dataset, None)
+        return make_study(dataset, target=None, repair=repair, **channel_settings(decoder, dataset, None))
+    channels = channel_settings(decoder, dataset, None) | {"repair": repair}
     try:
         if decoder.targets:
             return in_terms_of(decoder, make_rated_study(dataset, target=decoder.targets, **channels), None)

@@ -55,7 +55,7 @@ def _score(request: Request, flags: argparse.Namespace) -> None:
         dataset = read_dataset(data)
         data = data | channel_settings(decoder, dataset, data["rename"], data["subjects"])
         data["target"] = data["target"] or decoder.targets or "label"
-        study = read_study(data, bool(decoder.targets), dataset)
+        study = read_study(data, bool(decoder.targets), dataset, bool(decoder.frontend.rebuildable))
         study = in_terms_of(decoder, study, config["class_map"])
         windows, adapt = decoder_windows(decoder, study, config["adapt"], cache_of(config["cache"]), progress)
         results = score_checkpoint(path, decoder, windows, adapt, folder, notes)

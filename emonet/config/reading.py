@@ -16,7 +16,7 @@ from emonet.errors import InputError, check_choice, listing
 from emonet.features.stored import SuppliedFeatures
 
 # The keys under ``data`` that choose trials, labels and channels. The others go to the reader.
-_SELECTION = set(inspect.signature(make_study).parameters) - {"dataset"}
+_SELECTION = set(inspect.signature(make_study).parameters) - {"dataset", "repair"}
 
 
 def read_training_study(config: Mapping[str, Any], source: Any = None) -> Study:
@@ -34,14 +34,16 @@ def read_training_study(config: Mapping[str, Any], source: Any = None) -> Study:
         if len(names) > 1:
             raise InputError("features.name and data.features differ. Set one of them.")
         data = data | {"features": names.pop() if names else usual}
-    return read_study(data, config["task"] == "regression", source)
+    preprocess = config["preprocess"]
+    repair = isinstance(preprocess, Mapping) and bool(preprocess.get("repair", True))
+    return read_study(data, config["task"] == "regression", source, repair)
 
 
-def read_study(data: Mapping[str, Any], regression: bool = False, source: Any = None) -> Study:
+def read_study(data: Mapping[str, Any], regression: bool = False, source: Any = None, repair: bool = False) -> Study:
     """Read the data that the settings name, unless its ``source`` is at hand, and choose its trials and labels."""
     with only_subjects(data.get("subjects")):
         dataset = read_dataset(data, source)
-    selection = {key: value for key, value in data.items() if key in _SELECTION}
+    selection = {key: value for key, value in data.items() if key in _SELECTION} | {"repair": repair}
     if regression:
         return make_rated_study(dataset, **selection)
     if isinstance(selection.get("target"), list):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emonet.data.channels.matching import IMPLANTED, channel_positions, choose_channels, find_channels
+from emonet.data.channels.matching import IMPLANTED, channel_positions, choose_channels, present_channels
 from emonet.data.channels.probes import find_probes
 from emonet.data.channels.screening import screen_channels
 from emonet.data.copies import Copy, check_copies
@@ -72,6 +72,7 @@ def make_study(
     screen: bool | str = False,
     copies: str = "refuse",
     stimulus: str | None = None,
+    repair: bool = False,
 ) -> Study:
     """Select and label trials. The arguments are the ``data.*`` settings that all data sets share.
 
@@ -90,6 +91,7 @@ def make_study(
         screen: Whether to drop channels without a 1/f spectrum. "auto" does so if there are probes.
         copies: Whether to "refuse" or "keep" trials that hold the same samples.
         stimulus: The column that names the stimulus. By default, the source's own.
+        repair: ``preprocess.repair``: whether a few scalp channels may be absent or marked as bad in a recording.
     """
     check_choice("data.ties", ties, ("low", "drop"))
     check_choice("data.envelope", envelope, (False, True))
@@ -113,7 +115,8 @@ def make_study(
     new_names, picked = _match_channel_settings(dataset.name, recordings, rename, picks)
     contacts = _contacts_by_probe(recordings, new_names, probes)
     all_contacts = [name for names in contacts.values() for name in names]
-    channels = choose_channels(recordings, picked, new_names, all_contacts if probes else [])
+    can_repair = repair and not (envelope or contacts or trials[0].supplied)
+    channels = choose_channels(recordings, picked, new_names, all_contacts if probes else [], can_repair)
     dropped: dict[str, str] = {}
     if screen is True or (screen and contacts):
         dropped = screen_channels(trials, channels, new_names)
@@ -140,7 +143,7 @@ def make_study(
 def signal_kind(study: Study) -> str:
     """Say whether a study's channels are known to be "intracranial" or "emg". Any others are "scalp"."""
     recording = study.trials[0].recording
-    rows = find_channels(recording, study.channels, study.rename)
+    rows = present_channels(recording, study.channels, study.rename)
     kinds = {recording.kinds.get(recording.channels[row]) for row in rows}
     if study.envelope or kinds == {"emg"}:
         return "emg"

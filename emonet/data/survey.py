@@ -95,12 +95,15 @@ def report_channels(recordings: Sequence[Recording]) -> None:
         names = channel_names(recording, {})
         missing = [name for name in wanted if name not in names]
         if missing:
-            note(f"{recording.name} lacks {listing(missing)}. List shared channels in data.picks.")
+            note(
+                f"{recording.name} lacks {listing(missing)}. Training rebuilds a few scalp channels. "
+                "For more, list shared channels in data.picks."
+            )
         twice = [name for name in wanted if names.count(name) > 1]
         if twice:
             note(f"{recording.name} has several channels for {listing(twice)}. Set data.rename.")
         if recording.bads:
-            note(f"{recording.name} marks {listing(recording.bads)} as bad. Training leaves bad channels out.")
+            note(f"{recording.name} marks {listing(recording.bads)} as bad. Training rebuilds or drops them.")
 
 
 def report_overlaps(trials: Sequence[Trial]) -> None:
@@ -189,7 +192,7 @@ def _measure(recording: Recording, spans: Sequence[tuple[float, float]]) -> tupl
     if broken.any():
         note(
             f"{recording.name}: NaN or infinite samples in {listing(names[broken.any(axis=1)])}, within "
-            f"{broken.any(axis=0).sum()} second(s). Repair them, or leave out those stretches or channels."
+            f"{broken.any(axis=0).sum()} second(s). Those channels are rebuilt there, or the windows left out."
         )
     live = amplitudes[~broken & (amplitudes > 0)]
     typical = float(np.median(live)) if live.size else None

@@ -90,15 +90,21 @@ class RunningAdaptation(Adaptation):
             return cls(centre)
         return cls(centre, _variance(subjects).mean(dim=0).sqrt().float())
 
-    def begin(self, features: Features) -> Callable[[Tensor], Tensor]:
+    def begin(self, features: Features) -> Callable[..., Tensor]:
+        """Give the function that adapts the next windows. Those that it is told are ``artefacts`` count for nothing."""
         n_past, past = self.n_past, self.past
 
-        def adapt(x: Tensor) -> Tensor:
+        def adapt(x: Tensor, artefacts: Tensor | None = None) -> Tensor:
             nonlocal n_past, past
             if not len(x):
                 return x
-            sums = past + running_terms(features, x).cumsum(dim=0)
-            counts = n_past + torch.arange(1, len(x) + 1, device=x.device)
+            terms = running_terms(features, x)
+            weights = terms.new_ones(len(x))
+            if artefacts is not None:
+                weights = (~artefacts).to(terms)
+                terms = terms * weights.view(-1, *[1] * (terms.ndim - 1))
+            sums = past + terms.cumsum(dim=0)
+            counts = n_past + weights.cumsum(dim=0)
             n_past, past = counts[-1], sums[-1].clone()
             return self._standardize(features, x, sums, counts.view(-1, *[1] * self.centre.ndim))
 
@@ -111,8 +117,8 @@ class RunningAdaptation(Adaptation):
         centred = features.recentre(x, centres)
         if self.spread is None:
             return centred
-        squares = n * _variance(sums / n[:, None])
-        variance = (_PRIOR_OF_SPREAD * self.spread.square() + squares) / (_PRIOR_OF_SPREAD + n - 1)
+        squares = n * _variance(sums / n[:, None].clamp_min(1))
+        variance = (_PRIOR_OF_SPREAD * self.spread.square() + squares) / (_PRIOR_OF_SPREAD + n.clamp_min(1) - 1)
         return centred * _gain(variance.sqrt().to(x.dtype), centres)
 
     def calibrated(self, features: Features, x: Tensor) -> "RunningAdaptation":

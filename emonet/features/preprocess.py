@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from emonet.data.channels.montage import standard_name
-from emonet.errors import InputError, as_list, check_number, listing
+from emonet.errors import InputError, as_list, check_choice, check_number, listing
 from emonet.features.cleaning import Cleaning
 from emonet.features.filters import Resampler, convolve, design_causal_filter, design_filter
 from emonet.features.tensors import like
@@ -24,7 +24,8 @@ class Preprocess:
     ``reference`` is "average", the channels whose mean is subtracted, or groups of channels by name, each of
     which loses its own mean. The channels ``unreferenced`` keep their signal, and are no part of the average. By
     default they are those that are not EEG. ``reject`` is the peak-to-peak amplitude above which a window is left out.
-    ``cleaning`` is the user's own function, which comes before all else.
+    ``repair`` rebuilds bad scalp channels. ``quality`` measures each window, takes held values for a gap, and keeps
+    artefacts out of all fitting. ``cleaning`` is the user's own function, which comes before all else.
     """
 
     sfreq: float | None = None
@@ -34,12 +35,14 @@ class Preprocess:
     reference: Any = None
     reject: float | None = None
     unreferenced: Any = None
+    repair: bool = True
+    quality: bool = True
     cleaning: Cleaning | None = None
 
     @classmethod
     def only(cls, **steps: Any) -> "Preprocess":
         """Give settings with the named steps, and no other."""
-        nothing: dict[str, Any] = {"l_freq": None, "notch": None}
+        nothing: dict[str, Any] = {"l_freq": None, "notch": None, "repair": False, "quality": False}
         return cls(**(nothing | steps))
 
     def describe(self) -> dict[str, Any]:
@@ -53,6 +56,8 @@ class Preprocess:
         for name in ("sfreq", "l_freq", "h_freq", "reject"):
             if getattr(self, name) is not None:
                 check_number(f"preprocess.{name}", getattr(self, name))
+        check_choice("preprocess.repair", self.repair, (False, True))
+        check_choice("preprocess.quality", self.quality, (False, True))
         self.notch = [] if self.notch is None else as_list(self.notch)
         for frequency in self.notch:
             check_number("preprocess.notch", frequency)
@@ -77,6 +82,7 @@ class Preprocessor:
                     f"at {sfreq:g} Hz. Lower it, or set it to null."
                 )
         self._resample = Resampler(source, sfreq)
+        self.ratio = source / sfreq
         self._taps = design_filter(sfreq, settings.l_freq, settings.h_freq, tuple(settings.notch))
         self._removes_offset = settings.l_freq is not None
         self._reference = _reference_weights(settings.reference, channels, as_list(settings.unreferenced or []))
@@ -92,12 +98,22 @@ class Preprocessor:
 
     def __call__(self, x: Tensor, start: int, stop: int) -> Tensor:
         """Turn the samples that ``needs(start, stop)`` names, (channels, times), into (channels, stop - start)."""
+        return self.referenced(self.filtered(x, start, stop))
+
+    def filtered(self, x: Tensor, start: int, stop: int) -> Tensor:
+        """Do all of that but change the reference."""
         with full_precision(x):
             if self._removes_offset:
                 x = x - x[:, :1]  # spares float32 an offset that the filter would remove anyway
             skip = (start - len(self._taps) // 2) % self._resample.up
-            x = convolve(self._resample(x), self._taps)[:, skip : skip + stop - start]
-            return x if self._reference is None else x - like(x, self._reference) @ x
+            return convolve(self._resample(x), self._taps)[:, skip : skip + stop - start]
+
+    def referenced(self, x: Tensor) -> Tensor:
+        """Change the reference of (..., channels, times)."""
+        if self._reference is None:
+            return x
+        with full_precision(x):
+            return x - like(x, self._reference) @ x
 
 
 class CausalPreprocessor(Preprocessor):
@@ -111,13 +127,13 @@ class CausalPreprocessor(Preprocessor):
         first, _ = self._delayed(start, stop)
         return max(first, 0), math.ceil(stop * self._resample.down / self._resample.up)
 
-    def __call__(self, x: Tensor, start: int, stop: int) -> Tensor:
+    def filtered(self, x: Tensor, start: int, stop: int) -> Tensor:
         first, last = self._delayed(start, stop)
         given, end = self.needs(start, stop)
         # The FFT spreads its rounding over all samples, and in float32 a later artefact would show.
         whole = F.pad(x.double(), (given - first, last - end), mode="replicate")
         reach = len(self._taps) // 2
-        return super().__call__(whole, start - reach, stop - reach).to(x.dtype)
+        return super().filtered(whole, start - reach, stop - reach).to(x.dtype)
 
     def _delayed(self, start: int, stop: int) -> tuple[int, int]:
         """Give whole frames of input, late by the reach of the filter and by that of the resampler."""

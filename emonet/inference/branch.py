@@ -1,12 +1,13 @@
 """A branch of a decoder: features, and a fitted model of them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from emonet.features.adaptation import Adaptation
+from emonet.features.adaptation import Adaptation, RunningAdaptation
 from emonet.features.base import Features
 from emonet.features.context import TrailingMean
 from emonet.features.frontend.pipeline import Frontend
@@ -53,14 +54,28 @@ class ModelInput:
     """
 
     def __init__(self, features: Features, adaptation: Adaptation | None, context: float) -> None:
-        self._adapt = None if adaptation is None else adaptation.begin(features)
+        self._adapt: Callable[..., Tensor] | None = None if adaptation is None else adaptation.begin(features)
+        self._is_running = isinstance(adaptation, RunningAdaptation)
         self._average = TrailingMean(context)
+        self._average_weight = TrailingMean(context)
 
-    def __call__(self, x: Tensor, onsets: np.ndarray, trials: np.ndarray) -> Tensor:
-        """Take the next windows in the order of recording, with their ``onsets`` in seconds and their ``trials``."""
+    def __call__(
+        self, x: Tensor, onsets: np.ndarray, trials: np.ndarray, artefacts: np.ndarray | None = None
+    ) -> Tensor:
+        """Take the next windows in the order of recording, with their ``onsets`` in seconds and their ``trials``.
+
+        Windows for which ``artefacts`` is true enter neither a running adaptation nor the context of others.
+        """
+        is_artefact = None
+        if artefacts is not None and (self._is_running or self._average.seconds):
+            is_artefact = torch.from_numpy(artefacts).to(x.device)
         if self._adapt:
-            x = self._adapt(x)
-        return self._average(x, onsets, trials)
+            x = self._adapt(x, is_artefact) if self._is_running else self._adapt(x)
+        if is_artefact is None or not self._average.seconds:
+            return self._average(x, onsets, trials)
+        weights = (~is_artefact).to(x.dtype).view(-1, *[1] * (x.ndim - 1))
+        share = self._average_weight(weights, onsets, trials)
+        return torch.where(share > 0, self._average(x * weights, onsets, trials) / share, x)
 
 
 def combiner_of(branches: Sequence[Branch], regression: bool) -> Model:

@@ -41,6 +41,8 @@ def save(decoder: Any, path: Path) -> None:
         "sfreq": frontend.sfreq,
         "unit": "uV",
         "preprocess": frontend.preprocess.describe(),
+        "scalp": frontend.scalp,
+        "profile": asdict(decoder.profile) if decoder.profile else None,
         "window": asdict(frontend.window),
         "branches": [_describe_branch(branch) for branch in decoder.branches],
         "models": [_describe_model(branch.spec) for branch in decoder.branches],

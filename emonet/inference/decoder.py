@@ -13,12 +13,16 @@ from torch import Tensor, nn
 
 from emonet.errors import InputError
 from emonet.features.adaptation import Adaptation, RunningAdaptation
-from emonet.features.frontend.pipeline import Extractor, Frontend, Windows
+from emonet.features.frontend.pipeline import Extractor, Frontend, Windows, no_window
+from emonet.features.quality.faults import check_repairable
+from emonet.features.quality.measures import Quality
+from emonet.features.quality.profile import Profile
 from emonet.inference import checkpoint
 from emonet.inference.batched import logits_of
 from emonet.inference.branch import Branch, combiner_of
+from emonet.inference.complaints import complaints_of
 from emonet.inference.predictor import Predictor, combined
-from emonet.inference.sources import as_recordings
+from emonet.inference.sources import read_source, unbroken_pieces
 from emonet.inference.stream import Stream
 from emonet.models.base import Model
 from emonet.models.ensemble import Ensemble
@@ -39,6 +43,7 @@ class Decoder(nn.Module):
         centred_on: Whose statistics an adapted decoder has.
         smooth: Seconds of the past over which its outputs are averaged.
         fits: How each model was chosen, as in results.json.
+        profile: Statistics of its training signal, by which it judges new windows. Older checkpoints have none.
     """
 
     def __init__(
@@ -63,6 +68,7 @@ class Decoder(nn.Module):
         self.centred_on = centred_on
         self.smooth = smooth
         self.fits: list[dict[str, Any]] = []
+        self.profile: Profile | None = None
         self._calibrated = False
         self._register_adaptations()
         # Moves with the module, so that even a model with no tensors of its own has a device.
@@ -185,15 +191,17 @@ class Decoder(nn.Module):
         Returns:
             One row a window: ``onset`` in seconds, ``prediction``, and ``p_<class>`` for each class. A valence tracker
             adds the window's mean ``state``, and its 95% interval as ``state_low`` and ``state_high``.
-            A regression gives ``onset`` and ``predicted_<target>``.
+            A regression gives ``onset`` and ``predicted_<target>``. The last column is ``quality``: "ok", or why the
+            window may be wrong. A window that touches a gap has no row.
         """
-        pieces = self._read(self._extractor(), source, sfreq, ch_names, unit)
+        pieces = self._read(self._extractor(), source, sfreq, ch_names, unit, self.profile)
         self._note_centre()
         features = [torch.cat(of_member) for of_member in zip(*(piece.features for piece in pieces), strict=True)]
         onsets = np.concatenate([piece.onsets for piece in pieces])
         trials = np.repeat(np.arange(len(pieces)), [len(piece.onsets) for piece in pieces])
-        outputs = self.predictor()(features, onsets, trials)
-        return self.prediction_table(outputs.whole, onsets, outputs.extras)
+        quality = Quality.join([piece.quality for piece in pieces if piece.quality])
+        outputs = self.predictor()(features, onsets, trials, self.frontend.sudden_artefacts(quality))
+        return self.prediction_table(outputs.whole, onsets, outputs.extras, self._labels(quality))
 
     def stream(self, *, sfreq: float, ch_names: Sequence[str], unit: str, track: bool = False) -> Stream:
         """Open a stream whose ``push`` takes chunks of any size, and gives the rows of ``predict`` as they are ready.
@@ -214,12 +222,15 @@ class Decoder(nn.Module):
         predictor = self.predictor()
 
         def predictions(windows: Windows) -> pd.DataFrame:
-            outputs = predictor(windows.features, windows.onsets, np.zeros(len(windows.onsets), int))
-            return self.prediction_table(outputs.whole, windows.onsets, outputs.extras)
+            artefacts = self.frontend.sudden_artefacts(windows.quality)
+            outputs = predictor(windows.features, windows.onsets, np.zeros(len(windows.onsets), int), artefacts)
+            return self.prediction_table(outputs.whole, windows.onsets, outputs.extras, self._labels(windows.quality))
 
         no_rows = self.prediction_table(np.zeros((0, len(self.targets or self.classes))), np.zeros(0))
         columns = [*no_rows.columns, *self.model.extra_columns]
-        return Stream(self._extractor(), predictions, columns, self.device, sfreq, ch_names, unit)
+        if self.profile:
+            columns.append("quality")
+        return Stream(self._extractor(), predictions, columns, self.device, sfreq, ch_names, unit, self.profile)
 
     def track(self, source: Any, *, causal: bool = False, **signal: Any) -> pd.DataFrame:
         """Give a valence tracker's state at every bin: ``onset``, ``state``, ``state_low`` and ``state_high``.
@@ -257,14 +268,19 @@ class Decoder(nn.Module):
             raise InputError("Calibration needs at least one recording.")
         extractor = self._extractor()
         pieces = [piece for source in sources for piece in self._read(extractor, source, sfreq, ch_names, unit)]
+        quality = Quality.join([piece.quality for piece in pieces if piece.quality])
         calibrated = {}
         for index, branch in enumerate(self.leaders):
             x = torch.cat([piece.features[index] for piece in pieces])
+            if quality and self.frontend.avoids_artefacts:
+                x = x[np.flatnonzero(~quality.artefacts()).tolist()]
             if branch.adaptation:
                 calibrated[branch.member] = branch.adaptation.calibrated(branch.frontend.features, x)
         for branch in self.branches:
             branch.adaptation = calibrated[branch.member]
         self._register_adaptations()
+        if quality and self.profile:
+            self.profile = self.profile.adapted_to(quality)
         self.centred_on = "a calibration"
         self._calibrated = True
         return self
@@ -304,9 +320,13 @@ class Decoder(nn.Module):
         return self.table(self.outputs(x), onsets, x)
 
     def prediction_table(
-        self, outputs: np.ndarray, onsets: np.ndarray, extras: np.ndarray | None = None
+        self,
+        outputs: np.ndarray,
+        onsets: np.ndarray,
+        extras: np.ndarray | None = None,
+        quality: np.ndarray | None = None,
     ) -> pd.DataFrame:
-        """Make the prediction table of ``outputs``, with the values of the model's extra columns if given."""
+        """Make the prediction table of ``outputs``, with the model's extra columns and the ``quality`` if given."""
         columns = {"onset": np.array(onsets)}
         if self.targets:
             for name, ratings in zip(self.targets, outputs.T, strict=True):
@@ -318,7 +338,14 @@ class Decoder(nn.Module):
                 columns[f"p_{name}"] = probabilities
         if extras is not None:
             columns |= dict(zip(self.model.extra_columns, extras.T, strict=True))
+        if quality is not None:
+            columns["quality"] = quality.astype(str)
         return pd.DataFrame(columns, copy=False)
+
+    def _labels(self, quality: Quality | None) -> np.ndarray | None:
+        if not (quality and self.profile):
+            return None
+        return self.profile.labels(quality, self.frontend.measured_channels)
 
     # Reading
 
@@ -343,22 +370,28 @@ class Decoder(nn.Module):
         sfreq: float | None = None,
         ch_names: Sequence[str] | None = None,
         unit: str | None = None,
+        profile: Profile | None = None,
     ) -> list[Windows]:
-        """Give the windows of each unbroken piece of a source, with onsets from the source's start."""
+        """Give the windows of each unbroken piece of a source, with onsets from its start, and note what is amiss."""
         frontend = extractor.frontend
+        whole = frontend.cleaned(read_source(source, sfreq, ch_names, unit))
         pieces = []
-        shortest = frontend.window.length or 1.0
-        for recording, start in as_recordings(source, sfreq, ch_names, unit, shortest, frontend.preprocess.cleaning):
+        for recording, start in unbroken_pieces(whole, frontend.window.length or 1.0):
             windows = extractor.extract(recording, device=self.device)
-            for complaint in windows.complaints().values():
-                note(f"{recording.name}: {complaint}")
             pieces.append(replace(windows, onsets=start + windows.onsets))
+        if not any(piece.features for piece in pieces):
+            raise InputError(f"{whole.name}: {no_window(pieces[0].first_gap)}")
+        quality = Quality.join([piece.quality for piece in pieces if piece.quality])
+        if quality and frontend.rebuildable:
+            check_repairable(whole.name, quality, frontend.measured_channels, whole.duration)
+        for complaint in complaints_of(pieces, frontend, profile).values():
+            note(f"{whole.name}: {complaint}")
         if not any(len(piece.onsets) for piece in pieces):
             raise InputError(
-                f"{recording.name}: every window exceeds {frontend.preprocess.reject:g} µV peak to peak, the "
+                f"{whole.name}: every window exceeds {frontend.preprocess.reject:g} µV peak to peak, the "
                 "preprocess.reject of this decoder. Check the recording's unit and its noisy channels."
             )
-        return pieces
+        return [piece for piece in pieces if piece.features]
 
 
 def _branches_of(frontend: Frontend, model: Model, specs: Sequence[ModelSpec], centre: Tensor | None) -> list[Branch]:

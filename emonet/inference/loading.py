@@ -16,6 +16,7 @@ from emonet.features.cleaning import Cleaning
 from emonet.features.custom import make_features
 from emonet.features.frontend.pipeline import Frontend
 from emonet.features.preprocess import Preprocess
+from emonet.features.quality.profile import Profile
 from emonet.features.stored import SuppliedFeatures
 from emonet.features.windows import Windowing
 from emonet.inference import checkpoint
@@ -86,6 +87,7 @@ def _assemble(content: dict[str, Any], known: list[Any], model_class: Any, featu
     decoder.model.load_state_dict(content["weights"], strict=True)
     decoder.adapt = content["adapt"]
     decoder.centred_on = content["centred_on"]
+    decoder.profile = Profile(**content["profile"]) if content["profile"] else None
     decoder.fits = content["fits"]
     decoder.trained_on = None if content["trained_on"] is None else content["trained_on"].tolist()
     return decoder
@@ -99,7 +101,9 @@ def _frontend(content: dict[str, Any], features: Features, known: list[Any]) -> 
         settings["cleaning"] = Cleaning(_find(saved["function"], own), saved["settings"])
     preprocess = Preprocess(**settings)
     window = Windowing(**content["window"])
-    return Frontend(content["channels"], content["sfreq"], preprocess, window, features, content["rename"])
+    return Frontend(
+        content["channels"], content["sfreq"], preprocess, window, features, content["rename"], scalp=content["scalp"]
+    )
 
 
 def _settings(source: Any, saved: dict[str, Any], version: int) -> dict[str, Any]:

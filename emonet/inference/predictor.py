@@ -72,17 +72,20 @@ class Predictor:
         self._last_trial: int | None = None
 
     @torch.no_grad()
-    def __call__(self, features: Sequence[Tensor], onsets: np.ndarray, trials: np.ndarray) -> Outputs:
+    def __call__(
+        self, features: Sequence[Tensor], onsets: np.ndarray, trials: np.ndarray, artefacts: np.ndarray | None = None
+    ) -> Outputs:
         """Decode the next windows.
 
         Args:
             features: For each member, shape (windows, ...).
             onsets: Each window's start in seconds.
             trials: Each window's trial as a number. The windows of a trial are adjacent.
+            artefacts: Which windows must not enter a running adaptation or the context of others.
         """
         inputs = {}
         for (member, prepare), x in zip(self._inputs.items(), features, strict=True):
-            inputs[member] = prepare(x.to(self._device), onsets, trials)
+            inputs[member] = prepare(x.to(self._device), onsets, trials, artefacts)
         if trials[0] != self._last_trial:
             self._states.clear()
         self._last_trial = int(trials[-1])

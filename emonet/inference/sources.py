@@ -16,7 +16,6 @@ from emonet.data.formats.epochs import from_epochs, loaded, source_onsets
 from emonet.data.recording import Recording
 from emonet.data.table import is_table
 from emonet.errors import InputError, listing
-from emonet.features.cleaning import Cleaning
 from emonet.notes import note
 
 
@@ -26,16 +25,16 @@ def as_recordings(
     ch_names: Sequence[str] | None = None,
     unit: str | None = None,
     shortest: float = 1.0,
-    cleaning: Cleaning | None = None,
 ) -> list[tuple[Recording, float]]:
     """Give each unbroken piece of a path, Raw, Epochs or array, with the time in seconds at which it starts.
 
-    Scraps between gaps that last less than ``shortest`` seconds are left out, with a note. The user's own
-    ``cleaning`` gets the source whole, as it does in training.
+    Scraps between gaps that last less than ``shortest`` seconds are left out, with a note.
     """
-    whole = _whole(source, sfreq, ch_names, unit)
-    if cleaning:
-        whole = cleaning(whole)
+    return unbroken_pieces(read_source(source, sfreq, ch_names, unit), shortest)
+
+
+def unbroken_pieces(whole: Recording, shortest: float) -> list[tuple[Recording, float]]:
+    """Do the same for a recording."""
     if not whole.joins and not whole.epoched:
         return [(whole, 0.0)]
     pieces = []
@@ -58,7 +57,8 @@ def read_signal(path: Path, **hints: Any) -> Recording:
         raise InputError(f"{path} looks like a trial table. Give the recordings that it lists. {error}") from error
 
 
-def _whole(source: Any, sfreq: float | None, ch_names: Sequence[str] | None, unit: str | None) -> Recording:
+def read_source(source: Any, sfreq: float | None, ch_names: Sequence[str] | None, unit: str | None) -> Recording:
+    """Give a path, Raw, Epochs or array as one recording."""
     if isinstance(source, torch.Tensor):
         source = source.detach().cpu().numpy()
     if isinstance(source, np.ndarray):

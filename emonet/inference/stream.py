@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 import torch
 
-from emonet.data.channels.matching import find_channels
+from emonet.data.channels.matching import check_channels
 from emonet.data.formats import from_array
 from emonet.errors import InputError
 from emonet.features.frontend.pipeline import Extractor, Frontend, Windows
+from emonet.features.quality.profile import Profile
+from emonet.inference.complaints import complaints_of
 from emonet.notes import note
 
 _WINDOWS_TRIED = 2000  # for the latency; the resampler's frames repeat within these
@@ -22,6 +24,7 @@ class Stream:
 
     Attributes:
         latency: Most seconds of signal that must follow a window's end before its row appears.
+        n_left_out: How many windows have given no row, as for a gap.
     """
 
     def __init__(
@@ -33,6 +36,7 @@ class Stream:
         sfreq: float,
         ch_names: Sequence[str],
         unit: str,
+        profile: Profile | None = None,
     ) -> None:
         self._extractor = frontend if isinstance(frontend, Extractor) else Extractor([frontend])
         self._frontend = self._extractor.frontend
@@ -55,22 +59,24 @@ class Stream:
         needed = list(self._frontend.channels)
         if self._extractor.companion:
             needed.append(self._extractor.companion)
-        find_channels(self._recording, needed, self._frontend.rename)
+        check_channels(self._recording, needed, self._frontend.rename, self._frontend.rebuildable)
 
         self._rows = rows
+        self._profile = profile
         self._device = device
         self._preprocessor = self._extractor.preprocessor(self._recording)
         self._no_rows = pd.DataFrame(
-            {name: pd.Series(dtype=str if name == "prediction" else float) for name in columns}
+            {name: pd.Series(dtype=str if name in ("prediction", "quality") else float) for name in columns}
         )
         self._complained: set[str] = set()
         self._closed = False
+        self.n_left_out = 0
 
         # These count samples after resampling.
         starts, self._length = window.cut(0.0, window.length, self._frontend.sfreq)
         self._step = starts.step
         self._next = 0  # where the next window starts
-        self._ahead: torch.Tensor | None = None  # the lead of the first window
+        self._earlier: Windows | None = None  # what the next windows continue
 
         # These count samples as they arrive.
         self._buffer = np.zeros((n_channels, 0), np.float32)
@@ -136,24 +142,21 @@ class Stream:
         sfreq = self._frontend.sfreq
         span = (start / sfreq, ((count - 1) * self._step + self._length) / sfreq)
         recording = replace(self._recording, n_times=self._received, read=self._read)
-        # A gap is filled by mirroring what follows it, which for a causal window must not be a later one.
-        if count > 1 and self._frontend.causal and not np.isfinite(self._buffer).all():
-            return self._one_by_one(start, count)
         try:
-            windows = self._extractor.extract(recording, span, device=self._device, ahead=self._ahead)
+            windows = self._extractor.extract(recording, span, device=self._device, earlier=self._earlier)
         except InputError as error:
             if count > 1:
                 return self._one_by_one(start, count)
+            self.n_left_out += 1
             note(f"Left out the window at {span[0]:g} s. {error}")
             return []
-        self._ahead = windows.lead
-        if not len(windows.onsets):
-            return []
-        for kind, complaint in windows.complaints().items():
+        self._earlier = windows
+        self.n_left_out += count - len(windows.onsets)
+        for kind, complaint in complaints_of([windows], self._frontend, self._profile).items():
             if kind not in self._complained:
                 self._complained.add(kind)
-                note(f"The stream at {windows.onsets[0]:g} s: {complaint}")
-        return [self._rows(windows)]
+                note(f"The stream at {span[0]:g} s: {complaint}")
+        return [self._rows(windows)] if len(windows.onsets) else []
 
     def _one_by_one(self, start: int, count: int) -> list[pd.DataFrame]:
         return [table for k in range(count) for table in self._decode(start + k * self._step, 1)]

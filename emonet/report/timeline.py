@@ -24,6 +24,7 @@ def draw_timelines(
         for axes, (name, draw) in zip(grid, panels, strict=True):
             draw(axes, tables[name], step or 1.0)
             axes.set_title(name, loc="left", fontsize="medium")
+            shade_flagged(axes, tables[name], step or 1.0)
             if name in episodes:
                 _shade_episodes(axes, episodes[name])
         grid[-1].set_xlabel("seconds")
@@ -35,6 +36,21 @@ def _plots_of(table: pd.DataFrame) -> list[Callable[[Any, pd.DataFrame, float], 
     """Give the drawing function for each kind of prediction that a table has columns of."""
     by_prefix = {"prediction": draw_probabilities, "predicted_": draw_ratings, "state": draw_state}
     return [draw for prefix, draw in by_prefix.items() if table.columns.str.startswith(prefix).any()]
+
+
+def shade_flagged(axes: Any, table: pd.DataFrame, step: float) -> None:
+    """Veil the windows whose quality is not ok. Those that were repaired get only a strip along the top."""
+    if "quality" not in table:
+        return
+    is_repaired = table["quality"].str.startswith("repaired")
+    is_flagged = (table["quality"] != "ok") & ~is_repaired
+    for label, chosen, heights in (("flagged", is_flagged, (0, 1)), ("repaired", is_repaired, (0.94, 0.06))):
+        if chosen.any():
+            spans = [(onset, step) for onset in table.loc[chosen, "onset"]]
+            style = {"facecolor": "0.15", "hatch": None} if label == "repaired" else {"facecolor": "1", "hatch": "///"}
+            axes.broken_barh(
+                spans, heights, transform=axes.get_xaxis_transform(), alpha=0.7, linewidth=0, label=label, **style
+            )
 
 
 def _shade_episodes(axes: Any, episodes: pd.DataFrame) -> None:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from emonet.evaluation.protocols import Fold
 from emonet.features.frontend.extraction import StudyWindows
+from emonet.features.quality.profile import Profile
 from emonet.inference.branch import Branch
 from emonet.inference.decoder import Decoder
 from emonet.models.base import balancing_weights
@@ -37,6 +38,9 @@ def member_decoder(plan: Plan, fold: Fold, smooth: float) -> Decoder:
     decoder = Decoder.of(branches, windows.study.classes, windows.study.targets, smooth)
     decoder.adapt = windows.centres.kind
     decoder.centred_on = centred_on
+    if windows.quality and windows.frontend.preprocess.quality:
+        usable = windows.quality[windows.without_artefacts(fold.learnt)]
+        decoder.profile = Profile.fit(usable, bool(windows.frontend.scalp), bool(windows.frontend.preprocess.reference))
     decoder.fits = [
         _record(selection, member.model.searched) | _training_mean(windows, fold) for selection in selections
     ]
@@ -56,6 +60,7 @@ def ensemble_decoder(members: Sequence[Decoder], windows: StudyWindows, fold: Fo
     decoder = Decoder.of(branches, first.classes, first.targets, first.smooth)
     decoder.adapt = first.adapt
     decoder.centred_on = first.centred_on
+    decoder.profile = first.profile
     decoder.trained_on = history_of(member.model for member in members)
 
     ensemble = cast(Ensemble, decoder.model)

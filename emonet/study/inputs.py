@@ -54,5 +54,6 @@ def _with_past(windows: StudyWindows, rows: np.ndarray, adaptation: Adaptation |
     for subject_rows in windows.by_subject(rows):
         prepare = ModelInput(windows.frontend.features, adaptation, context)
         for piece in split_rows(subject_rows, windows.x.shape[1:].numel()):
-            inputs[piece] = prepare(windows.x[piece], onsets[piece], windows.trial_rank[piece])
+            artefacts = windows.sudden_artefacts(piece)
+            inputs[piece] = prepare(windows.x[piece], onsets[piece], windows.trial_rank[piece], artefacts)
     return inputs

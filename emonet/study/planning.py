@@ -109,7 +109,7 @@ def _plan(
     _check_folds(member, model, windows, folds)
 
     is_validated = strategy.epochs or model.calibrates or experiment.is_ensemble
-    selector = _Selector(experiment, member, windows.table, bands, strategy.epochs, is_validated)
+    selector = _Selector(experiment, member, windows, bands, strategy.epochs, is_validated)
     selections = {fold: selector.of_fold(fold) for fold in folds}
     history = history_of([model, *member.start])
     return Plan(member, windows, selections, setup, strategy.together, needs, model.saveable, history)
@@ -187,14 +187,15 @@ class _Selector:
         self,
         experiment: Experiment,
         member: Member,
-        table: pd.DataFrame,
+        windows: StudyWindows,
         bands: Sequence[str],
         can_continue: bool,
         is_validated: bool,
     ) -> None:
         self._experiment = experiment
         self._member = member
-        self._table = table
+        self._windows = windows
+        self._table = windows.table
         self._bands = bands
         self._can_continue = can_continue
         self._candidates = member.model.candidates()
@@ -238,6 +239,10 @@ class _Selector:
     def _of_bands(
         self, name: str, rows: np.ndarray, splits: list[Split], starts: Sequence[Model | Selection]
     ) -> list[Selection]:
+        usable = self._windows.without_artefacts(rows)
+        if len(usable) < len(rows):
+            rows = usable
+            splits = [(self._among(train, usable), self._among(held_out, usable)) for train, held_out in splits]
         n_validated = sum(self._table.loc[held_out, "trial"].nunique() for _, held_out in splits)
         selections = []
         for index, band in enumerate(self._bands):
@@ -254,6 +259,12 @@ class _Selector:
             )
             selections.append(selection)
         return selections
+
+    def _among(self, rows: np.ndarray, usable: np.ndarray) -> np.ndarray:
+        """Keep the ``usable`` rows of one side of a split, unless it would lose a class."""
+        kept = rows[np.isin(rows, usable)]
+        labels = self._table["label"]
+        return kept if set(labels[kept]) == set(labels[rows]) else rows
 
     def _band_rows(self, windows: np.ndarray, band: int) -> Tensor:
         return torch.from_numpy(windows * len(self._bands) + band)

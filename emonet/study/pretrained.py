@@ -3,7 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
-from emonet.data.channels.matching import find_channels
+from emonet.data.channels.matching import check_channels
 from emonet.data.study import Study
 from emonet.errors import InputError, listing
 from emonet.features.frontend.pipeline import Frontend
@@ -34,7 +34,7 @@ def start_from(path: Path, study: Study, experiment: Experiment) -> tuple[Study,
         )
     frontend = replace(decoder.frontend, rename=decoder.frontend.rename | study.rename)
     for recording in dict.fromkeys(trial.recording for trial in study.trials):
-        find_channels(recording, decoder.channels, frontend.rename, f"init={path} needs them.")
+        check_channels(recording, decoder.channels, frontend.rename, frontend.rebuildable, f"init={path} needs them.")
 
     saved = decoder.branches[0]
     if member.context not in (0, saved.context):

@@ -17,6 +17,7 @@ from emonet.features.frontend.extraction import StudyWindows
 from emonet.features.frontend.rows import split_rows
 from emonet.inference.decoder import Decoder
 from emonet.inference.predictor import Outputs
+from emonet.study.quality import held_out_quality, note_flagged
 
 _IDENTITY = ["subject", "session", "trial", "file", "fold"]
 _TRAINING_SAMPLE = 300  # windows a fold
@@ -39,11 +40,14 @@ def score_folds(
         decoder = decoder_of(fold)
         for place, table in _test_tables(decoder, windows, fold).items():
             tables[place].append(table)
+        if decoder.profile:
+            tables[_WHOLE][-1]["quality"] = held_out_quality(decoder.profile, windows, fold.test)
         if len(fold.train) and not study.targets:
             for place, accuracy in _training_accuracies(decoder, windows, fold).items():
                 training_accuracies[place].append(accuracy)
 
     predictions = {place: pd.concat(of_folds).sort_index(kind="stable") for place, of_folds in tables.items()}
+    note_flagged(predictions[_WHOLE])
     scores: dict[str, Any] = {}
     for place, table in predictions.items():
         node = scores
@@ -111,6 +115,7 @@ def _decode(decoder: Decoder, windows: StudyWindows, rows: np.ndarray, smooth: f
     for group in groups:
         predict = decoder.predictor(adapted=True, smooth=smooth)
         for piece in split_rows(group, numbers_in_row):
-            pieces.append(predict([x[piece] for x in features], onsets[piece], windows.trial_rank[piece]))
+            artefacts = windows.sudden_artefacts(piece)
+            pieces.append(predict([x[piece] for x in features], onsets[piece], windows.trial_rank[piece], artefacts))
     position = pd.Index(np.concatenate(groups)).get_indexer(rows)
     return Outputs(*(np.concatenate(of_pieces)[position] for of_pieces in zip(*pieces, strict=True)))

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from emonet.data.channels.matching import channel_names
+from emonet.data.channels.matching import channel_names, most_rebuilt
 from emonet.data.study import Study, match_values
 from emonet.data.trial import Dataset
 from emonet.errors import InputError, check_choice, listing
@@ -39,7 +39,11 @@ def channel_settings(
     of_recordings = [set(channel_names(recording, as_text)) for recording in recordings]
     shared = [name for name in decoder.channels if all(name in names for names in of_recordings)]
     missing = [name for name in decoder.channels if name not in shared]
-    if missing:
+    rebuildable = decoder.frontend.rebuildable
+    can_rebuild = set(missing) <= set(rebuildable) and all(
+        len(set(rebuildable) - names) <= most_rebuilt(len(rebuildable)) for names in of_recordings
+    )
+    if not can_rebuild:
         remedy = "If they go by other names, use data.rename."
         if shared:
             remedy = f"Train with those that both have: 'data.picks=[{','.join(shared)}]'. {remedy}"
@@ -47,7 +51,8 @@ def channel_settings(
             f"{dataset.name} lacks {len(missing)} of the checkpoint's {len(decoder.channels)} channels: "
             f"{listing(missing, 80)}. {remedy}"
         )
-    return {"picks": decoder.channels, "rename": rename}
+    recorded = [name for name in decoder.channels if any(name in names for names in of_recordings)]
+    return {"picks": recorded, "rename": rename}
 
 
 def in_terms_of(decoder: Decoder, study: Study, class_map: Mapping[Any, Any] | None) -> Study:
@@ -89,6 +94,7 @@ def decoder_windows(
     supplied = study.trials[0].supplied
     if wanted != (supplied.name if supplied else None):
         raise InputError(f"The checkpoint takes {wanted or 'signals'}. Set data.features={wanted or 'null'}.")
+    study = replace(study, channels=decoder.channels)
     frontends = {branch.member: replace(branch.frontend, rename=study.rename) for branch in decoder.leaders}
     windows = extract_windows(
         study, frontends, ("trial",), adapt=adapt, device=decoder.device, cache=cache, progress=progress

@@ -36,10 +36,10 @@ def assert_alike(first, second, tolerance=1e-4):
 
 def test_the_table(decoder):
     table = decoder.predict(to_raw(SIGNAL))
-    assert list(table) == ["onset", "prediction", "p_negative", "p_neutral", "p_positive"]
+    assert list(table) == ["onset", "prediction", "p_negative", "p_neutral", "p_positive", "quality"]
     assert list(table["onset"]) == list(range(10))
-    assert list("p_" + table["prediction"]) == list(table.iloc[:, 2:].idxmax(axis=1))
-    assert table.iloc[:, 2:].std().max() > 0.01  # or the comparisons below would prove little
+    assert list("p_" + table["prediction"]) == list(table.iloc[:, 2:5].idxmax(axis=1))
+    assert table.iloc[:, 2:5].std().max() > 0.01  # or the comparisons below would prove little
 
 
 @pytest.mark.parametrize(("unit", "scale"), [("uV", 1), ("mV", 1e-3), ("V", 1e-6)])
@@ -63,8 +63,8 @@ def test_reordered_respelled_and_extra_channels_change_nothing(decoder):
     assert_alike(decoder.predict(other), decoder.predict(to_raw(SIGNAL)), tolerance=0)
 
 
-def test_a_missing_channel_is_named(checkpoint, tmp_path, capsys):
-    write_raw(tmp_path / "few_raw.fif", SIGNAL[:-1], EIGHT[:-1])
+def test_too_many_missing_channels_are_named(checkpoint, tmp_path, capsys):
+    write_raw(tmp_path / "few_raw.fif", SIGNAL[:-3], EIGHT[:-3])
     message = refusal(capsys, "predict", checkpoint, tmp_path / "few_raw.fif")
     assert "few_raw.fif" in message
     assert "O2" in message
@@ -86,7 +86,7 @@ def test_a_long_file_is_read_in_blocks_with_the_same_result(decoder, monkeypatch
 
 def test_flat_channels_and_wrong_units_are_reported(decoder, caplog):
     table = decoder.predict(to_raw(np.vstack([1e-6 * SIGNAL[:-1], np.zeros((1, 2000))])))
-    assert "O2 flat" in caplog.text
+    assert "O2 (flat" in caplog.text
     assert "implausible" in caplog.text
     assert table.notna().all(axis=None)
 
@@ -115,7 +115,8 @@ def test_calibration_reproduces_adaptation(model, tmp_path, caplog):
     expected = run.predictions.query("file == @files[0].name")
     assert_alike(decoder.predict(files[0]), expected)
     assert "centred on subject 02" in caplog.text
-    assert not np.allclose(decoder.calibrate(files[1]).predict(files[0]).iloc[:, 2:], expected.iloc[:, -3:], atol=1e-3)
+    miscalibrated = decoder.calibrate(files[1]).predict(files[0])
+    assert not np.allclose(miscalibrated.filter(regex="^p_"), expected.filter(regex="^p_"), atol=1e-3)
     assert_alike(decoder.calibrate(*files).predict(files[0]), expected)
 
 

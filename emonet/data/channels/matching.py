@@ -1,7 +1,8 @@
 """Choose a study's channels, and find them by name in each recording."""
 
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from functools import lru_cache
 
 from emonet.data.channels.montage import EARS, standard_name
 from emonet.data.recording import Recording
@@ -9,11 +10,19 @@ from emonet.errors import InputError, listing
 from emonet.notes import note
 
 IMPLANTED = ("ecog", "seeg", "dbs")  # MNE's types
+_REMEDY = "Rename its channels if they go by other names, or train again with data.picks."
+_FEWEST_FOR_REPAIR = 8  # scalp channels
 
 
 def channel_names(recording: Recording, rename: Mapping[str, str]) -> list[str]:
     """Give each channel's name after ``rename``, in its standard spelling where it has one."""
-    names = [rename.get(name, name).strip() for name in recording.channels]
+    return list(_spelled(tuple(recording.channels), tuple(rename.items())))
+
+
+@lru_cache(maxsize=64)
+def _spelled(channels: tuple[str, ...], renamed: tuple[tuple[str, str], ...]) -> list[str]:
+    rename = dict(renamed)
+    names = [rename.get(name, name).strip() for name in channels]
     if _is_lettered(names):
         return names
     return [standard_name(name) or name for name in names]
@@ -92,14 +101,16 @@ def choose_channels(
     picks: Sequence[str] | None,
     rename: Mapping[str, str],
     contacts: Sequence[str] = (),
+    repair: bool = False,
 ) -> list[str]:
-    """Choose the channels of a study, and check that every recording has them.
+    """Choose the channels of a study, and check that every recording has them, or that repair can rebuild them.
 
     Args:
         recordings: All recordings of the study.
         picks: ``data.picks``. These are used even if they are marked as bad.
         rename: ``data.rename``, from names in the files to new ones.
         contacts: The intracranial contacts to use without ``picks``. Without either, ``default_channels`` decides.
+        repair: Whether scalp channels will be rebuilt in the recordings that lack them or mark them as bad.
 
     Returns:
         The channels' names, as ``channel_names`` spells them.
@@ -116,7 +127,11 @@ def choose_channels(
             family = "on a probe"
         else:
             wanted, family = default_channels(recordings, rename)
-        bad = _bad_channels(recordings, rename, wanted)
+        wanted_on_scalp = _rebuildable(recordings, wanted, rename) if repair else []
+        bad = _mostly_unusable(recordings, rename, wanted_on_scalp)
+        if not most_rebuilt(len(wanted_on_scalp) - len(bad)):
+            wanted_on_scalp = []
+        bad |= _bad_channels(recordings, rename, [name for name in wanted if name not in [*wanted_on_scalp, *bad]])
         reason = f"not {family}"
     else:
         wanted = _spelled_picks(picks, recordings[0], rename)
@@ -130,19 +145,83 @@ def choose_channels(
             "For intracranial contacts, set data.probes=true."
         )
     left_out = []
+    rebuildable = _rebuildable(recordings, channels, rename) if repair else []
+    remedy = "List the channels that all files share in data.picks, or choose data.subjects."
     for recording in recordings:
-        used = find_channels(
-            recording,
-            channels,
-            rename,
-            "List the channels that all files share in data.picks, or choose data.subjects.",
-        )
-        for index, (source, name) in enumerate(_name_pairs(recording, rename)):
-            if index not in used and name not in bad:
+        check_channels(recording, channels, rename, rebuildable, remedy)
+        for source, name in _name_pairs(recording, rename):
+            if name not in channels and name not in bad:
                 left_out.append(source)
     if left_out:
         note(f"Left out as {reason}: {listing(dict.fromkeys(left_out), 30)}.")
     return channels
+
+
+def most_rebuilt(n_scalp: int) -> int:
+    """Give how many of that many scalp channels the others can stand in for: a quarter, or none of very few."""
+    return n_scalp // 4 if n_scalp >= _FEWEST_FOR_REPAIR else 0
+
+
+def _rebuildable(recordings: Sequence[Recording], channels: Sequence[str], rename: Mapping[str, str]) -> list[str]:
+    on_scalp = {name for recording in recordings for name in scalp_channels(recording, rename)}
+    names = [name for name in channels if name in on_scalp]
+    return names if most_rebuilt(len(names)) else []
+
+
+def _mostly_unusable(
+    recordings: Sequence[Recording], rename: Mapping[str, str], wanted: Sequence[str]
+) -> dict[str, str]:
+    """Find the channels that would have to be rebuilt in most recordings, and so are not worth keeping."""
+    counts: Counter[str] = Counter()
+    for recording in recordings:
+        usable = set(channel_names(recording, rename)) - set(_marked_bad(recording, rename))
+        counts.update(name for name in wanted if name not in usable)
+    found = {name: f"{count} of {len(recordings)}" for name, count in counts.items() if 2 * count > len(recordings)}
+    if found:
+        listed = listing(f"{name} ({count})" for name, count in found.items())
+        note(f"Left out as absent or marked bad in most recordings: {listed}. data.picks can keep them.")
+    return found
+
+
+def unusable_channels(
+    recording: Recording, rebuildable: Collection[str], rename: Mapping[str, str]
+) -> tuple[list[str], list[str]]:
+    """Give those of ``rebuildable`` that a recording lacks, and those that it marks as bad. Too many are refused."""
+    if not rebuildable:
+        return [], []
+    present = set(channel_names(recording, rename))
+    absent = [name for name in rebuildable if name not in present]
+    marked = [name for name in _marked_bad(recording, rename) if name in rebuildable]
+    most = most_rebuilt(len(rebuildable))
+    if len(absent) + len(marked) > most:
+        causes = []
+        if absent:
+            causes.append(f"lacks {len(absent)} of the {len(rebuildable)} channels needed: {listing(absent, 80)}")
+        if marked:
+            causes.append(f"marks {listing(marked, 80)} as bad")
+        raise InputError(
+            f"{recording.name} {', and '.join(causes)}. At most {most} can be rebuilt from the others. Rename its "
+            "channels if they go by other names, leave the recording out, or train on fewer channels with data.picks."
+        )
+    return absent, marked
+
+
+def check_channels(
+    recording: Recording,
+    channels: Sequence[str],
+    rename: Mapping[str, str],
+    rebuildable: Collection[str],
+    remedy: str = _REMEDY,
+) -> None:
+    """Refuse a recording that lacks any of ``channels``, apart from a few that are ``rebuildable``."""
+    absent, marked = unusable_channels(recording, rebuildable, rename)
+    find_channels(recording, [name for name in channels if name not in absent + marked], rename, remedy)
+
+
+def present_channels(recording: Recording, channels: Sequence[str], rename: Mapping[str, str]) -> list[int]:
+    """Give the indices in ``recording`` of those of ``channels`` that it has."""
+    names = channel_names(recording, rename)
+    return [names.index(name) for name in channels if name in names]
 
 
 def _spelled_picks(picks: Sequence[str], recording: Recording, rename: Mapping[str, str]) -> list[str]:
@@ -185,7 +264,7 @@ def find_channels(
     recording: Recording,
     channels: Sequence[str],
     rename: Mapping[str, str],
-    remedy: str = "Rename its channels if they go by other names, or train again with data.picks.",
+    remedy: str = _REMEDY,
 ) -> list[int]:
     """Give the index in ``recording`` of each of ``channels``. If any is missing, the error ends with ``remedy``."""
     names = channel_names(recording, rename)

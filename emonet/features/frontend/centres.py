@@ -16,10 +16,13 @@ class Centres:
     """The statistics of each subject in a ``table`` of windows or, for adapt=baseline, of each trial.
 
     ``kind`` is the setting ``adapt``. Under "running" the statistics change from window to window and depend on the
-    fold, so nothing is taken from the features here.
+    fold, so nothing is taken from the features here. Windows for which ``is_artefact`` is true move no statistic.
     """
 
-    def __init__(self, kind: str, features: Features, table: pd.DataFrame) -> None:
+    def __init__(
+        self, kind: str, features: Features, table: pd.DataFrame, is_artefact: np.ndarray | None = None
+    ) -> None:
+        self._is_artefact = np.zeros(len(table), bool) if is_artefact is None else is_artefact
         self.kind = kind
         self._features = features
         self._unit = "trial" if kind == "baseline" else "subject"
@@ -34,7 +37,8 @@ class Centres:
             if given:
                 adaptation = given[owner]
             else:
-                adaptation = Adaptation.fit(self._features, x[rows], standardize=self.kind == "standardize")
+                usable = x[rows[~self._is_artefact[rows]]]
+                adaptation = Adaptation.fit(self._features, usable, standardize=self.kind == "standardize")
             self._adaptations[owner] = adaptation
             if isinstance(x, Tensor):
                 x[rows] = adaptation.begin(self._features)(x[rows])
@@ -72,6 +76,7 @@ class Centres:
 
     def _training_statistics(self, x: Rows, train: np.ndarray) -> RunningAdaptation:
         means = []
+        train = train[~self._is_artefact[train]]
         for subject in np.unique(self._owners[train]):
             rows = train[self._owners[train] == subject]
             sums = [running_terms(self._features, piece).sum(dim=0) for piece in in_pieces(x, rows)]

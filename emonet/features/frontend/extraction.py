@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from emonet.data.channels.matching import find_channels
+from emonet.data.channels.matching import present_channels
 from emonet.data.fingerprint import digest, fingerprint, signal_hashes
 from emonet.data.ratings import window_ratings
 from emonet.data.study import Study, presentation_order
@@ -17,11 +17,12 @@ from emonet.errors import InputError, listing
 from emonet.features.adaptation import Adaptation
 from emonet.features.frontend.cache import cached
 from emonet.features.frontend.centres import Centres
-from emonet.features.frontend.findings import Findings, findings_of, note_findings
+from emonet.features.frontend.findings import Findings, check_recordings, findings_of, note_findings, note_quality
 from emonet.features.frontend.isolation import Isolation
-from emonet.features.frontend.pipeline import Extractor, Frontend, Limits, Windows
+from emonet.features.frontend.pipeline import Extractor, Frontend, Limits, Windows, no_window
 from emonet.features.frontend.rows import Rows, RowWriter, gathered, in_pieces
 from emonet.features.frontend.supplied import supplied_windows
+from emonet.features.quality.measures import Quality
 from emonet.own_code import code_hash, name_of
 from emonet.progress import Progress, silent
 
@@ -47,6 +48,8 @@ class StudyWindows:
         fingerprint: A hash of the trials, their labels and their samples, wherever the files lie.
         baseline_digests: Hashes of the baselines that adaptation used.
         signal_hashes: For each trial, what a checkpoint keeps in order to recognise it.
+        quality: Measures of each window, if the front end takes them.
+        is_adapted: Whether the features are relative to their own subject, or to its baselines.
     """
 
     study: Study
@@ -56,6 +59,19 @@ class StudyWindows:
     fingerprint: str
     baseline_digests: str = ""
     signal_hashes: Mapping[str, list[int]] = field(default_factory=dict)
+    quality: Quality | None = None
+    is_adapted: bool = False
+
+    def without_artefacts(self, rows: np.ndarray) -> np.ndarray:
+        """Give those of ``rows`` that anything may be fitted to. Each is compared with its subject's among them."""
+        if not (self.quality and self.frontend.avoids_artefacts):
+            return rows
+        kept = rows[~_artefacts(self.quality[rows], self.table["subject"].to_numpy()[rows])]
+        labels = self.table["label"].to_numpy()
+        return kept if set(labels[kept]) == set(labels[rows]) else rows
+
+    def sudden_artefacts(self, rows: np.ndarray) -> np.ndarray | None:
+        return self.frontend.sudden_artefacts(self.quality[rows] if self.quality else None)
 
     def of_member(self, name: str) -> "StudyWindows":
         return replace(self, features={name: self.features[name]})
@@ -130,10 +146,18 @@ def extract_windows(
     arrays, findings = reader.read("Features", study.trials)
     note_findings(study, findings, distinct[0].preprocess.reject)
     table = _window_table(study, distinct[0], findings)
+    quality = None
+    is_artefact = np.zeros(len(table), bool)
+    if distinct[0].is_measured:
+        quality = Quality(arrays[-1][:].numpy())
+        if distinct[0].avoids_artefacts:
+            is_artefact = _artefacts(quality, table["subject"].to_numpy())
+        check_recordings(study, table, quality, distinct[0])
+        note_quality(table, quality, distinct[0], is_artefact)
 
     feature_sets = []
     for index, frontend in enumerate(distinct):
-        centres = Centres(adapt, frontend.features, table)
+        centres = Centres(adapt, frontend.features, table, is_artefact)
         resting = None
         if baseline_centres:
             resting = dict(zip(study.table["trial"], map(Adaptation, baseline_centres[index][:]), strict=True))
@@ -149,12 +173,21 @@ def extract_windows(
         fingerprint=fingerprint(labels, [found["digest"] for found in findings] + ratings),
         baseline_digests="".join(found["digest"] for found in baseline_findings),
         signal_hashes={trial.id: found["hashes"] for trial, found in zip(study.trials, findings, strict=True)},
+        quality=quality,
+        is_adapted=adapt not in ("none", "running"),
     )
+
+
+def _artefacts(quality: Quality, subjects: np.ndarray) -> np.ndarray:
+    found = np.zeros(len(quality), bool)
+    for rows in pd.Series(subjects).groupby(subjects).indices.values():
+        found[rows] = quality[rows].artefacts()
+    return found
 
 
 def hashed_channels(frontend: Frontend, trial: Trial) -> list[int]:
     """Give the indices of the channels by which a checkpoint recognises a trial."""
-    return list(find_channels(trial.recording, frontend.channels[:2], frontend.rename))
+    return present_channels(trial.recording, frontend.channels[:2], frontend.rename)
 
 
 @dataclass
@@ -169,7 +202,10 @@ class _SpanReader:
     progress: Progress
 
     def read(self, stage: str, spans: Sequence[Trial | Baseline]) -> tuple[list[Rows], list[Findings]]:
-        """Give an array for each front end, and the findings of each span. There is one span for each trial."""
+        """Give an array for each front end, and the findings of each span. There is one span for each trial.
+
+        If the windows of trials are measured, one more array follows, with the values of their ``Quality``.
+        """
         trials = self.study.trials
         limits = [self.isolation.limits(trial, span) for trial, span in zip(trials, spans, strict=True)]
 
@@ -182,6 +218,8 @@ class _SpanReader:
                 except InputError as error:
                     raise InputError(f"{trial.origin}: {error}") from error
                 advance(len(findings))
+            if not any(found["onsets"] or found["rejected"] for found in findings):
+                raise InputError(f"{trials[0].origin}, like all trials: {no_window(findings[0]['first_gap'])}")
             return findings
 
         code = [code_hash(frontend.features.origin()[0]) for frontend in self.frontends]
@@ -194,21 +232,30 @@ class _SpanReader:
         ]
         key = (stage, self.frontends, code, sources, limits, torch.device(self.device).type)
         identifiable = None not in code and all(span.recording.identity for span in spans)
-        return cached(self.cache if identifiable else None, key, compute, len(self.frontends))
+        n_arrays = len(self.frontends)
+        if self.frontends[0].is_measured and isinstance(spans[0], Trial):
+            n_arrays += 1
+        return cached(self.cache if identifiable else None, key, compute, n_arrays)
 
     def _write(self, span: Trial | Baseline, limits: Limits, writers: Sequence[RowWriter]) -> Findings:
         windows = self._windows(span, limits)
-        for frontend, x, writer in zip(self.frontends, windows.features, writers, strict=True):
+        if isinstance(span, Baseline) and not windows.features:
+            raise InputError(f"in its baseline, {no_window(windows.first_gap)}")
+        for frontend, x, writer in zip(self.frontends, windows.features, writers, strict=False):
             if not x.isfinite().all():
                 source = name_of(frontend.features.origin()[0])
                 raise InputError(f"{source} gives NaN or infinite features. Floor its logarithms and divisors.")
             if isinstance(span, Trial):
                 writer.add(x.cpu())
             elif len(x):
+                if windows.quality and frontend.avoids_artefacts:
+                    x = x[np.flatnonzero(~windows.quality.artefacts()).tolist()]
                 writer.add(frontend.features.centre(x)[None].cpu())
             else:
                 raise InputError("preprocess.reject leaves no window of its baseline. Raise the limit.")
         findings = findings_of(windows) | {"digest": digest(span)}
+        if isinstance(span, Trial) and windows.quality is not None:
+            writers[-1].add(torch.from_numpy(windows.quality.values))
         if isinstance(span, Trial):
             findings["hashes"] = signal_hashes(span, hashed_channels(self.frontends[0], span))
         return findings
@@ -237,8 +284,12 @@ def _window_table(study: Study, frontend: Frontend, findings: Sequence[Findings]
     table = study.table.loc[study.table.index.repeat(counts)].reset_index(drop=True)
     table = table.assign(onset=np.concatenate([found["onsets"] for found in findings]), window=table.index)
     lost = [name for name in study.classes if name not in set(table["label"])]
+    if lost and not any(found["rejected"] for found in findings):
+        index = study.table["label"].tolist().index(lost[0])
+        cause = no_window(findings[index]["first_gap"])
+        raise InputError(f"{study.trials[index].origin}, like all trials of {listing(lost)}: {cause}")
     if lost:
-        amplitude = np.median([found["amplitude"] for found in findings])
+        amplitude = np.median([found["amplitude"] for found in findings if found["amplitude"] is not None])
         raise InputError(
             f"preprocess.reject={frontend.preprocess.reject:g} leaves no window of {listing(lost)}. The typical window "
             f"spans {amplitude:.0f} µV. Raise the limit, or drop noisy channels."

@@ -18,12 +18,13 @@ _FITTED, _FEWEST = 1.0, 0.25  # seconds next to an edge
 class HumReader(Reader):
     """Mirrors like any ``Reader``, except for the tones at the frequencies ``hum``, in Hz, which go on."""
 
-    def __init__(self, hum: Sequence[float], *args: Any) -> None:
-        super().__init__(*args)
+    def __init__(self, hum: Sequence[float], *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
         self._cycles = np.array([f / self.recording.sfreq for f in hum if f < self.recording.sfreq / 2 - 1])
 
-    def read(self, start: int, stop: int) -> Tensor:
-        x, (first, last) = super().read(start, stop), self._limits
+    def cut(self, start: int, stop: int, inside: int) -> Tensor:
+        x = super().cut(start, stop, inside)
+        first, last = self._limits
         before, after = max(first - start, 0), max(stop - last, 0)
         count = min(stop - start - before - after, round(_FITTED * self.recording.sfreq))
         if not (before or after) or not len(self._cycles) or count < _FEWEST * self.recording.sfreq:

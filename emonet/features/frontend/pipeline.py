@@ -7,13 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from emonet.data.channels.matching import most_rebuilt
 from emonet.data.recording import Recording
 from emonet.errors import InputError, listing
 from emonet.features.bands import check_nyquist
 from emonet.features.base import Features
+from emonet.features.frontend.blocks import Block, BlockReader
 from emonet.features.frontend.hum import HumReader
 from emonet.features.frontend.reading import Reader, with_companion
 from emonet.features.preprocess import CausalPreprocessor, Preprocess, Preprocessor
+from emonet.features.quality.measures import Quality
+from emonet.features.quality.repair import Repair
 from emonet.features.windows import Windowing
 
 Span = tuple[float, float]  # an onset and a duration, in seconds
@@ -28,7 +32,7 @@ class Windows:
     """The windows of a span of one recording.
 
     Attributes:
-        features: For each front end that was asked, shape (windows, ...).
+        features: For each front end that was asked, shape (windows, ...). Empty if gaps leave no window.
         onsets: Seconds, shape (windows,).
         rejected: How many windows were left out for their amplitude.
         flat: Channels that never change.
@@ -36,6 +40,10 @@ class Windows:
         clipped: Channels that look saturated.
         lacks_lead: Whether the signal before the first window had to be mirrored.
         lead: What lies ahead of the first window, shape (1, channels, times).
+        lost: How many windows were left out because a gap touches them.
+        first_gap: The cause and the time of the first gap.
+        quality: Measures of each window, if the front end repairs or asks for them.
+        repair: What has been learnt of the channels, for a span that continues this one.
     """
 
     features: list[Tensor]
@@ -46,6 +54,10 @@ class Windows:
     clipped: Sequence[str] = ()
     lacks_lead: bool = False
     lead: Tensor | None = None
+    lost: int = 0
+    first_gap: str = ""
+    quality: Quality | None = None
+    repair: Repair | None = None
 
     @property
     def x(self) -> Tensor:
@@ -68,6 +80,8 @@ class Windows:
             found["unit"] = f"{self.amplitude:.3g} µV peak to peak is implausible. Check its unit."
         if self.rejected:
             found["rejected"] = f"left out {self.rejected} window(s) above the rejection amplitude."
+        if self.lost:
+            found["lost"] = f"left out {self.lost} window(s) that touch a gap: {self.first_gap}. Check the recorder."
         return found
 
 
@@ -76,6 +90,7 @@ class Frontend:
     """Turns recordings into features. ``sfreq`` is the rate in Hz after preprocessing.
 
     ``causal`` filters read nothing that follows a window. They serve tracking, and no checkpoint stores them.
+    ``scalp`` has a unit vector for each channel that lies on the scalp. Only those are judged and repaired.
     """
 
     channels: list[str]
@@ -85,6 +100,30 @@ class Frontend:
     features: Features
     rename: dict[str, str] = field(default_factory=dict)
     causal: bool = False
+    scalp: dict[str, list[float]] = field(default_factory=dict)
+
+    @property
+    def rebuildable(self) -> list[str]:
+        """The channels that repair can rebuild."""
+        return list(self.scalp) if self.preprocess.repair and most_rebuilt(len(self.scalp)) else []
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether its windows come with their ``Quality``."""
+        return self.preprocess.quality or bool(self.rebuildable)
+
+    @property
+    def avoids_artefacts(self) -> bool:
+        """Whether huge windows are kept out of all fitting. Off the scalp, as in EMG, they can be the signal."""
+        return self.preprocess.quality and bool(self.scalp)
+
+    def sudden_artefacts(self, quality: Quality | None) -> np.ndarray | None:
+        """Say which windows must be kept out of the past that later ones draw on, if any are looked for."""
+        return quality.sudden if quality and self.avoids_artefacts else None
+
+    @property
+    def measured_channels(self) -> list[str]:
+        return [name for name in self.channels if name in self.scalp] or self.channels
 
     def extract(
         self,
@@ -95,7 +134,10 @@ class Frontend:
         device: torch.device | str = "cpu",
     ) -> Windows:
         """Compute the features of every whole window in ``span``; see ``Extractor.extract``."""
-        return Extractor([self]).extract(self.cleaned(recording), span, limits=limits, device=device)
+        windows = Extractor([self]).extract(self.cleaned(recording), span, limits=limits, device=device)
+        if not windows.features:
+            raise InputError(f"{recording.name}: {no_window(windows.first_gap)}")
+        return windows
 
     def signals(self, recording: Recording, span: Span) -> Iterator[Tensor]:
         """Yield what the features are computed from; see ``Extractor.signals``."""
@@ -131,25 +173,30 @@ class Extractor:
         *,
         limits: Limits | None = None,
         device: torch.device | str = "cpu",
-        ahead: Tensor | None = None,
+        earlier: Windows | None = None,
     ) -> Windows:
         """Compute the features of every whole window in ``span``, or in the whole recording.
 
-        Filters read the signal around the span too, but nothing outside ``limits``. A span that continues an earlier
-        one takes that one's ``Windows.lead`` as ``ahead``.
+        Filters read the signal around the span too, but nothing outside ``limits``. A span that continues another
+        takes that one's windows as ``earlier``.
         """
         window, sfreq = self.frontend.window, self.frontend.sfreq
         span = span or (0.0, recording.duration)
         stretches = recording.stretches(*span)
         if len(stretches) == 1:
-            return self._extract_unbroken(recording, span, limits, device, ahead)
+            return self._extract_unbroken(recording, span, limits, device, earlier)
         usable = [stretch for stretch in stretches if window.length and window.cut(*stretch, sfreq)[0]]
         if not usable:
             usable = [recording.longest_stretch(*span)]
         return _joined([self._extract_unbroken(recording, stretch, limits, device, None) for stretch in usable])
 
     def _extract_unbroken(
-        self, recording: Recording, span: Span, limits: Limits | None, device: torch.device | str, ahead: Tensor | None
+        self,
+        recording: Recording,
+        span: Span,
+        limits: Limits | None,
+        device: torch.device | str,
+        earlier: Windows | None,
     ) -> Windows:
         frontend = self.frontend
         starts, length = frontend.window.cut(*span, frontend.sfreq)
@@ -158,47 +205,76 @@ class Extractor:
                 f"{recording.name}: {span[1]:g} s of signal is shorter than one window of {frontend.window.length:g} "
                 "s. Use a longer stretch, or train with a shorter window.length."
             )
-        readers = self.readers(recording, span, limits)
-        before = self.margin + self.lead
-        computed, ranges = [], []
-        for block in self.blocks(readers, starts, length, device):
-            inside = block[:, : len(frontend.channels), before : before + length]
-            ranges.append((inside.amax(dim=-1) - inside.amin(dim=-1)).cpu())
+        source = self.block_reader(recording, span, limits, device, earlier.repair if earlier else None)
+        ahead = earlier.lead if earlier else None
+        computed, ranges, qualities = [], [], []
+        kept_starts: list[int] = []
+        for block in source.blocks(starts, _BLOCK):
+            inside = block.windows[:, : len(frontend.channels), source.before : source.before + length]
+            block_ranges = inside.amax(dim=-1) - inside.amin(dim=-1)
+            ranges.append(block_ranges.cpu())
+            qualities.append(self._measure(block, inside, block_ranges, source.scalp))
+            kept_starts += block.starts
             if ahead is None:
-                ahead = block[:1, :, :before].clone()
+                ahead = block.windows[:1, :, : source.before].clone()
             try:
-                computed.append(self.features_of(block, ahead))
+                computed.append(self.features_of(block.windows, ahead))
             except InputError as error:
                 raise InputError(f"{recording.name}: {error}") from error
+        lost = len(starts) - len(kept_starts)
+        first_gap = source.readers[0].first_gap or source.readers[-1].first_gap
+        if not kept_starts:
+            return Windows(
+                [], np.zeros(0), 0, [], None, lead=ahead, lost=lost, first_gap=first_gap, repair=source.repair
+            )
 
         peak_to_peak = torch.cat(ranges).numpy()
         features = [torch.cat(blocks) for blocks in zip(*computed, strict=True)]
-        onsets = np.array(starts) / frontend.sfreq
+        onsets = np.array(kept_starts) / frontend.sfreq
+        quality = Quality.join([each for each in qualities if each])
         if frontend.preprocess.reject:
             kept = np.flatnonzero(peak_to_peak.max(axis=1) <= frontend.preprocess.reject)
             features = [x[torch.from_numpy(kept).to(x.device)] for x in features]
             onsets = onsets[kept]
-        live = readers[0].live
+            quality = quality[kept] if quality else None
+        reader = source.readers[0]
         names = np.array(frontend.channels)
+        flat = names[~reader.live].tolist()
         earliest = round(limits[0] * frontend.sfreq) if limits else 0
         return Windows(
             features,
             onsets,
-            rejected=len(starts) - len(onsets),
-            flat=names[~live].tolist(),
-            amplitude=float(np.median(peak_to_peak[:, live])) if live.any() else 0.0,
-            clipped=names[readers[0].clipped].tolist(),
+            rejected=len(kept_starts) - len(onsets),
+            flat=[name for name in flat if name not in frontend.rebuildable],
+            amplitude=float(np.median(peak_to_peak[:, reader.live])) if reader.live.any() else 0.0,
+            clipped=names[reader.clipped].tolist(),
             lacks_lead=self.lead > 0 and starts[0] - self.lead < earliest,
             lead=ahead,
+            lost=lost,
+            first_gap=first_gap,
+            quality=quality,
+            repair=source.repair,
         )
+
+    def _measure(self, block: Block, inside: Tensor, ranges: Tensor, scalp: list[int]) -> Quality | None:
+        """Measure a block, given its windows without lead and margins, and their channels' peak to peak."""
+        if not self.frontend.is_measured:
+            return None
+        if 0 < len(scalp) < inside.shape[1]:
+            inside = inside[:, scalp]
+            ranges = ranges[:, scalp]
+        verdict = block.verdict
+        if verdict and self.frontend.preprocess.reference:
+            verdict = verdict._replace(roughness=None)  # it was measured before the reference changed
+        return Quality.measure(inside, ranges, self.frontend.sfreq, verdict)
 
     def signals(self, recording: Recording, span: Span) -> Iterator[Tensor]:
         """Yield what the features are computed from, in blocks of shape (windows, rows, times), in µV.
 
-        The times include the lead and the margins.
+        The times include the lead and the margins. Windows that a gap touches are left out.
         """
-        starts, length = self.frontend.window.cut(*span, self.frontend.sfreq)
-        return self.blocks(self.readers(recording, span, None), starts, length, "cpu")
+        starts, _ = self.frontend.window.cut(*span, self.frontend.sfreq)
+        return (block.windows for block in self.block_reader(recording, span, None, "cpu").blocks(starts, _BLOCK))
 
     def features_of(self, block: Tensor, ahead: Tensor | None = None) -> list[Tensor]:
         """Compute each kind of features from such a block. Without ``ahead``, each window has its own lead."""
@@ -225,46 +301,59 @@ class Extractor:
         kind = CausalPreprocessor if frontend.causal else Preprocessor
         return kind(frontend.preprocess, frontend.channels, recording.sfreq, frontend.sfreq)
 
-    def readers(self, recording: Recording, span: Span, limits: Limits | None) -> list[Reader]:
-        """Give the reader of the channels and, if there is a companion, the reader of that."""
-        rename = self.frontend.rename
+    def block_reader(
+        self,
+        recording: Recording,
+        span: Span,
+        limits: Limits | None,
+        device: torch.device | str,
+        repair: Repair | None = None,
+    ) -> BlockReader:
+        """Prepare to read a span without a join. One that continues an earlier span takes that one's ``repair``."""
+        frontend = self.frontend
         onset, duration = span
-        stretch = (onset, onset + duration)
+        place = (frontend.rename, (onset, onset + duration), limits)
         hum = sorted({tone for features in self.features for tone in features.hum()})
-        readers: list[Reader] = [HumReader(hum, recording, self.frontend.channels, rename, stretch, limits)]
-        if self.companion:
-            source = with_companion(recording, self.companion, rename)
-            readers.append(Reader(source, [self.companion], rename, stretch, limits))
-        return readers
-
-    def blocks(self, readers: list[Reader], starts: range, length: int, device: torch.device | str) -> Iterator[Tensor]:
-        """Yield preprocessed windows (windows, rows, times), a block at a time, with their lead and margins."""
-        recording = readers[0].recording
+        options = {"rebuildable": frontend.rebuildable, "holds_are_gaps": frontend.preprocess.quality}
+        readers: list[Reader] = [HumReader(hum, recording, frontend.channels, *place, **options)]
         preprocessors = [self.preprocessor(recording)]
         if self.companion:  # it is resampled, but not filtered
-            preprocessors.append(Preprocessor(Preprocess.only(), (), recording.sfreq, self.frontend.sfreq))
-        size = self.lead + length + 2 * self.margin
-        per_block = max(1, _BLOCK // (len(self.frontend.channels) * max(size, starts.step)))
-        for first in range(0, len(starts), per_block):
-            block = starts[first : first + per_block]
-            start = block[0] - self.lead - self.margin
-            stop = block[-1] + length + self.margin
-            rows = []
-            for reader, preprocess in zip(readers, preprocessors, strict=True):
-                samples = reader.read(*preprocess.needs(start, stop))
-                rows.append(preprocess(samples.to(device), start, stop))
-            signal = torch.cat(rows) if len(rows) > 1 else rows[0]
-            yield signal.unfold(-1, size, starts.step).transpose(0, 1)
+            readers.append(Reader(with_companion(recording, self.companion, frontend.rename), [self.companion], *place))
+            preprocessors.append(Preprocessor(Preprocess.only(), (), recording.sfreq, frontend.sfreq))
+
+        starts, length = frontend.window.cut(*span, frontend.sfreq)
+        scalp = [row for row, name in enumerate(frontend.channels) if name in frontend.scalp]
+        if repair is None and scalp and frontend.is_measured:
+            repair = Repair(
+                directions=np.array([frontend.scalp[frontend.channels[row]] for row in scalp]),
+                is_recorded=readers[0].unread[scalp] == 0,
+                most=most_rebuilt(len(frontend.rebuildable)),
+                sfreq=frontend.sfreq,
+                length=length / frontend.sfreq,
+                step=starts.step / frontend.sfreq,
+            )
+        return BlockReader(readers, preprocessors, self.margin + self.lead, length, self.margin, scalp, repair, device)
+
+
+def no_window(first_gap: str) -> str:
+    """Say why a signal gives no window at all."""
+    return (
+        f"every window touches a gap: {first_gap}. Leave out that recording or channel, or use a shorter window.length."
+    )
 
 
 def _joined(parts: Sequence[Windows]) -> Windows:
     """Put together the windows of a span's unbroken stretches."""
     longest = max(parts, key=lambda part: len(part.onsets))
+    with_features = [part.features for part in parts if part.features]
     return replace(
         longest,
-        features=[torch.cat(pieces) for pieces in zip(*(part.features for part in parts), strict=True)],
+        features=[torch.cat(pieces) for pieces in zip(*with_features, strict=True)],
         onsets=np.concatenate([part.onsets for part in parts]),
         rejected=sum(part.rejected for part in parts),
+        lost=sum(part.lost for part in parts),
+        first_gap=max(parts, key=lambda part: part.lost).first_gap,
+        quality=Quality.join([part.quality for part in parts if part.quality]),
     )
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+from emonet.data.channels.layout import scalp_directions
 from emonet.data.channels.matching import non_eeg_channels
 from emonet.data.study import Study, common_rate
 from emonet.data.trial import Supplied
@@ -54,7 +55,11 @@ def make_frontend(study: Study, preprocess: Preprocess, window: Windowing, featu
     except InputError as error:
         raise InputError(f"{study.name}: {error}") from error
     preprocess = features.preprocessing(with_probes(preprocess, study), sfreq)
-    return Frontend(study.channels, sfreq, preprocess, window, features, study.rename)
+    scalp = {}
+    if (preprocess.repair or preprocess.quality) and not (study.envelope or study.probes):
+        recordings = list(dict.fromkeys(trial.recording for trial in study.trials))
+        scalp = scalp_directions(recordings, study.channels, study.rename)
+    return Frontend(study.channels, sfreq, preprocess, window, features, study.rename, scalp=scalp)
 
 
 def _supplied_frontend(study: Study, supplied: Supplied, window: Windowing, features: Features) -> Frontend:

@@ -38,7 +38,7 @@ class Tracking:
         self._past: Tensor | None = None
         self.frontend = replace(
             frontend,
-            preprocess=replace(frontend.preprocess, reject=None),
+            preprocess=replace(frontend.preprocess, reject=None, repair=False, quality=False),
             window=Windowing(1 / tracker.rate),
             features=replace(frontend.features, before=0.0),
             causal=True,
