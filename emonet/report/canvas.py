@@ -9,12 +9,14 @@ import matplotlib
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from emonet.files import atomic
 
 _STYLE = {"text.parse_math": False, "font.size": 9, "axes.spines.top": False, "axes.spines.right": False}
 # Journals refuse the Type 3 fonts that Matplotlib embeds by default. Type 42 is TrueType.
 _PAPER_STYLE = _STYLE | {"font.size": 8, "axes.titlesize": 8, "lines.linewidth": 1.2, "pdf.fonttype": 42}
+_PAPER_STYLE |= {"figure.autolayout": False, "figure.constrained_layout.use": False}  # whatever the user has set
 COLUMN_WIDTH = 3.4  # inches, in a paper with two columns
 
 
@@ -33,10 +35,12 @@ def figure(path: Path, width: float, height: float, title: str) -> Iterator[Figu
 def paper_figure(path: Path, height: float) -> Iterator[Figure]:
     """Yield a figure that is one column wide and ``height`` inches high. Write it to ``path`` as PNG, and as PDF."""
     with matplotlib.rc_context(_PAPER_STYLE):  # type: ignore[arg-type]
-        drawn = Figure(figsize=(COLUMN_WIDTH, height), layout="constrained")
+        layout = ConstrainedLayoutEngine()
+        drawn = Figure(figsize=(COLUMN_WIDTH, height), layout=layout)
         yield drawn
-        drawn.draw_without_rendering()
-        drawn.set_layout_engine("none")  # or each format would compute the layout again
+        # Lay the figure out once. While it has a layout engine, saving draws it twice for each format.
+        layout.execute(drawn)
+        drawn.set_layout_engine(None)
         with atomic(path) as file:
             drawn.savefig(file, format="png", dpi=300)
         with atomic(path.with_suffix(".pdf")) as file:

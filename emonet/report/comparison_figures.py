@@ -168,7 +168,7 @@ def _draw_pair(axes: Axes, entry: Entry, characters: int) -> None:
     across, upwards = (values.mean(axis=0) for values in paired)
     low = min(across.min(), upwards.min())
     high = max(across.max(), upwards.max())
-    margin = max(0.08 * (high - low), 0.04)
+    margin = max(0.08 * (high - low), 0.055)
     limits = (low - margin, high + margin)
     axes.plot(limits, limits, color="0.6", linewidth=0.7)
     axes.plot(across, upwards, "o", markersize=3, alpha=0.7, markeredgewidth=0)
