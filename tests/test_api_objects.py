@@ -7,6 +7,7 @@ import sys
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 import yaml
@@ -180,16 +181,18 @@ def test_notes_are_kept_when_logging_is_turned_down(tmp_path):
 def test_a_finished_folder_gives_the_same_result_again(tmp_path):
     first, again = (evaluate("knn", out=tmp_path, figures=False) for _ in range(2))
     assert again.scores == first.scores
-    assert again.predictions.select_dtypes(exclude=float).equals(first.predictions.select_dtypes(exclude=float))
-    np.testing.assert_allclose(probabilities(again), probabilities(first), atol=1e-6)
+    pd.testing.assert_frame_equal(again.predictions, first.predictions, atol=1e-6)
 
 
-def test_evaluate_imports_nothing_from_the_command_line():
+def test_evaluate_imports_nothing_from_the_command_line(tmp_path):
+    write_study(tmp_path)
     script = (
-        "import sys, emonet; from tests.own_models import read_epochs; emonet.evaluate(read_epochs(), 'knn'); "
+        "import sys, emonet; emonet.evaluate(sys.argv[1], 'knn'); "
         "print([name for name in sys.modules if name.startswith('emonet.cli')])"
     )
-    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout.strip() == "[]"
+    assert (
+        subprocess.run([sys.executable, "-c", script, tmp_path], capture_output=True, text=True).stdout.strip() == "[]"
+    )
 
 
 def test_a_grid_search_takes_config_keys():

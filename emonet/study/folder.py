@@ -93,7 +93,7 @@ class RunFolder:
         if not results["targets"]:
             text_columns += ["label", "prediction"]
         path = self.path / "predictions.csv"
-        table = pd.read_csv(path, dtype=dict.fromkeys(text_columns, str), keep_default_na=False)
+        table = pd.read_csv(path, dtype=dict.fromkeys(text_columns, str) | {"onset": float}, keep_default_na=False)
         for name in text_columns:
             table[name] = table[name].str.replace(_GUARDED_FORMULA, "", regex=True)
         return table

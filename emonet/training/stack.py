@@ -225,7 +225,8 @@ class Stack(lightning.LightningModule):
         epoch = self.supervised_epoch
         labelled = {}
         for member in self.running:
-            figures = {"train_loss": loss_sums[member] / self.batches.steps(member), **validation.get(member, {})}
+            n_steps = min(self.batches.steps(member), self.trainer.num_training_batches)
+            figures = {"train_loss": loss_sums[member] / n_steps, **validation.get(member, {})}
             if epoch > 0:
                 self.stopping[member].record(epoch, figures)
             for name, value in figures.items():

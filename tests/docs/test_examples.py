@@ -19,12 +19,14 @@ from tests.support import FEW_CHANNELS, QUICK, SMALL_IEEG, TINY
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 PROSE = ("architecture.md", "reference.md")
-EXAMPLE = re.compile(r"^```python\n(?P<code>.*?)^```|^    emonet (?P<command>(?![^\n]* \[--)[^\n]*)", re.M | re.S)
+EXAMPLE = re.compile(
+    r"^```(?:python|yaml(?=\n# \S+yaml))\n(?P<code>.*?)^```|^    emonet (?P<command>(?![^\n]* \[--)[^\n]*)", re.M | re.S
+)
 
 TWO = "data.picks=[F7,F8]"
 # A command gets the overrides of the first pattern that it holds, and then those of every pattern in ALSO.
 SMALLER = {
-    r"data\.path=|data=custom": (),
+    r"data\.path=|data=custom|study\.yaml": (),
     "simulated_ieeg|huang2021": (*SMALL_IEEG[1:], "data.n_trials=24", "data.duration=1.5"),
     "simulated_emg|yadav2019": ("data.n_subjects=2", "data.n_trials=8", "data.duration=5"),
     "yano2016": ("data.n_subjects=1", "data.n_trials=6", "data.duration=20", "data.effect=0", TWO, "validation.use=1"),
@@ -76,7 +78,8 @@ def test_examples_run(page, examples, tmp_path, monkeypatch, request):
     for index, example in enumerate(found):
         if example["command"]:
             assert main(shrunk(example["command"], f"runs/{index}")) == 0, example["command"]
-        elif file := re.match(r"# (\w+\.py)", example["code"]):
+        elif file := re.match(r"# ([\w/]+\.(py|yaml))", example["code"]):
+            Path(file[1]).parent.mkdir(parents=True, exist_ok=True)
             Path(file[1]).write_text(example["code"])
         else:
             exec(example["code"], names)

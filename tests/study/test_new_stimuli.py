@@ -20,7 +20,7 @@ def new_score(run):
 
 @given(st.integers(2, 14), st.integers(2, 5), st.sampled_from([CrossSubject(), CrossSession()]), st.integers(0, 9))
 def test_every_stimulus_is_tested_by_few_folds_that_never_met_it(n_subjects, per_class, protocol, seed):
-    design = pd.MultiIndex.from_product([range(n_subjects), "xy", range(2 * per_class)])
+    design = pd.MultiIndex.from_product([range(n_subjects), ["x", "y"], range(2 * per_class)])
     table = design.to_frame(index=False, name=["subject", "session", "stimulus"]).astype(str)
     table = table.assign(trial=table.index.astype(str), label=(table["stimulus"].astype(int) % 2).astype(str))
     folds = new_stimulus_folds(table, protocol.plan(table, seed), seed)
