@@ -12,6 +12,7 @@ from emonet.models.gpfa import GPFA, GPFADecoder
 from emonet.models.gpfa.qda import QDA
 from emonet.models.networks.dgcnn import DGCNN
 from emonet.models.networks.eegnet import EEGNet
+from emonet.models.networks.gru import GRU
 from emonet.models.networks.hcnn import HCNN
 from emonet.models.networks.sae import SAE
 from emonet.models.networks.tsception import TSception
@@ -23,6 +24,7 @@ __all__ = [
     "DGCNN",
     "GNMF",
     "GPFA",
+    "GRU",
     "HCNN",
     "KNN",
     "NMF",

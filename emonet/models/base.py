@@ -222,10 +222,13 @@ class Network(Model):
     def forward(self, x: Tensor, *, standardized: bool = False) -> Tensor:
         if standardized:
             return self.logits(x)
-        outputs = self.logits(self.scaler(x))
+        return self.outputs_of(self.logits(self.scaler(x)))
+
+    def outputs_of(self, logits: Tensor) -> Tensor:
+        """Scale ``logits`` by the temperature or, for ratings, back to their own units."""
         if self.ratings:
-            return self.ratings.restore(outputs)
-        return outputs if self.tempering is None else outputs * self.tempering
+            return self.ratings.restore(logits)
+        return logits if self.tempering is None else logits * self.tempering
 
     def temper(self, held_out: Sequence[tuple[Tensor, Tensor]], n_trials: int) -> None:
         if self.tempering is not None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -17,6 +17,9 @@ from emonet.training.setup import Setup
 
 _VALIDATION_BATCHES = 2  # training batches in one validation batch, which stores nothing for a backward pass
 
+# For each member, the fields of ``Batch`` that have an entry for each example, by name.
+Columns = Mapping[int, Mapping[str, Tensor]]
+
 
 class Batch(NamedTuple):
     """The windows of one step, for each member that takes part in it.
@@ -30,6 +33,8 @@ class Batch(NamedTuple):
         share: Under DDP, the factor on this rank's loss.
         noise_keys: The keys of the input noise, if there is any. They are the same on all ranks.
         part: Under DDP, the windows of the whole batch that this rank has.
+        mixing: For sequences, the factors by which their sources are mixed, as ``Viewings`` gives them.
+        stimuli: For sequences, each one's stimulus or -1, shape (members, sequences).
     """
 
     members: list[int]
@@ -40,6 +45,8 @@ class Batch(NamedTuple):
     share: float = 1.0
     noise_keys: Tensor | None = None
     part: slice = slice(None)
+    mixing: Tensor | None = None
+    stimuli: Tensor | None = None
 
 
 def batch_order(n_rows: int, batch_size: int, seed: int, epoch: int) -> Tensor:
@@ -59,7 +66,9 @@ class Batches:
     def __init__(self, fits: list[Fit], size: int, setup: Setup, like: Tensor) -> None:
         self.fits = fits
         self.size = size
+        self.n_windows = size  # in a full batch
         self.setup = setup
+        self.augment = setup.optimization.augment
         self.like = like
         self.noise = cast(Network, fits[0].model).training_noise
         self.x = setup.features
@@ -67,22 +76,20 @@ class Batches:
         self.subjects = None if setup.subjects is None else setup.subjects.to(self.x.device)
         self.row_weights = [balancing_weights(setup.y[fit.rows], setup.n_outputs) for fit in fits]
 
+    def n_examples(self, member: int) -> int:
+        """Count what a member's batches are drawn from."""
+        return len(self.fits[member].rows)
+
     def steps(self, member: int) -> int:
         """Count the batches in one epoch of a member."""
-        return math.ceil(len(self.fits[member].rows) / self.size)
+        return math.ceil(self.n_examples(member) / self.size)
 
     def training(self, members: list[int], epoch: int, rank: int = 0, n_ranks: int = 1) -> Iterator[Batch]:
         """Yield an epoch's shuffled batches. Under DDP, yield this rank's part of each."""
-        rows = {}
-        weights = {}
-        for member in members:
-            fit = self.fits[member]
-            order = batch_order(len(fit.rows), self.size, fit.seed, epoch)
-            rows[member] = fit.rows[order]
-            weights[member] = self.row_weights[member][order]
-        keys = [self._draw_keys(member, epoch, rank) for member in _longest_first(rows)]
+        columns = {member: self._epoch(member, epoch) for member in members}
+        keys = [self._draw_keys(member, epoch, rank) for member in _longest_first(columns)]
         keys_by_step = pad_sequence(keys).to(self.like.device)  # (steps, members, 2 or 4)
-        for step, batch in enumerate(self._cut(rows, weights, self.size)):
+        for step, batch in enumerate(self._cut(columns, self.size)):
             if n_ranks > 1:
                 batch = self._part_of_rank(batch, rank, n_ranks)
             step_keys = keys_by_step[step, : len(batch.members)]
@@ -91,10 +98,11 @@ class Batches:
 
     def validation(self, rows: Mapping[int, Tensor]) -> Iterator[Batch]:
         """Yield batches of each member's ``rows``, in order. A member's weights sum to one, and balance its classes."""
-        weights = {}
+        columns = {}
         for member, member_rows in rows.items():
-            weights[member] = balancing_weights(self.setup.y[member_rows], self.setup.n_outputs) / len(member_rows)
-        return self._cut(rows, weights, _VALIDATION_BATCHES * self.size)
+            weights = balancing_weights(self.setup.y[member_rows], self.setup.n_outputs) / len(member_rows)
+            columns[member] = {"rows": member_rows, "weight": weights}
+        return self._cut(columns, _VALIDATION_BATCHES * self.size)
 
     def read(self, batch: Batch, weights: Weights, *, augment: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         """Read a batch, and standardise it with the scaling in the members' ``weights``.
@@ -103,25 +111,41 @@ class Batches:
             The features, shape (members, windows, ...); their class indices, standardised ratings or, after mixup,
             class probabilities; and each window's weight in the loss.
         """
-        rows = batch.rows.to(self.x.device)  # DDP moves a batch to the GPU, even if the features stay on the host
-        x = self.x.index_select(0, rows.flatten()) if isinstance(self.x, Tensor) else self.x[rows.flatten()]
-        x = _standardised(x.view(*rows.shape, *x.shape[1:]), weights, "scaler")
-        y = self.y[rows].to(self.like.device)
-        if y.is_floating_point():
-            y = _standardised(y, weights, "ratings")
+        x, y = self._windows(batch.rows, weights)
         if augment:
             return self._augmented(batch, x, y)
         return x, y, batch.weight
 
-    def subjects_of(self, batch: Batch) -> Tensor:
-        """Return each window's subject as an index, shape (members, windows)."""
-        return torch.as_tensor(self.subjects)[batch.rows.to(self.x.device)].to(self.like.device)
+    def to_align(self, batch: Batch, features: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the learned features (members, windows, width) that alignment compares, and the subject of each."""
+        subjects = torch.as_tensor(self.subjects)[batch.rows.to(self.x.device)]
+        return features, subjects.to(self.like.device)
+
+    def _epoch(self, member: int, epoch: int) -> dict[str, Tensor]:
+        """Return a member's shuffled examples, as the fields of ``Batch`` that have an entry for each."""
+        fit = self.fits[member]
+        order = batch_order(len(fit.rows), self.size, fit.seed, epoch)
+        return {"rows": fit.rows[order], "weight": self.row_weights[member][order]}
+
+    def _windows(self, rows: Tensor, weights: Weights) -> tuple[Tensor, Tensor]:
+        """Return the standardised features and the targets of ``rows`` (members, ...)."""
+        rows = rows.to(self.x.device)  # DDP moves a batch to the GPU, even if the features stay on the host
+        x = self.x.index_select(0, rows.flatten()) if isinstance(self.x, Tensor) else self.x[rows.flatten()]
+        x = _standardised(x.view(len(rows), -1, *x.shape[1:]), weights, "scaler")
+        y = self.y[rows.flatten(1)].to(self.like.device)
+        if y.is_floating_point():
+            y = _standardised(y, weights, "ratings")
+        return x.unflatten(1, rows.shape[1:]), y.unflatten(1, rows.shape[1:])
+
+    def _own_noise(self, noise: Tensor, batch: Batch) -> Tensor:
+        """Take this rank's part of the noise of a whole batch."""
+        return noise[:, batch.part]
 
     def _augmented(self, batch: Batch, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         if batch.noise_keys is not None:
-            noise = KeyedRandom(batch.noise_keys).normal(self.size, *x.shape[2:])
-            x = x.add_(noise[:, batch.part], alpha=self.noise)
-        augment = self.setup.optimization.augment
+            noise = KeyedRandom(batch.noise_keys).normal(self.n_windows, *x.shape[2:])
+            x = x.add_(self._own_noise(noise, batch), alpha=self.noise)
+        augment = self.augment
         if augment is None or batch.keys is None:
             return x, y, batch.weight
         target = y if y.is_floating_point() else one_hot(y, self.setup.n_outputs).to(x.dtype)
@@ -142,27 +166,36 @@ class Batches:
 
     def _part_of_rank(self, batch: Batch, rank: int, n_ranks: int) -> Batch:
         part = slice(rank, None, n_ranks)
-        rows = batch.rows[:, part]
+        own: dict[str, Any] = {}
+        for name in ("rows", "weight", "mixing", "stimuli"):
+            values = getattr(batch, name)
+            if values is not None:
+                own[name] = values[:, part]
         # DDP averages the ranks' gradients. Weighing each by its share makes that the whole batch's gradient.
-        share = n_ranks * rows.shape[1] / self.size
-        return batch._replace(rows=rows, weight=batch.weight[:, part], share=share, part=part)
+        share = n_ranks * own["rows"].shape[1] / self.size
+        return batch._replace(**own, share=share, part=part)
 
-    def _cut(self, rows: Mapping[int, Tensor], weights: Mapping[int, Tensor], size: int) -> Iterator[Batch]:
-        """Cut each member's rows and weights into batches. They go to their devices once, for all batches."""
-        members = _longest_first(rows)
-        lengths = [len(rows[member]) for member in members]
+    def _cut(self, columns: Columns, size: int) -> Iterator[Batch]:
+        """Cut each member's examples into batches. They go to their devices once, for all batches."""
+        members = _longest_first(columns)
+        lengths = [len(columns[member]["rows"]) for member in members]
         position = torch.tensor(members, device=self.like.device)
-        padded_rows = pad_sequence([rows[member] for member in members], batch_first=True).to(self.x.device)
-        padded_weights = pad_sequence([weights[member] for member in members], batch_first=True).to(self.like)
+        padded = {}
+        for name in columns[members[0]]:
+            values = pad_sequence([columns[member][name] for member in members], batch_first=True)
+            if values.is_floating_point():
+                padded[name] = values.to(self.like)
+            else:
+                padded[name] = values.to(self.x.device if name == "rows" else self.like.device)
         for start in range(0, lengths[0], size):
             n_active = sum(length > start for length in lengths)
-            block = (slice(n_active), slice(start, start + size))
-            yield Batch(members[:n_active], position[:n_active], padded_rows[block], padded_weights[block])
+            block: dict[str, Any] = {name: values[:n_active, start : start + size] for name, values in padded.items()}
+            yield Batch(members[:n_active], position[:n_active], **block)
 
 
-def _longest_first(rows: Mapping[int, Tensor]) -> list[int]:
+def _longest_first(columns: Columns) -> list[int]:
     """Order the members so that, at any step, those with rows left come first."""
-    return sorted(rows, key=lambda member: -len(rows[member]))
+    return sorted(columns, key=lambda member: -len(columns[member]["rows"]))
 
 
 def _standardised(values: Tensor, weights: Weights, scaler: str) -> Tensor:

@@ -46,7 +46,7 @@ class BestEpoch:
     """
 
     def __init__(self, steps: "Steps", early_stopping_class: type[Any]) -> None:
-        self.stopping = Stopping.of(steps.fit, steps.setup.options["max_epochs"])
+        self.stopping = Stopping.of(steps.fit, steps.setup)
         self._steps = steps
         self._early_stopping_class = early_stopping_class
         self._snapshot_name = f"unfinished {steps.fit.name}"

@@ -1,5 +1,6 @@
 """How networks learn, beyond their own settings: the optimiser, its schedule, augmentation and alignment."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -8,6 +9,7 @@ from torch import optim
 
 from emonet.errors import InputError, check_choice, check_number
 from emonet.models.base import Network
+from emonet.models.networks.recurrent import Recurrent
 from emonet.training.align import ALIGNMENTS
 from emonet.training.augment import Augment
 from emonet.training.metrics import VALIDATION_FIGURES, check_mode
@@ -77,10 +79,11 @@ class Optimization:
             return f"its schedule follows its own {self.monitor}"
         return ""
 
-    def group_settings(self, network: Network) -> dict[str, float]:
+    def group_settings(self, network: Network, epochs: int) -> dict[str, float]:
         """Return the learning rate and the weight decay of a network's parameter group.
 
         Settings given to the optimiser override the network's. If neither sets a decay, the optimiser's default holds.
+        For a recurrent network, the group also holds the ``epochs`` over which its rate falls.
         """
         settings = {"lr": network.lr}
         if network.weight_decay or not self.optimizer:
@@ -88,6 +91,8 @@ class Optimization:
         for name in ("lr", "weight_decay"):
             if self.optimizer and name in self.optimizer.keywords:
                 settings[name] = self.optimizer.keywords[name]
+        if isinstance(network, Recurrent):
+            settings["decay_epochs"] = epochs
         return settings
 
     def make_optimizer(self, network: Network, groups: list[dict[str, Any]], fused: bool) -> optim.Optimizer:
@@ -105,9 +110,9 @@ class Optimization:
             raise InputError(f"The settings under optimizer do not fit {make.func.__name__}: {error}") from error
 
     def make_scheduler(self, optimizer: optim.Optimizer) -> Any:
-        """Make the scheduler, or return ``None`` if there is none."""
+        """Make the chosen scheduler, or else the networks' own. Return ``None`` if there is neither."""
         if self.scheduler is None:
-            return None
+            return _own_schedule(optimizer)
         make = self.scheduler
         if self.monitor:  # that setting is Lightning's, and torch would refuse it
             settings = {name: value for name, value in make.keywords.items() if name != "monitor"}
@@ -116,3 +121,15 @@ class Optimization:
             return make(optimizer)
         except (TypeError, ValueError) as error:
             raise InputError(f"The settings under scheduler do not fit: {error}") from error
+
+
+def _own_schedule(optimizer: optim.Optimizer) -> Any:
+    """Let each group's learning rate fall to zero over its ``decay_epochs``, if the groups have any."""
+    groups = optimizer.param_groups
+    if "decay_epochs" not in groups[0]:
+        return None
+    return optim.lr_scheduler.LambdaLR(optimizer, [partial(_half_cosine, group["decay_epochs"]) for group in groups])
+
+
+def _half_cosine(n_epochs: int, epoch: int) -> float:
+    return (1 + math.cos(math.pi * epoch / n_epochs)) / 2

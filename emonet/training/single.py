@@ -11,12 +11,14 @@ from torch import Tensor, nn
 
 from emonet.models.base import Network, Weights
 from emonet.models.keyed_random import KeyedRandom
-from emonet.training.batches import Batch, Batches
+from emonet.models.networks.recurrent import Recurrent
+from emonet.training.batches import Batch
 from emonet.training.best_epoch import make_callbacks
 from emonet.training.compiled import compiled
 from emonet.training.fit import Fit
-from emonet.training.losses import evaluating, training_losses
+from emonet.training.losses import evaluating, stacked_forward, training_losses
 from emonet.training.metrics import ValidationMetrics
+from emonet.training.sequences import make_batches
 from emonet.training.setup import Setup
 from emonet.training.stacked import fit_stacks
 from emonet.training.stopping import Stopping
@@ -94,7 +96,7 @@ class Steps:
         self.fit = fit
         self.setup = setup
         self.network = cast(Network, fit.model).to(setup.device)
-        self.batches = Batches([fit], self.network.batch_size, setup, self.network.scaler.mean)
+        self.batches = make_batches([fit], setup, self.network.scaler.mean)
         self.loss: Tensor | None = None  # of the last step, without any penalty, if that step was ours
         self._pretraining_epochs = 0 if fit.fitted else sum(self.network.pretraining)
         self._training_forward = compiled(self._forward, setup) if setup.optimization.compile else self._forward
@@ -125,7 +127,7 @@ class Steps:
     def training_step(self, pair: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
         batch, weight = self._current
         data = (pair[0][None], pair[1][None], weight)
-        weights = self._weights("scaler", "alignment")
+        weights = self._weights("scaler", "alignment", "stimulus_head")
         self.loss, objective = training_losses(
             self.network, self._training_forward, weights, batch, data, self.batches, self.trainer.current_epoch
         )
@@ -134,13 +136,15 @@ class Steps:
     def configure_optimizers(self) -> dict[str, Any]:
         optimization = self.setup.optimization
         trainable = [parameter for parameter in self.network.parameters() if parameter.requires_grad]
-        group = {"params": trainable, **optimization.group_settings(self.network)}
+        epochs = Stopping.of(self.fit, self.setup).last
+        group = {"params": trainable, **optimization.group_settings(self.network, epochs)}
         # Lightning cannot clip for a fused optimiser under mixed precision.
         fused = self.setup.device.type in ("cpu", "cuda") and not self.trainer.gradient_clip_val
         optimizer = optimization.make_optimizer(self.network, [group], fused)
-        if not optimization.scheduler:
+        scheduler = optimization.make_scheduler(optimizer)
+        if scheduler is None:
             return {"optimizer": optimizer}
-        schedule = {"scheduler": optimization.make_scheduler(optimizer), "monitor": optimization.monitor}
+        schedule = {"scheduler": scheduler, "monitor": optimization.monitor}
         return {"optimizer": optimizer, "lr_scheduler": schedule}
 
     def validate(self) -> dict[str, float]:
@@ -151,15 +155,18 @@ class Steps:
         with evaluating(self.network):
             for batch in self.validation_batches():
                 x, y, weight = self.read(batch)
-                logits = self.network.logits(x[0].to(dtype))
-                loss = loss + (self.network.errors(logits, y[0]) * weight[0]).sum()
-                metrics.add(logits[None], y, weight)
+                logits, _ = self._forward({}, x.to(dtype))
+                loss = loss + (self.network.errors(logits[0], y[0]) * weight[0]).sum()
+                metrics.add(logits, y, weight)
         (figures,) = metrics.figures(loss[None])
         return self.trainer.strategy.broadcast(figures)  # ranks must agree on when to stop
 
     def _forward(self, weights: Weights, x: Tensor) -> tuple[Tensor, Tensor | None]:
         """Run the network itself as a ``losses.Forward``. Of ``weights``, it needs only the random keys."""
         network = self.network
+        if isinstance(network, Recurrent):
+            keys = {"keys": weights["keys"]} if network.training else {}
+            return stacked_forward(network, network.as_stack() | keys, x)
         alignment = getattr(network, "alignment", None)
         with KeyedRandom(weights["keys"][0]) if network.training else nullcontext():
             if alignment is None:

@@ -18,6 +18,7 @@ from emonet.training.fit import Fit
 from emonet.training.logs import flush
 from emonet.training.losses import Forward, evaluating, stacked_forward, training_losses
 from emonet.training.metrics import ValidationMetrics
+from emonet.training.sequences import make_batches
 from emonet.training.setup import Setup
 from emonet.training.snapshots import random_state, restore_random
 from emonet.training.stacked_weights import RowOptimizer, StackedWeights, assign
@@ -47,7 +48,7 @@ class Stack(lightning.LightningModule):
         self.stacked = StackedWeights(self.networks)
         self._templates = [deepcopy(self.networks[0])]  # in a list, so that its weights are not registered
         self.stage_ends = [] if fits[0].fitted else list(accumulate(self.template.pretraining))
-        self.stopping = [Stopping.of(fit, setup.options["max_epochs"]) for fit in self.fits]
+        self.stopping = [Stopping.of(fit, setup) for fit in self.fits]
         self.epoch = 0
         self._snapshot_name = repr(["stack", *(fit.name for fit in self.fits)])
         self._snapshot = setup.load_snapshot(self._snapshot_name)
@@ -87,7 +88,7 @@ class Stack(lightning.LightningModule):
     @cached_property
     def batches(self) -> Batches:
         """Made at first use, when Lightning has moved the weights to their device."""
-        return Batches(self.fits, self.template.batch_size, self.shared, self.stacked.values.detach())
+        return make_batches(self.fits, self.shared, self.stacked.values.detach())
 
     def deliver(self) -> None:
         """Give each fit its weights and their epoch."""
@@ -105,8 +106,8 @@ class Stack(lightning.LightningModule):
         """Make an optimiser of each member's row of weights. Members with equal settings share a parameter group."""
         optimization = self.shared.optimization
         rows_by_settings = defaultdict(list)
-        for row, network in zip(rows, self.networks, strict=True):
-            settings = optimization.group_settings(network)
+        for row, fit, network in zip(rows, self.fits, self.networks, strict=True):
+            settings = optimization.group_settings(network, Stopping.of(fit, self.shared).last)
             rows_by_settings[tuple(settings.items())].append(row)
         groups = [{"params": params, **dict(items)} for items, params in rows_by_settings.items()]
         return optimization.make_optimizer(self.template, groups, fused=self.device.type in ("cpu", "cuda"))

@@ -13,9 +13,11 @@ from torch import Tensor
 from emonet.errors import InputError
 from emonet.models.base import Network
 from emonet.models.keyed_random import KeyedRandom, draw_keys
+from emonet.models.networks.recurrent import Recurrent
 from emonet.notes import note
 from emonet.training.fit import Fit
 from emonet.training.losses import evaluating, stacked_forward
+from emonet.training.sequences import sequence_length
 from emonet.training.setup import Setup
 from emonet.training.stack import Stack
 from emonet.training.stacked_weights import StackedWeights
@@ -102,6 +104,8 @@ def _step_bytes(fit: Fit, setup: Setup) -> int:
     network = cast(Network, fit.model)
     window = network.scaler(setup.take(fit.rows[:1]).cpu())
     batch = window.repeat_interleave(network.batch_size, dim=0)
+    if isinstance(network, Recurrent):
+        batch = batch[:, None].repeat_interleave(sequence_length(network, setup), dim=1)
     stacked = StackedWeights([network])
     saved_bytes = []
 
@@ -124,6 +128,8 @@ def why_alone(network: Network, example: Tensor) -> str:
 
     ``example`` is a batch of standardised features.
     """
+    if isinstance(network, Recurrent):  # it is written for a stack
+        return ""
     if any(parameter._backward_hooks for parameter in network.parameters()):
         return "it has hooks on its gradients"
     try:

@@ -9,7 +9,10 @@ from torch import Tensor
 
 from emonet.errors import InputError
 from emonet.models.base import Network
+from emonet.models.networks.recurrent import Recurrent
 from emonet.training.fit import Fit
+from emonet.training.sequences import Sequences
+from emonet.training.setup import Setup
 
 
 @dataclass
@@ -37,10 +40,16 @@ class Stopping:
     curves: dict[str, list[tuple[int, float]]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, fit: Fit, max_epochs: int) -> "Stopping":
+    def of(cls, fit: Fit, setup: Setup) -> "Stopping":
         """Start the early stopping that a fit's network asks for."""
         network = cast(Network, fit.model)
-        steps_per_epoch = math.ceil(len(fit.rows) / network.batch_size)
+        max_epochs = setup.options["max_epochs"]
+        if isinstance(network, Recurrent):
+            steps_per_epoch = math.ceil(len(Sequences.of(fit.rows, network, setup)) / network.batch_size)
+            planned = max(network.epochs, math.ceil(network.min_steps / steps_per_epoch))
+            max_epochs = min(max_epochs, planned)
+        else:
+            steps_per_epoch = math.ceil(len(fit.rows) / network.batch_size)
         first = 0 if fit.fitted else network.min_steps / steps_per_epoch
         last = max_epochs if fit.epochs is None else fit.epochs
         return cls(first, last, network.patience)

@@ -9,11 +9,13 @@ from torch import Tensor
 
 from emonet.errors import InputError, listing
 from emonet.models.base import Network
+from emonet.models.networks.recurrent import Recurrent
 from emonet.notes import note
 from emonet.training.align import Alignment
 from emonet.training.fit import Fit
 from emonet.training.losses import evaluating
 from emonet.training.metrics import METRICS
+from emonet.training.sequences import Sequences
 from emonet.training.setup import Setup
 from emonet.training.shapes import first_forward
 from emonet.training.single import fit_singly, lightning_module, overrides
@@ -53,6 +55,8 @@ def train(fits: Iterable[Fit], setup: Setup) -> Iterator[Fit]:
         for fit in strategy.fit(consecutive, setup):
             if setup.optimization.align != "none" and strategy.epochs:
                 del fit.model.alignment
+            if hasattr(fit.model, "stimulus_head"):
+                del fit.model.stimulus_head
             fit.model.eval()
             yield fit
 
@@ -76,6 +80,8 @@ def prepare(fit: Fit, setup: Setup) -> Strategy:
     network.cpu()
     if not network.training:  # if it is, the parts that a user has frozen stay so
         network.train()
+    if isinstance(network, Recurrent):
+        _prepare_recurrent(fit, network, setup)
     example = network.scaler(setup.take(fit.rows[:4]).cpu())
     first_of_group = fit.group not in setup.memo
     with evaluating(network), torch.random.fork_rng(devices=[]):
@@ -90,6 +96,25 @@ def prepare(fit: Fit, setup: Setup) -> Strategy:
     if first_of_group:
         setup.memo[fit.group] = _choose(fit, network, example, setup)
     return setup.memo[fit.group]
+
+
+def _prepare_recurrent(fit: Fit, network: Recurrent, setup: Setup) -> None:
+    """Tell a network how long its sequences are, and give it a layer that names the stimulus while it trains."""
+    longest = int(Sequences.of(fit.rows, network, setup).real.sum(dim=1).max())
+    network.span.clamp_(min=longest)
+    stimuli = setup.stimuli
+    if network.stimulus_weight and stimuli is not None and stimuli.max() > 0:
+        head = torch.nn.utils.skip_init(torch.nn.Linear, network.head.in_features, int(stimuli.max()) + 1)
+        for parameter in head.parameters():
+            torch.nn.init.zeros_(parameter)
+        network.stimulus_head = head.to(network.head.weight)
+
+    name = type(network).__name__
+    optimization = setup.optimization
+    if optimization.augment and optimization.augment.mixup:
+        note(f"{name} reads whole trials, so augment.mixup does nothing. It mixes them itself: see model.viewings.")
+    if optimization.align != "none" and network.viewings > 1:
+        note(f"align needs each trial to be one subject's, so {name} mixes no viewings.")
 
 
 def _choose(fit: Fit, network: Network, example: Tensor, setup: Setup) -> Strategy:

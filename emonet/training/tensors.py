@@ -41,6 +41,7 @@ def fit(
             recurrent network, ``fields`` goes on with their trials.
         fields: Each window's value of whatever else the model needs, such as ``{"session": [...]}`` for GNMF, or
             ``{"trial": [...]}`` for a recurrent network, whose windows must then be in the order of time.
+            With ``"stimulus"`` too, it mixes the viewings of each.
         seed: Decides the order of batches, and any random starts.
         lr: A network's learning rate, in place of its own. A plain module has 0.003.
         batch_size: Windows in a step of a network, in place of its own. A plain module has 50.
@@ -71,6 +72,7 @@ def fit(
     setup = Setup(features, labels, trainer, lambda names, rows: columns)
     if model.recurrent:
         setup.trials = _trial_indices(columns, len(labels))
+        setup.stimuli = _stimulus_indices(columns, len(labels))
     (done,) = train([job], setup)
     model = done.model.to(features.device)
     if job.validation is not None and getattr(model, "tempering", None) is not None:
@@ -130,6 +132,16 @@ def _trial_indices(columns: Mapping[str, np.ndarray], n_windows: int) -> np.ndar
             "Pass fields={'trial': [...]}."
         )
     return np.unique(columns["trial"], return_inverse=True)[1]
+
+
+def _stimulus_indices(columns: Mapping[str, np.ndarray], n_windows: int) -> np.ndarray | None:
+    if "stimulus" not in columns:
+        return None
+    if columns["stimulus"].shape != (n_windows,):
+        raise InputError(
+            f"fields must name the stimulus of each of the {n_windows} windows, those for validation last."
+        )
+    return np.unique(columns["stimulus"], return_inverse=True)[1]
 
 
 def _are_ratings(y: Any) -> bool:

@@ -1,0 +1,219 @@
+"""A gated recurrent network that gathers evidence over the windows of a trial."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from emonet.errors import InputError, check_choice, check_count, check_number
+from emonet.features.maps import Positions
+from emonet.models.base import Weights
+from emonet.models.keyed_random import KeyedRandom
+from emonet.models.networks.hcnn import HCNN
+from emonet.models.networks.recurrent import Recurrent, linear
+
+_CLIP = 4.0  # standard deviations
+_TYPICAL_MAGNITUDE = 0.45  # of an untrained linear encoder's outputs
+
+
+class GRU(Recurrent):
+    """An encoder of each window, a GRU (Cho et al. 2014), and a running sum of the codes that the GRU lets in.
+
+        zₜ = encoder(xₜ)
+        hₜ = GRU(zₜ, hₜ₋₁)
+        sₜ = Σₖ≤ₜ 2σ(G hₖ) ⊙ zₖ / √t
+        outputₜ = W [hₜ, sₜ]
+
+    Past the longest sequence that it was trained on, the sum forgets at the rate that keeps its scale.
+    It takes features of any shape. With ``encoder="hcnn"`` they must be (windows, channels, bands).
+
+    Args:
+        n_features: Number of features in a window.
+        n_classes: Number of classes.
+        encoder: "linear" or "hcnn".
+        width: Numbers in the code of a window.
+        hidden: Units of the GRU.
+        input_dropout: Share of the features that training drops.
+        dropout: Share of the last layer's inputs that training drops.
+        channels: Electrode names, for HCNN.
+        n_bands: Number of bands, for HCNN.
+        positions: Head coordinates in metres, for HCNN's electrodes that have no 10-05 name.
+        training: The other settings of ``Recurrent`` and ``Network``.
+    """
+
+    def __init__(
+        self,
+        n_features: int,
+        n_classes: int,
+        encoder: str = "linear",
+        width: int = 128,
+        hidden: int = 64,
+        input_dropout: float = 0.1,
+        dropout: float = 0.2,
+        channels: Sequence[str] = (),
+        n_bands: int = 1,
+        positions: Positions | None = None,
+        memory: int = 30,
+        epochs: int = 20,
+        viewings: int = 3,
+        stimulus_weight: float = 1.0,
+        lr: float = 0.01,
+        batch_size: int = 64,
+        weight_decay: float = 0.1,
+        label_smoothing: float = 0.1,
+        temperature_scaling: bool = True,
+        **training: Any,
+    ) -> None:
+        super().__init__(
+            memory=memory,
+            epochs=epochs,
+            viewings=viewings,
+            stimulus_weight=stimulus_weight,
+            lr=lr,
+            batch_size=batch_size,
+            weight_decay=weight_decay,
+            label_smoothing=label_smoothing,
+            temperature_scaling=temperature_scaling,
+            **training,
+        )
+        check_choice("model.encoder", encoder, ("linear", "hcnn"))
+        check_count("model.width", width)
+        check_count("model.hidden", hidden)
+        check_number("model.input_dropout", input_dropout, least=0, most=0.99)
+        check_number("model.dropout", dropout, least=0, most=0.99)
+        self.n_features = n_features
+        self.width = width
+        self.hidden = hidden
+        self.input_dropout = input_dropout
+        self.dropout = dropout
+        self.encoder: nn.Linear | HCNN
+        if encoder == "linear":
+            self.encoder = nn.Linear(n_features, width)
+        elif len(channels) == 0:
+            raise InputError("The encoder hcnn needs the names of the electrodes. Pass channels=[...].")
+        else:
+            self.encoder = HCNN(channels, width, n_bands, positions, temperature_scaling=False)
+        # Each holds the reset gate, the update gate and the candidate, in the order of torch.nn.GRU.
+        self.from_code = nn.Linear(width, 3 * hidden)
+        self.from_hidden = nn.Linear(hidden, 3 * hidden)
+        self.gate = nn.Linear(hidden, width)
+        self.head = nn.Linear(hidden + width, n_classes)
+        with torch.no_grad():
+            # The units start with time constants from one window to the whole memory (Tallec and Ollivier 2018).
+            self.from_hidden.bias[hidden : 2 * hidden].uniform_(1, memory).log_()
+
+    @property
+    def use_kernel(self) -> bool:
+        """Whether HCNN, if it is the encoder, may use the CPU's kernel."""
+        return isinstance(self.encoder, HCNN) and self.encoder.use_kernel
+
+    @use_kernel.setter
+    def use_kernel(self, allowed: bool) -> None:
+        if isinstance(self.encoder, HCNN):
+            self.encoder.use_kernel = allowed
+
+    def check(self, x: Tensor) -> None:
+        if isinstance(self.encoder, HCNN):
+            self.encoder.check(x)
+        if math.prod(x.shape[1:]) != self.n_features:
+            raise InputError(
+                f"GRU was built for {self.n_features} features in a window; got shape {tuple(x.shape)}. "
+                "Check n_features."
+            )
+
+    def initial_state(self, x: Tensor) -> Tensor:
+        """The state is the GRU's units, the running mean of the gated codes, and the count of windows in it."""
+        return x.new_zeros(len(x), self.hidden + self.width + 1)
+
+    def stacked_features(self, weights: Weights, x: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        random = KeyedRandom(weights["keys"]) if "keys" in weights else None
+        x = _tamed(x)
+        if random:
+            x = random.dropout(x, self.input_dropout)
+        codes = self._encode(weights, x)
+
+        if state is None:
+            hidden = x.new_zeros(*x.shape[:2], self.hidden)
+        else:
+            hidden = state[..., : self.hidden]
+        units = _gru(weights, linear(weights, "from_code", codes), hidden)
+        evidence = codes * (2 * linear(weights, "gate", units).sigmoid())
+
+        if state is None:
+            sums, mean, count = _sums_from_start(evidence)
+        else:
+            sums, mean, count = _sums_going_on(evidence, state[..., self.hidden : -1], state[..., -1:], weights["span"])
+        features = torch.cat([units, sums], dim=-1)
+        if random:
+            features = random.dropout(features, self.dropout)
+        return features, torch.cat([units[:, :, -1], mean, count], dim=-1)
+
+    def _encode(self, weights: Weights, x: Tensor) -> Tensor:
+        """Turn windows (members, sequences, steps, ...) into codes (members, sequences, steps, width)."""
+        if isinstance(self.encoder, HCNN):
+            own = {name.removeprefix("encoder."): weights[name] for name in weights if name.startswith("encoder.")}
+            return self.encoder.stacked_logits(own, x.flatten(1, 2)).unflatten(1, x.shape[1:3])
+        # Half of the units give a magnitude, so that their sum over time tells how much the features vary.
+        signed, unsigned = linear(weights, "encoder", x.flatten(3)).tensor_split(2, dim=-1)
+        return torch.cat([signed, unsigned.abs() - _TYPICAL_MAGNITUDE], dim=-1)
+
+
+def _tamed(x: Tensor) -> Tensor:
+    """Clip windows (members, sequences, steps, ...), and shrink those that are large throughout, as artefacts are."""
+    flat = x.flatten(3).clamp(-_CLIP, _CLIP)
+    power = flat.square().mean(dim=-1, keepdim=True)
+    return (flat * ((1 + power) / 2).rsqrt()).view(x.shape)
+
+
+def _gru(weights: Weights, inputs: Tensor, hidden: Tensor) -> Tensor:
+    """Run the recurrence of ``torch.nn.GRU``, which cannot take a stack of weights itself.
+
+    Args:
+        weights: The members' tensors by name.
+        inputs: The codes after ``from_code``, shape (members, sequences, steps, 3 × units).
+        hidden: The units before the first step, shape (members, sequences, units).
+
+    Returns:
+        The units after each step, shape (members, sequences, steps, units).
+    """
+    n_units = hidden.shape[-1]
+    sizes = [2 * n_units, n_units]
+    matrix = weights["from_hidden.weight"].mT
+    bias = weights["from_hidden.bias"][:, None]
+    steps = []
+    for step_inputs in inputs.unbind(dim=2):
+        input_gates, input_candidate = step_inputs.split(sizes, dim=-1)
+        hidden_gates, hidden_candidate = torch.baddbmm(bias, hidden, matrix).split(sizes, dim=-1)
+        reset, update = (input_gates + hidden_gates).sigmoid().chunk(2, dim=-1)
+        candidate = torch.addcmul(input_candidate, reset, hidden_candidate).tanh()
+        hidden = torch.addcmul(candidate, update, hidden - candidate)
+        steps.append(hidden)
+    return torch.stack(steps, dim=2)
+
+
+def _sums_from_start(evidence: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Sum ``evidence`` (members, sequences, steps, width) up to each step, and divide by the root of their number.
+
+    Returns:
+        Those sums; the mean of all steps (members, sequences, width); and their number (members, sequences, 1).
+    """
+    n_steps = evidence.shape[2]
+    counts = torch.arange(1, n_steps + 1, dtype=evidence.dtype, device=evidence.device)
+    sums = evidence.cumsum(dim=2) * counts.rsqrt()[:, None]
+    mean = sums[:, :, -1] / math.sqrt(n_steps)
+    return sums, mean, torch.full_like(mean[..., :1], n_steps)
+
+
+def _sums_going_on(evidence: Tensor, mean: Tensor, count: Tensor, span: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """As ``_sums_from_start``, after ``count`` earlier windows with this ``mean``.
+
+    The count stops at each member's ``span`` (members,). From there on, the mean is an exponential moving average.
+    """
+    sums = []
+    for step_evidence in evidence.unbind(dim=2):
+        count = torch.minimum(count + 1, span[:, None, None])
+        mean = mean + (step_evidence - mean) / count
+        sums.append(mean * count.sqrt())
+    return torch.stack(sums, dim=2), mean, count
