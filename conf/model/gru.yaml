@@ -1,12 +1,13 @@
 _target_: emonet.models.GRU
 encoder: linear  # of each window; or hcnn
 width: 128
-hidden: 64
+hidden: 32
 input_dropout: 0.1
 dropout: 0.2
-memory: 30  # windows; a longer trial is cut into several sequences for training
+memory: 60  # windows; a longer trial is cut into several sequences for training
 viewings: 3  # of one stimulus, mixed into each training sequence; 1 mixes none
 stimulus_weight: 1.0  # of a second loss, for naming the stimulus
+time_locked: true  # learn what happens at each moment after the onset of a shared stimulus
 epochs: 20  # over which the learning rate falls to zero
 lr: 0.01
 batch_size: 64  # sequences

@@ -15,7 +15,7 @@ from emonet.training.align import Alignment
 from emonet.training.fit import Fit
 from emonet.training.losses import evaluating
 from emonet.training.metrics import METRICS
-from emonet.training.sequences import Sequences
+from emonet.training.sequences import Sequences, shared_stimuli
 from emonet.training.setup import Setup
 from emonet.training.shapes import first_forward
 from emonet.training.single import fit_singly, lightning_module, overrides
@@ -100,8 +100,15 @@ def prepare(fit: Fit, setup: Setup) -> Strategy:
 
 def _prepare_recurrent(fit: Fit, network: Recurrent, setup: Setup) -> None:
     """Tell a network how long its sequences are, and give it a layer that names the stimulus while it trains."""
-    longest = int(Sequences.of(fit.rows, network, setup).real.sum(dim=1).max())
+    sequences = Sequences.of(fit.rows, network, setup)
+    longest = int(sequences.real.sum(dim=1).max())
     network.span.clamp_(min=longest)
+    shares_stimuli = shared_stimuli(sequences, setup).max() >= 0
+    all_start_at_onset = sequences.place.max() == 0
+    if not (network.time_locked and all_start_at_onset):
+        network.timed_span.zero_()
+    elif shares_stimuli:
+        network.timed_span.clamp_(min=longest)
     stimuli = setup.stimuli
     if network.stimulus_weight and stimuli is not None and stimuli.max() > 0:
         head = torch.nn.utils.skip_init(torch.nn.Linear, network.head.in_features, int(stimuli.max()) + 1)

@@ -9,13 +9,16 @@ from torch import Tensor, nn
 
 from emonet.errors import InputError, check_choice, check_count, check_number
 from emonet.features.maps import Positions
-from emonet.models.base import Weights
+from emonet.models.base import Weights, one_hot
 from emonet.models.keyed_random import KeyedRandom
 from emonet.models.networks.hcnn import HCNN
 from emonet.models.networks.recurrent import Recurrent, linear
 
 _CLIP = 4.0  # standard deviations
+_SLOWEST = 30  # windows: the longest time constant of an untrained unit
 _TYPICAL_MAGNITUDE = 0.45  # of an untrained linear encoder's outputs
+_TIMING_SCALE = 5.0  # Adam moves all weights alike, and each of these has only one input to move a gain with
+_UNTIMED_SHARE = 0.2  # of the training sequences, so that the network also works where the onset is long past
 
 
 class GRU(Recurrent):
@@ -23,10 +26,12 @@ class GRU(Recurrent):
 
         zₜ = encoder(xₜ)
         hₜ = GRU(zₜ, hₜ₋₁)
-        sₜ = Σₖ≤ₜ 2σ(G hₖ) ⊙ zₖ / √t
+        sₜ = Σₖ≤ₜ (1 + G hₖ + pₖ) ⊙ zₖ / √t
         outputₜ = W [hₜ, sₜ]
 
-    Past the longest sequence that it was trained on, the sum forgets at the rate that keeps its scale.
+    pₖ is a learned gain for the k-th window after the stimulus's onset. Past the longest sequence that it was trained on,
+    pₖ is zero, and the sum forgets at the rate that keeps its scale.
+
     It takes features of any shape. With ``encoder="hcnn"`` they must be (windows, channels, bands).
 
     Args:
@@ -49,16 +54,17 @@ class GRU(Recurrent):
         n_classes: int,
         encoder: str = "linear",
         width: int = 128,
-        hidden: int = 64,
+        hidden: int = 32,
         input_dropout: float = 0.1,
         dropout: float = 0.2,
         channels: Sequence[str] = (),
         n_bands: int = 1,
         positions: Positions | None = None,
-        memory: int = 30,
+        memory: int = 60,
         epochs: int = 20,
         viewings: int = 3,
         stimulus_weight: float = 1.0,
+        time_locked: bool = True,
         lr: float = 0.01,
         batch_size: int = 64,
         weight_decay: float = 0.1,
@@ -71,6 +77,7 @@ class GRU(Recurrent):
             epochs=epochs,
             viewings=viewings,
             stimulus_weight=stimulus_weight,
+            time_locked=time_locked,
             lr=lr,
             batch_size=batch_size,
             weight_decay=weight_decay,
@@ -99,10 +106,11 @@ class GRU(Recurrent):
         self.from_code = nn.Linear(width, 3 * hidden)
         self.from_hidden = nn.Linear(hidden, 3 * hidden)
         self.gate = nn.Linear(hidden, width)
+        self.timing = nn.Parameter(torch.zeros(memory, width))
         self.head = nn.Linear(hidden + width, n_classes)
         with torch.no_grad():
-            # The units start with time constants from one window to the whole memory (Tallec and Ollivier 2018).
-            self.from_hidden.bias[hidden : 2 * hidden].uniform_(1, memory).log_()
+            # The units start with time constants spread over a wide range (Tallec and Ollivier 2018).
+            self.from_hidden.bias[hidden : 2 * hidden].uniform_(1, _SLOWEST).log_()
 
     @property
     def use_kernel(self) -> bool:
@@ -124,7 +132,7 @@ class GRU(Recurrent):
             )
 
     def initial_state(self, x: Tensor) -> Tensor:
-        """The state is the GRU's units, the running mean of the gated codes, and the count of windows in it."""
+        """The state is the GRU's units, the running mean of the gated codes, and the count of windows so far."""
         return x.new_zeros(len(x), self.hidden + self.width + 1)
 
     def stacked_features(self, weights: Weights, x: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -134,21 +142,23 @@ class GRU(Recurrent):
             x = random.dropout(x, self.input_dropout)
         codes = self._encode(weights, x)
 
+        n_steps = x.shape[2]
         if state is None:
             hidden = x.new_zeros(*x.shape[:2], self.hidden)
+            mean = None
+            n_before = x.new_zeros(len(x), 1, 1)
         else:
-            hidden = state[..., : self.hidden]
-        units = _gru(weights, linear(weights, "from_code", codes), hidden)
-        evidence = codes * (2 * linear(weights, "gate", units).sigmoid())
+            hidden, mean, n_before = state.split([self.hidden, self.width, 1], dim=-1)
+        counts = n_before + torch.arange(1, n_steps + 1, device=x.device)  # of each step's windows so far
 
-        if state is None:
-            sums, mean, count = _sums_from_start(evidence)
-        else:
-            sums, mean, count = _sums_going_on(evidence, state[..., self.hidden : -1], state[..., -1:], weights["span"])
+        units = _gru(weights, linear(weights, "from_code", codes), hidden)
+        gains = 1 + linear(weights, "gate", units) + _time_locked_gains(weights, counts, x.shape[1], random)
+        sums, mean = _running_sums(codes * gains, counts, mean, weights["span"])
         features = torch.cat([units, sums], dim=-1)
         if random:
             features = random.dropout(features, self.dropout)
-        return features, torch.cat([units[:, :, -1], mean, count], dim=-1)
+        n_after = counts[..., -1:].expand(*x.shape[:2], 1)
+        return features, torch.cat([units[:, :, -1], mean, n_after], dim=-1)
 
     def _encode(self, weights: Weights, x: Tensor) -> Tensor:
         """Turn windows (members, sequences, steps, ...) into codes (members, sequences, steps, width)."""
@@ -193,27 +203,39 @@ def _gru(weights: Weights, inputs: Tensor, hidden: Tensor) -> Tensor:
     return torch.stack(steps, dim=2)
 
 
-def _sums_from_start(evidence: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Sum ``evidence`` (members, sequences, steps, width) up to each step, and divide by the root of their number.
+def _time_locked_gains(weights: Weights, counts: Tensor, n_sequences: int, random: KeyedRandom | None) -> Tensor:
+    """Give the gains that each step's place in its trial sets, shape (members, sequences or 1, steps, width).
+
+    ``counts`` (members, sequences or 1, steps) numbers the windows from 1. Past ``timed_span``, the gains are zero.
+    """
+    table = weights["timing"]
+    is_timed = counts <= weights["timed_span"][:, None, None]
+    places = one_hot(counts - 1, table.shape[1]) & is_timed[..., None]
+    gains = _TIMING_SCALE * (places.to(table.dtype) @ table[:, None])
+    if random:
+        gains = gains * (random.uniform(n_sequences, 1, 1) >= _UNTIMED_SHARE).to(gains.dtype)
+    return gains
+
+
+def _running_sums(evidence: Tensor, counts: Tensor, mean: Tensor | None, span: Tensor) -> tuple[Tensor, Tensor]:
+    """Sum the evidence up to each step, and divide by the root of the number of windows.
+
+    Args:
+        evidence: Shape (members, sequences, steps, width).
+        counts: The number of windows up to each step, shape (members, sequences or 1, steps).
+        mean: The mean evidence of earlier windows (members, sequences, width). ``None`` starts a training sequence.
+        span: Where each member stops counting, shape (members,). The mean then is an exponential moving average.
 
     Returns:
-        Those sums; the mean of all steps (members, sequences, width); and their number (members, sequences, 1).
+        The sums, shaped like ``evidence``, and the mean after the last step.
     """
-    n_steps = evidence.shape[2]
-    counts = torch.arange(1, n_steps + 1, dtype=evidence.dtype, device=evidence.device)
-    sums = evidence.cumsum(dim=2) * counts.rsqrt()[:, None]
-    mean = sums[:, :, -1] / math.sqrt(n_steps)
-    return sums, mean, torch.full_like(mean[..., :1], n_steps)
-
-
-def _sums_going_on(evidence: Tensor, mean: Tensor, count: Tensor, span: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """As ``_sums_from_start``, after ``count`` earlier windows with this ``mean``.
-
-    The count stops at each member's ``span`` (members,). From there on, the mean is an exponential moving average.
-    """
-    sums = []
-    for step_evidence in evidence.unbind(dim=2):
-        count = torch.minimum(count + 1, span[:, None, None])
+    counts = counts[..., None]
+    if mean is None:  # it ends within the span, so all steps can be taken at once
+        totals = evidence.cumsum(dim=2)
+        return totals * counts.rsqrt(), totals[:, :, -1] / counts[:, :, -1]
+    counts = torch.minimum(counts, span[:, None, None, None])
+    means = []
+    for step_evidence, count in zip(evidence.unbind(dim=2), counts.unbind(dim=2), strict=True):
         mean = mean + (step_evidence - mean) / count
-        sums.append(mean * count.sqrt())
-    return torch.stack(sums, dim=2), mean, count
+        means.append(mean)
+    return torch.stack(means, dim=2) * counts.sqrt(), mean

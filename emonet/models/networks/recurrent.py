@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from emonet.errors import check_count, check_number
+from emonet.errors import check_choice, check_count, check_number
 from emonet.models.base import Network, Weights
 
 
@@ -19,6 +19,8 @@ class Recurrent(Network):
         epochs: Epochs over which the learning rate falls to zero. A small study gets enough for ``min_steps``.
         viewings: How many viewings of a stimulus are mixed into one training sequence; 1 mixes none.
         stimulus_weight: The weight of a second loss in training, for naming the stimulus; 0 has none.
+        time_locked: Whether it learns what happens at each moment of the stimuli. That takes trials that share a
+            stimulus, and none longer than ``memory``.
         training: The settings of ``Network``. Here ``batch_size`` counts sequences.
     """
 
@@ -27,18 +29,25 @@ class Recurrent(Network):
     head: nn.Linear
     #: The number of windows in the longest sequence that the network was trained on, shape ().
     span: Tensor
+    #: The number of windows after a trial's start for which it has learned something of their own, shape ().
+    timed_span: Tensor
 
-    def __init__(self, *, memory: int, epochs: int, viewings: int, stimulus_weight: float, **training: Any) -> None:
+    def __init__(
+        self, *, memory: int, epochs: int, viewings: int, stimulus_weight: float, time_locked: bool, **training: Any
+    ) -> None:
         super().__init__(**training)
         check_count("model.memory", memory)
         check_count("model.epochs", epochs)
         check_count("model.viewings", viewings)
         check_number("model.stimulus_weight", stimulus_weight, least=0)
+        check_choice("model.time_locked", time_locked, (False, True))
         self.memory = memory
         self.epochs = epochs
         self.viewings = viewings
         self.stimulus_weight = stimulus_weight
+        self.time_locked = time_locked
         self.register_buffer("span", torch.ones(()))
+        self.register_buffer("timed_span", torch.zeros(()))
 
     def stacked_features(self, weights: Weights, x: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Run many networks of this architecture up to their last layer, each on its own sequences.
