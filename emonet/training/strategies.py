@@ -15,7 +15,7 @@ from emonet.training.align import Alignment
 from emonet.training.fit import Fit
 from emonet.training.losses import evaluating
 from emonet.training.metrics import METRICS
-from emonet.training.sequences import Sequences, shared_stimuli
+from emonet.training.recurrent import prepare_recurrent
 from emonet.training.setup import Setup
 from emonet.training.shapes import first_forward
 from emonet.training.single import fit_singly, lightning_module, overrides
@@ -81,7 +81,7 @@ def prepare(fit: Fit, setup: Setup) -> Strategy:
     if not network.training:  # if it is, the parts that a user has frozen stay so
         network.train()
     if isinstance(network, Recurrent):
-        _prepare_recurrent(fit, network, setup)
+        prepare_recurrent(fit, network, setup)
     example = network.scaler(setup.take(fit.rows[:4]).cpu())
     first_of_group = fit.group not in setup.memo
     with evaluating(network), torch.random.fork_rng(devices=[]):
@@ -96,32 +96,6 @@ def prepare(fit: Fit, setup: Setup) -> Strategy:
     if first_of_group:
         setup.memo[fit.group] = _choose(fit, network, example, setup)
     return setup.memo[fit.group]
-
-
-def _prepare_recurrent(fit: Fit, network: Recurrent, setup: Setup) -> None:
-    """Tell a network how long its sequences are, and give it a layer that names the stimulus while it trains."""
-    sequences = Sequences.of(fit.rows, network, setup)
-    longest = int(sequences.real.sum(dim=1).max())
-    network.span.clamp_(min=longest)
-    shares_stimuli = shared_stimuli(sequences, setup).max() >= 0
-    all_start_at_onset = sequences.place.max() == 0
-    if not (network.time_locked and all_start_at_onset):
-        network.timed_span.zero_()
-    elif shares_stimuli:
-        network.timed_span.clamp_(min=longest)
-    stimuli = setup.stimuli
-    if network.stimulus_weight and stimuli is not None and stimuli.max() > 0:
-        head = torch.nn.utils.skip_init(torch.nn.Linear, network.head.in_features, int(stimuli.max()) + 1)
-        for parameter in head.parameters():
-            torch.nn.init.zeros_(parameter)
-        network.stimulus_head = head.to(network.head.weight)
-
-    name = type(network).__name__
-    optimization = setup.optimization
-    if optimization.augment and optimization.augment.mixup:
-        note(f"{name} reads whole trials, so augment.mixup does nothing. It mixes them itself: see model.viewings.")
-    if optimization.align != "none" and network.viewings > 1:
-        note(f"align needs each trial to be one subject's, so {name} mixes no viewings.")
 
 
 def _choose(fit: Fit, network: Network, example: Tensor, setup: Setup) -> Strategy:

@@ -31,6 +31,8 @@ def settings(name):
 
 def fit(model, x, y, **options):
     fields = {name: np.where(np.arange(len(y)) % (2 + i), "low", "high") for i, name in enumerate(model.needs)}
+    if model.recurrent:
+        fields["trial"] = np.arange(len(y)) // 4
     return emonet.fit(model, x, y, fields=fields, accelerator="cpu", **options)
 
 
@@ -147,6 +149,8 @@ def test_training_runs_on_another_device(decoder, data, lazy, monkeypatch):
                 members.weights([0, 1], torch.arange(2, device=device)),
                 model.scaler(x).expand(2, *x.shape),
             )
+            if model.recurrent:
+                batch = batch.unflatten(1, (-1, 4))
             weights["keys"] = torch.from_numpy(draw_keys(0, 2)).to(device)
             loss = model.errors(model.stacked_logits(weights, batch), y).sum()
             loss = loss + sum(model.pretraining_loss(weights, batch, i).sum() for i in range(len(model.pretraining)))
@@ -167,7 +171,7 @@ def test_training_runs_on_another_device(decoder, data, lazy, monkeypatch):
 def test_mixed_precision_trains_and_predicts(decoder, data):
     x, y = data
     model = fit(fresh(decoder), x, y, max_epochs=20, precision="bf16-mixed")
-    assert (model(x).argmax(dim=1) == y).float().mean() > 0.7
+    assert (torch.cat([model(trial) for trial in x.split(4)]).argmax(dim=1) == y).float().mean() > 0.7
     expected = probabilities(decoder)
     with torch.autocast("cpu"):
         np.testing.assert_allclose(probabilities(decoder), expected, atol=0.06)
