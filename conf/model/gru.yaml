@@ -6,7 +6,6 @@ input_dropout: 0.1
 dropout: 0.2
 memory: 60  # windows; a longer trial is cut into several sequences for training
 viewings: 3  # of one stimulus, mixed into each training sequence; 1 mixes none
-stimulus_weight: 1.0  # of a second loss, for naming the stimulus
 time_locked: true  # learn what happens at each moment after the onset of a shared stimulus
 epochs: 20  # over which the learning rate falls to zero
 lr: 0.01

@@ -34,7 +34,6 @@ class Batch(NamedTuple):
         noise_keys: The keys of the input noise, if there is any. They are the same on all ranks.
         part: Under DDP, the windows of the whole batch that this rank has.
         mixing: For sequences, the factors by which their sources are mixed, as ``Viewings`` gives them.
-        stimuli: For sequences, each one's stimulus or -1, shape (members, sequences).
     """
 
     members: list[int]
@@ -46,7 +45,6 @@ class Batch(NamedTuple):
     noise_keys: Tensor | None = None
     part: slice = slice(None)
     mixing: Tensor | None = None
-    stimuli: Tensor | None = None
 
 
 def batch_order(n_rows: int, batch_size: int, seed: int, epoch: int) -> Tensor:
@@ -166,14 +164,11 @@ class Batches:
 
     def _part_of_rank(self, batch: Batch, rank: int, n_ranks: int) -> Batch:
         part = slice(rank, None, n_ranks)
-        own: dict[str, Any] = {}
-        for name in ("rows", "weight", "mixing", "stimuli"):
-            values = getattr(batch, name)
-            if values is not None:
-                own[name] = values[:, part]
+        rows = batch.rows[:, part]
+        mixing = None if batch.mixing is None else batch.mixing[:, part]
         # DDP averages the ranks' gradients. Weighing each by its share makes that the whole batch's gradient.
-        share = n_ranks * own["rows"].shape[1] / self.size
-        return batch._replace(**own, share=share, part=part)
+        share = n_ranks * rows.shape[1] / self.size
+        return batch._replace(rows=rows, weight=batch.weight[:, part], mixing=mixing, share=share, part=part)
 
     def _cut(self, columns: Columns, size: int) -> Iterator[Batch]:
         """Cut each member's examples into batches. They go to their devices once, for all batches."""
@@ -183,10 +178,7 @@ class Batches:
         padded = {}
         for name in columns[members[0]]:
             values = pad_sequence([columns[member][name] for member in members], batch_first=True)
-            if values.is_floating_point():
-                padded[name] = values.to(self.like)
-            else:
-                padded[name] = values.to(self.x.device if name == "rows" else self.like.device)
+            padded[name] = values.to(self.x.device) if name == "rows" else values.to(self.like)
         for start in range(0, lengths[0], size):
             n_active = sum(length > start for length in lengths)
             block: dict[str, Any] = {name: values[:n_active, start : start + size] for name, values in padded.items()}

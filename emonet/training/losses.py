@@ -7,23 +7,23 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from emonet.models.base import Network, Weights, one_hot
+from emonet.models.base import Network, Weights
 from emonet.models.networks.recurrent import Recurrent, linear
 from emonet.training.align import Alignment
 from emonet.training.batches import Batch, Batches
 
-# From the members' weights and standardised features to their logits and, if a loss needs them, their learned features.
+# From the members' weights and standardised features to their logits and, for alignment, their learned features.
 Forward = Callable[[Weights, Tensor], tuple[Tensor, Tensor | None]]
 
 
 def stacked_forward(network: Network, weights: Weights, x: Tensor) -> tuple[Tensor, Tensor | None]:
     """Run the members of a stack, which have the architecture of ``network``. See ``Forward``."""
-    if isinstance(network, Recurrent):
-        features, _ = network.stacked_features(weights, x)
-        return linear(weights, "head", features).flatten(1, 2), features
     alignment = getattr(network, "alignment", None)
     if alignment is None:
         return network.stacked_logits(weights, x), None
+    if isinstance(network, Recurrent):
+        features, _ = network.stacked_features(weights, x)
+        return linear(weights, "head", features).flatten(1, 2), features
 
     def member_forward(member_weights: Weights, member_x: Tensor) -> tuple[Tensor, Tensor]:
         return alignment.logits_and_features(network, lambda: network.member_logits(member_weights, member_x))
@@ -44,34 +44,20 @@ def training_losses(
 
     Returns:
         Each member's loss on its labels, shape (members,), to log; and the objective to minimise, which is the sum
-        of those losses and of any for alignment and for naming the stimulus.
+        of those losses and of any alignment penalties.
     """
     x, y, weight = data
     logits, features = forward({**weights, "keys": cast(Tensor, batch.keys)}, x)
     losses = (network.errors(logits, y) * weight).mean(dim=1)
     penalised = losses
-    if features is not None and hasattr(network, "alignment"):
+    if features is not None:
         alignment = cast(Alignment, network.alignment)
         progress = (epoch + 1) / batches.setup.options["max_epochs"]
-        penalised = penalised + alignment.penalty(weights, *batches.to_align(batch, features), progress)
-    if features is not None and hasattr(network, "stimulus_head"):
-        strength = cast(Recurrent, network).stimulus_weight
-        penalised = penalised + strength * _stimulus_losses(weights, features, batch)
+        penalised = losses + alignment.penalty(weights, *batches.to_align(batch, features), progress)
     objective = penalised.sum()
     if batch.share != 1:
         objective = objective * batch.share
     return losses.detach(), objective
-
-
-def _stimulus_losses(weights: Weights, features: Tensor, batch: Batch) -> Tensor:
-    """Return each member's cross-entropy in naming the stimulus from ``features`` (members, sequences, steps, width).
-
-    A sequence whose stimulus is -1 adds nothing.
-    """
-    log_probabilities = linear(weights, "stimulus_head", features).log_softmax(dim=-1)
-    truth = one_hot(cast(Tensor, batch.stimuli), log_probabilities.shape[-1])
-    errors = -(log_probabilities * truth[:, :, None]).sum(dim=-1)
-    return (errors * batch.weight).mean(dim=(1, 2))
 
 
 @contextmanager

@@ -73,7 +73,6 @@ class SequenceBatches(Batches):
         if self.augment:
             self.augment = replace(self.augment, mixup=0.0)  # it would join windows of different trials
         self.sequences = [Sequences.of(fit.rows, self.network, setup) for fit in fits]
-        self.stimuli = [shared_stimuli(sequences, setup) for sequences in self.sequences]
         # Alignment compares subjects, and a mixture has none.
         most = self.network.viewings if setup.optimization.align == "none" else 1
         self.viewings = [Viewings(self._groups(member), most) for member in range(len(fits))]
@@ -114,11 +113,7 @@ class SequenceBatches(Batches):
         seed = self.fits[member].seed
         sequences = self.sequences[member]
         weights = sequences.padded(self.row_weights[member])
-        columns = {
-            "rows": sequences.rows[:, None],
-            "weight": weights / weights.mean(),
-            "stimuli": torch.from_numpy(self.stimuli[member]),
-        }
+        columns = {"rows": sequences.rows[:, None], "weight": weights / weights.mean()}
         if self.mixes:
             sources = self.viewings[member].draw(derive_seed(seed, epoch, "viewings"))
             columns["rows"] = sequences.rows[torch.from_numpy(sources)]
@@ -132,7 +127,7 @@ class SequenceBatches(Batches):
     def _groups(self, member: int) -> np.ndarray:
         """Number a member's sequences, so that those of one part of one stimulus, with one class, are equal."""
         sequences = self.sequences[member]
-        stimuli = self.stimuli[member]
+        stimuli = shared_stimuli(sequences, self.setup)
         keys = [stimuli, sequences.place]
         if not self.setup.y.is_floating_point():
             keys.extend(self.setup.y[sequences.rows].cpu().numpy().T)

@@ -127,7 +127,7 @@ class Steps:
     def training_step(self, pair: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
         batch, weight = self._current
         data = (pair[0][None], pair[1][None], weight)
-        weights = self._weights("scaler", "alignment", "stimulus_head")
+        weights = self._weights("scaler", "alignment")
         self.loss, objective = training_losses(
             self.network, self._training_forward, weights, batch, data, self.batches, self.trainer.current_epoch
         )

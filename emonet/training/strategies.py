@@ -55,8 +55,6 @@ def train(fits: Iterable[Fit], setup: Setup) -> Iterator[Fit]:
         for fit in strategy.fit(consecutive, setup):
             if setup.optimization.align != "none" and strategy.epochs:
                 del fit.model.alignment
-            if hasattr(fit.model, "stimulus_head"):
-                del fit.model.stimulus_head
             fit.model.eval()
             yield fit
 

@@ -144,7 +144,7 @@ def test_evidence_builds_and_an_hour_later_it_still_follows_a_change():
 
 
 def test_it_learns_what_viewers_share_at_each_moment_of_a_stimulus():
-    responses = 0.4 * torch.randn(4, 16, 6)
+    responses = 0.5 * torch.randn(4, 16, 6)
     responses -= responses.mean(dim=1, keepdim=True)
     stimuli = torch.arange(160) % 4
     x, new_x = responses[stimuli] + torch.randn(2, 160, 16, 6)

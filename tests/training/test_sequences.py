@@ -108,7 +108,6 @@ def test_without_a_shared_stimulus_nothing_is_mixed_or_timed(stimuli):
     batch = next(batches_of(fit, study(stimuli=stimuli)).training([0], epoch=0))
     assert batch.mixing is None
     assert fit.model.timed_span == 0
-    assert not hasattr(fit.model, "stimulus_head")
 
 
 def test_nothing_outside_the_training_rows_reaches_the_weights():
@@ -148,10 +147,9 @@ def test_the_ranks_of_ddp_share_out_each_batch():
 
     def first_batch(rank, n_ranks):
         batch = next(batches.training([0], 0, rank, n_ranks))
-        return batch.stimuli, batches.read(batch, fit.model.as_stack(), augment=True)[0]
+        return batches.read(batch, fit.model.as_stack(), augment=True)[0]
 
-    stimuli, x = first_batch(0, 1)
-    torch.testing.assert_close(first_batch(1, 2), (stimuli[:, 1::2], x[:, 1::2]))
+    torch.testing.assert_close(first_batch(1, 2), first_batch(0, 1)[:, 1::2])
 
 
 def test_an_interrupted_stack_goes_on_with_its_schedule(tmp_path, monkeypatch):

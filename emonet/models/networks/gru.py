@@ -63,7 +63,6 @@ class GRU(Recurrent):
         memory: int = 60,
         epochs: int = 20,
         viewings: int = 3,
-        stimulus_weight: float = 1.0,
         time_locked: bool = True,
         lr: float = 0.01,
         batch_size: int = 64,
@@ -76,7 +75,6 @@ class GRU(Recurrent):
             memory=memory,
             epochs=epochs,
             viewings=viewings,
-            stimulus_weight=stimulus_weight,
             time_locked=time_locked,
             lr=lr,
             batch_size=batch_size,
@@ -133,7 +131,7 @@ class GRU(Recurrent):
 
     def initial_state(self, x: Tensor) -> Tensor:
         """The state is the GRU's units, the running mean of the gated codes, and the count of windows so far."""
-        return x.new_zeros(len(x), self.hidden + self.width + 1)
+        return torch.zeros(len(x), self.hidden + self.width + 1, dtype=x.dtype, device=x.device)
 
     def stacked_features(self, weights: Weights, x: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
         random = KeyedRandom(weights["keys"]) if "keys" in weights else None
@@ -144,9 +142,9 @@ class GRU(Recurrent):
 
         n_steps = x.shape[2]
         if state is None:
-            hidden = x.new_zeros(*x.shape[:2], self.hidden)
+            hidden = torch.zeros(*x.shape[:2], self.hidden, dtype=x.dtype, device=x.device)
             mean = None
-            n_before = x.new_zeros(len(x), 1, 1)
+            n_before = torch.zeros_like(hidden[:, :1, :1])
         else:
             hidden, mean, n_before = state.split([self.hidden, self.width, 1], dim=-1)
         counts = n_before + torch.arange(1, n_steps + 1, device=x.device)  # of each step's windows so far

@@ -18,7 +18,6 @@ class Recurrent(Network):
         memory: The most windows in a sequence. A longer trial is cut into several.
         epochs: Epochs over which the learning rate falls to zero. A small study gets enough for ``min_steps``.
         viewings: How many viewings of a stimulus are mixed into one training sequence; 1 mixes none.
-        stimulus_weight: The weight of a second loss in training, for naming the stimulus; 0 has none.
         time_locked: Whether it learns what happens at each moment of the stimuli. That takes trials that share a
             stimulus, and none longer than ``memory``.
         training: The settings of ``Network``. Here ``batch_size`` counts sequences.
@@ -32,19 +31,15 @@ class Recurrent(Network):
     #: The number of windows after a trial's start for which it has learned something of their own, shape ().
     timed_span: Tensor
 
-    def __init__(
-        self, *, memory: int, epochs: int, viewings: int, stimulus_weight: float, time_locked: bool, **training: Any
-    ) -> None:
+    def __init__(self, *, memory: int, epochs: int, viewings: int, time_locked: bool, **training: Any) -> None:
         super().__init__(**training)
         check_count("model.memory", memory)
         check_count("model.epochs", epochs)
         check_count("model.viewings", viewings)
-        check_number("model.stimulus_weight", stimulus_weight, least=0)
         check_choice("model.time_locked", time_locked, (False, True))
         self.memory = memory
         self.epochs = epochs
         self.viewings = viewings
-        self.stimulus_weight = stimulus_weight
         self.time_locked = time_locked
         self.register_buffer("span", torch.ones(()))
         self.register_buffer("timed_span", torch.zeros(()))
