@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from emonet.models.base import Network, Weights
+from emonet.models.networks.recurrent import Recurrent, linear
 from emonet.training.align import Alignment
 from emonet.training.batches import Batch, Batches
 
@@ -20,6 +21,9 @@ def stacked_forward(network: Network, weights: Weights, x: Tensor) -> tuple[Tens
     alignment = getattr(network, "alignment", None)
     if alignment is None:
         return network.stacked_logits(weights, x), None
+    if isinstance(network, Recurrent):
+        features, _ = network.stacked_features(weights, x)
+        return linear(weights, "head", features).flatten(1, 2), features
 
     def member_forward(member_weights: Weights, member_x: Tensor) -> tuple[Tensor, Tensor]:
         return alignment.logits_and_features(network, lambda: network.member_logits(member_weights, member_x))
@@ -49,7 +53,7 @@ def training_losses(
     if features is not None:
         alignment = cast(Alignment, network.alignment)
         progress = (epoch + 1) / batches.setup.options["max_epochs"]
-        penalised = losses + alignment.penalty(weights, features, batches.subjects_of(batch), progress)
+        penalised = losses + alignment.penalty(weights, *batches.to_align(batch, features), progress)
     objective = penalised.sum()
     if batch.share != 1:
         objective = objective * batch.share
