@@ -52,6 +52,7 @@ validation:
 task: classification  # or regression, of the ratings in data.target
 adapt: none  # or subject, standardize, running, baseline
 context: 0  # seconds of a trial's past over which features are averaged
+magnitudes: false  # true averages their absolute values too
 align: none  # or dann, coral: a network also learns to make its training subjects look alike
 align_weight: 1.0
 smooth: 0  # seconds of the past over which predictions are averaged

@@ -61,7 +61,8 @@ def _checkpoint_3(content: Content) -> Content:
     new_prefixes = {}
     for index, (name, part, shape, own_centre) in enumerate(zip(names, parts, shapes, centres, strict=True)):
         adaptation = None if own_centre is None else {"centre": own_centre}
-        member = {"member": name, "features": part, "shape": shape, "adaptation": adaptation, "context": 0.0}
+        member = {"member": name, "features": part, "shape": shape, "adaptation": adaptation}
+        member |= {"context": 0.0, "magnitudes": False}
         bands: Iterable[int | None] = range(len(part["settings"]["bands"])) if name in banded else [None]
         for band in bands:
             if len(names) > 1:
@@ -117,7 +118,7 @@ MIGRATIONS = {
         results=_results_2,
     ),
     3: Migration(
-        train={"context": 0, "new_stimuli": False},
+        train={"context": 0, "magnitudes": False, "new_stimuli": False},
         data={"stimulus": None},
         settings={
             "DGCNN": _UNREGULARISED | {"weight_decay": 0.0},

@@ -10,14 +10,14 @@ model:
     classification:
       scalp: [tangent, lowrank]
       long_scalp: [tangent, lowrank, gru]
-      stored: [gru, logistic context=30]
+      stored: [gru, logistic context=30 magnitudes=true model.C=0.0003]
       short_stored: [logistic, sae]
       intracranial: [tangent, lowrank, qda]
       emg: [valence_tracker, svm features=emg]
     regression:
       scalp: [tangent, lowrank]
       long_scalp: [tangent, lowrank, gru]
-      stored: [gru, logistic context=30]
+      stored: [gru, logistic context=30 magnitudes=true model.C=0.0003]
       short_stored: [logistic, sae]
       intracranial: [tangent, lowrank]
       emg: [svm features=emg, knn features=emg]

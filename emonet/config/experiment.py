@@ -85,6 +85,7 @@ def _member(config: Mapping[str, Any], objects: Mapping[str, Any]) -> Member:
         name=config["name"],
         per_band=config["per_band"],
         context=config["context"],
+        magnitudes=config["magnitudes"],
         optimization=_optimization(config, model),
     )
 

@@ -9,7 +9,7 @@ from emonet.errors import InputError
 
 _GROUPS = ("experiment", "launcher", "search", "preset", "hydra")  # they leave no key of their own
 _SHARED = ("data", "preprocess", "seed", "out", "figures", "protocol", "format_version")
-_DECODER = ("window", "features", "adapt", "context", "model", "per_band", "smooth", "init", "task")
+_DECODER = ("window", "features", "adapt", "context", "magnitudes", "model", "per_band", "smooth", "init", "task")
 _TRAINING = ("validation", "trainer", "optimizer", "scheduler", "augment", "align", "align_weight", "compile")
 KNOWN = {
     "train": (*_SHARED, *_DECODER, *_TRAINING, "new_stimuli", "cache", "snapshot_seconds", "logger"),

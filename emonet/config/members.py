@@ -14,7 +14,7 @@ from emonet.notes import note
 
 _ENSEMBLE = ("emonet.models.ensemble.Ensemble", "emonet.models.Ensemble")
 _OWN_TO_A_MEMBER = (
-    *("model", "features", "per_band", "context"),
+    *("model", "features", "per_band", "context", "magnitudes"),
     *("optimizer", "scheduler", "augment", "align", "align_weight"),
 )
 _FOLLOW_THE_MEMBERS = {"window": "length", "preprocess": "l_freq"}  # shared settings that may be auto

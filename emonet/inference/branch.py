@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from emonet.features.adaptation import Adaptation
@@ -27,7 +28,8 @@ class Branch:
         context: Seconds of the past over which the features are averaged.
         member: The name of its member in an ensemble. The branches of one member share all of the above but the model.
         band: Which of the features' bands it takes, if not all.
-        shape: Of one window's features. Checkpoints before format 3 have it only for an ensemble.
+        shape: Of the member's input for one window. Checkpoints before format 3 have it only for an ensemble.
+        magnitudes: Whether the features' absolute values are averaged over the context too.
     """
 
     frontend: Frontend
@@ -38,6 +40,7 @@ class Branch:
     member: str = ""
     band: int | None = None
     shape: tuple[int, ...] = ()
+    magnitudes: bool = False
 
     def own_band(self, x: Tensor) -> Tensor:
         """Cut what the model takes out of the member's features (windows, ...)."""
@@ -52,15 +55,26 @@ class ModelInput:
     It carries the past from call to call. Training and prediction both go through it.
     """
 
-    def __init__(self, features: Features, adaptation: Adaptation | None, context: float) -> None:
+    def __init__(self, features: Features, adaptation: Adaptation | None, context: float, magnitudes: bool) -> None:
         self._adapt = None if adaptation is None else adaptation.begin(features)
+        self._magnitudes = magnitudes
         self._average = TrailingMean(context)
 
     def __call__(self, x: Tensor, onsets: np.ndarray, trials: np.ndarray) -> Tensor:
         """Take the next windows in the order of recording, with their ``onsets`` in seconds and their ``trials``."""
         if self._adapt:
             x = self._adapt(x)
+        if self._magnitudes:
+            x = with_magnitudes(x)
         return self._average(x, onsets, trials)
+
+
+def with_magnitudes(x: Tensor) -> Tensor:
+    """Follow features (windows, n, ...) with their absolute values, which gives (windows, 2 n, ...).
+
+    The mean of those over time says how far a feature strays from the person's mean, in either direction.
+    """
+    return torch.cat([x, x.abs()], dim=1)
 
 
 def combiner_of(branches: Sequence[Branch], regression: bool) -> Model:

@@ -91,6 +91,7 @@ def _describe_branch(branch: Branch) -> dict[str, Any]:
         "shape": list(branch.shape),
         "adaptation": None if branch.adaptation is None else _on_cpu(branch.adaptation.state_dict()),
         "context": branch.context,
+        "magnitudes": branch.magnitudes,
     }
 
 

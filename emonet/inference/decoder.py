@@ -16,7 +16,7 @@ from emonet.features.adaptation import Adaptation, RunningAdaptation
 from emonet.features.frontend.pipeline import Extractor, Frontend, Windows
 from emonet.inference import checkpoint
 from emonet.inference.batched import logits_of
-from emonet.inference.branch import Branch, combiner_of
+from emonet.inference.branch import Branch, combiner_of, with_magnitudes
 from emonet.inference.predictor import Predictor, combined
 from emonet.inference.sources import as_recordings
 from emonet.inference.stream import Stream
@@ -290,6 +290,8 @@ class Decoder(nn.Module):
         of_branches = []
         for branch in self.branches:
             x = branch.own_band(of_member[branch.member])
+            if branch.magnitudes:
+                x = with_magnitudes(x)
             of_branches.append(logits_of(branch.model.each_alone, x, self.device))
         return combined(self.model, of_branches, bool(self.targets))[:, 0].numpy()
 

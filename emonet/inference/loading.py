@@ -78,8 +78,8 @@ def _assemble(content: dict[str, Any], known: list[Any], model_class: Any, featu
         spec = _spec(model_class or _find(saved_model["class"], known), saved_model, version)
         if spec.settings.get("n_classes") not in (None, len(targets or classes)):
             raise ValueError("the class names do not match the model")
-        place = {"member": saved["member"], "band": saved["band"], "shape": tuple(saved["shape"])}
-        branches.append(Branch(frontend, spec.build(), spec, adaptation, saved["context"], **place))
+        plain = {name: saved[name] for name in ("context", "magnitudes", "member", "band")}
+        branches.append(Branch(frontend, spec.build(), spec, adaptation, shape=tuple(saved["shape"]), **plain))
 
     decoder = Decoder.of(branches, classes, targets, content["smooth"])
     decoder.model.load_state_dict(content["weights"], strict=True)

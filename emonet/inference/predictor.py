@@ -67,7 +67,8 @@ class Predictor:
             applies = not adapted or isinstance(branch.adaptation, RunningAdaptation)
             if branch.member not in self._inputs:
                 adaptation = branch.adaptation if applies else None
-                self._inputs[branch.member] = ModelInput(branch.frontend.features, adaptation, branch.context)
+                features = branch.frontend.features
+                self._inputs[branch.member] = ModelInput(features, adaptation, branch.context, branch.magnitudes)
         self._states: dict[int, Tensor] = {}  # of the recurrent branches, within the last trial
         self._last_trial: int | None = None
 

@@ -117,6 +117,8 @@ def _member(branch: Branch) -> str:
     text = f"{_named(branch.spec.cls, papers.MODELS)}, applied to {_named(source, papers.FEATURES)}"
     if features.bands:
         text += f" at {_joined(f'{low:g}-{high:g}' for low, high in features.bands.values())} Hz"
+    if branch.magnitudes:
+        text += " and to its absolute value"
     if branch.context:
         text += f", averaged over the last {branch.context:g} s of the trial"
     if branch.band is not None:

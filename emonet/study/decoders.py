@@ -15,7 +15,7 @@ from emonet.models.base import balancing_weights
 from emonet.models.ensemble import Ensemble
 from emonet.models.history import history_of
 from emonet.notes import note
-from emonet.study.inputs import adaptation_of, labels_of
+from emonet.study.inputs import adaptation_of, input_shape, labels_of
 from emonet.study.planning import Plan
 from emonet.training.selection import Selection, validation_score
 
@@ -30,9 +30,18 @@ def member_decoder(plan: Plan, fold: Fold, smooth: float) -> Decoder:
     adaptation, centred_on = adaptation_of(windows, fold)
     branches = []
     for index, selection in enumerate(selections):
-        band = index if member.per_band else None
-        place: dict[str, Any] = {"member": member.name, "band": band, "shape": tuple(windows.x.shape[1:])}
-        branches.append(Branch(windows.frontend, selection.model, selection.spec, adaptation, member.context, **place))
+        branch = Branch(
+            windows.frontend,
+            selection.model,
+            selection.spec,
+            adaptation,
+            member.context,
+            member=member.name,
+            band=index if member.per_band else None,
+            shape=input_shape(member, windows),
+            magnitudes=member.magnitudes,
+        )
+        branches.append(branch)
 
     decoder = Decoder.of(branches, windows.study.classes, windows.study.targets, smooth)
     decoder.adapt = windows.centres.kind

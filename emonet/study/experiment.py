@@ -43,6 +43,7 @@ class Member:
         name: Its name in an ensemble.
         per_band: Whether each band of the features gets a model of its own.
         context: Seconds of the past over which the features are averaged.
+        magnitudes: Whether their absolute values are averaged too.
         optimization: How a network learns.
         start: Fitted models to go on training, one for each band.
     """
@@ -52,12 +53,18 @@ class Member:
     name: str = ""
     per_band: bool = False
     context: float = 0.0
+    magnitudes: bool = False
     optimization: Optimization = field(default_factory=Optimization)
     start: Sequence[Model] = ()
 
     def __post_init__(self) -> None:
         check_choice("per_band", self.per_band, (False, True))
         check_number("context", self.context, least=0)
+        check_choice("magnitudes", self.magnitudes, (False, True))
+        if self.magnitudes and (self.per_band or not self.context):
+            raise InputError(
+                "magnitudes are averaged over the context. Set context, and per_band=false."
+            )
         has_bands = bool(self.features.bands) or isinstance(self.features, SuppliedFeatures)
         if self.per_band and not (self.features.separable and has_bands):
             raise InputError(f"{type(self.features).__name__} features have no bands to separate. Set per_band=false.")

@@ -9,7 +9,7 @@ from emonet.data.study import Study
 from emonet.evaluation.protocols import Fold
 from emonet.features.adaptation import Adaptation
 from emonet.features.frontend.extraction import StudyWindows
-from emonet.features.frontend.rows import Rows, split_rows, zeros_like
+from emonet.features.frontend.rows import Rows, split_rows, zeros
 from emonet.inference.branch import ModelInput
 from emonet.study.experiment import Member
 
@@ -23,13 +23,19 @@ def model_inputs(member: Member, windows: StudyWindows, fold: Fold | None = None
     x = windows.x
     if fold is not None:
         adaptation, _ = adaptation_of(windows, fold)
-        x = _with_past(windows, fold.learnt, adaptation, member.context)
+        x = _with_past(windows, fold.learnt, adaptation, member)
     elif member.context:
-        x = _with_past(windows, np.arange(len(x)), None, member.context)
+        x = _with_past(windows, np.arange(len(x)), None, member)
     if member.per_band:
         axis = windows.frontend.features.band_axis
         x = x[:].movedim(axis, 1).flatten(0, 1).unsqueeze(axis)
     return x
+
+
+def input_shape(member: Member, windows: StudyWindows) -> tuple[int, ...]:
+    """Give the shape of a member's input for one window, before it is divided by band."""
+    first_axis, *other_axes = windows.x.shape[1:]
+    return (2 * first_axis if member.magnitudes else first_axis, *other_axes)
 
 
 def adaptation_of(windows: StudyWindows, fold: Fold) -> tuple[Adaptation | None, str | None]:
@@ -47,12 +53,12 @@ def labels_of(rows: pd.DataFrame, study: Study) -> Tensor:
     return torch.from_numpy(pd.Index(study.classes).get_indexer(rows["label"]))
 
 
-def _with_past(windows: StudyWindows, rows: np.ndarray, adaptation: Adaptation | None, context: float) -> Rows:
+def _with_past(windows: StudyWindows, rows: np.ndarray, adaptation: Adaptation | None, member: Member) -> Rows:
     """Pass each subject's ``rows`` through the code that prediction uses, in the order of recording."""
-    inputs = zeros_like(windows.x)
+    inputs = zeros((len(windows.x), *input_shape(member, windows)))
     onsets = windows.table["onset"].to_numpy()
     for subject_rows in windows.by_subject(rows):
-        prepare = ModelInput(windows.frontend.features, adaptation, context)
+        prepare = ModelInput(windows.frontend.features, adaptation, member.context, member.magnitudes)
         for piece in split_rows(subject_rows, windows.x.shape[1:].numel()):
             inputs[piece] = prepare(windows.x[piece], onsets[piece], windows.trial_rank[piece])
     return inputs

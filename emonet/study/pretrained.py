@@ -32,8 +32,8 @@ def start_from(path: Path, study: Study, experiment: Experiment) -> tuple[Study,
         find_channels(recording, decoder.channels, frontend.rename, f"init={path} needs them.")
 
     saved = decoder.branches[0]
-    if member.context not in (0, saved.context):
-        raise InputError(f"init={path} was trained with context={saved.context:g}. Leave context out.")
+    if member.context and (member.context, member.magnitudes) != (saved.context, saved.magnitudes):
+        raise InputError(f"init={path} keeps its own context of {saved.context:g} s. Leave context and magnitudes out.")
     training = {name: value for name, value in member.model.settings.items() if name in arguments(Network)}
     member = replace(
         member,
@@ -41,6 +41,7 @@ def start_from(path: Path, study: Study, experiment: Experiment) -> tuple[Study,
         model=replace(saved.spec, settings=saved.spec.settings | training),
         per_band=decoder.per_band,
         context=saved.context,
+        magnitudes=saved.magnitudes,
         start=decoder.members,
     )
     note(f"Starting from {path}, with its channels, preprocessing, windows, features, context and scaling.")

@@ -49,7 +49,11 @@ def streamed(decoder, signal):
         ["model=logistic", "context=3", "adapt=standardize"],
         ["model=hcnn", "context=3", "per_band=true", "features.bands=[beta,gamma]", "smooth=2"],
         ["model=logistic", "context=30", "task=regression", "data.target=valence"],
-        ["model=ensemble", "model.members=['tangent context=2','logistic context=4',gru]", "adapt=standardize"],
+        [
+            "model=ensemble",
+            "model.members=['tangent context=2','logistic context=4 magnitudes=true',gru]",
+            "adapt=standardize",
+        ],
     ],
     ids=["logistic", "bands", "ratings", "ensemble"],
 )
@@ -108,6 +112,18 @@ def test_adaptation_and_context_recover_a_weak_effect_under_a_persons_gain(tmp_p
     assert runs["context"].results["past"] == {"context": 6, "recurrent": False}
 
 
+def test_magnitudes_find_a_class_that_differs_only_in_how_much_it_varies(tmp_path):
+    def vary(subject, signal):
+        signal[:] = 20 * np.random.default_rng(ord(subject)).normal(size=signal.shape)
+        is_high = np.repeat([0, 1, 1, 0] * 2, SECONDS)
+        signal *= np.repeat(np.exp(0.6 * is_high * np.resize([1, -1], len(is_high))), 200)
+
+    data, _ = write_sessions(tmp_path / "data", vary)
+    settings = (*data, "model=logistic", "adapt=standardize", "context=6")
+    assert train(tmp_path / "plain", *settings).score < 0.85
+    assert train(tmp_path / "magnitudes", *settings, "magnitudes=true", "figures=true").score > 0.95
+
+
 @pytest.mark.parametrize("protocol", ["within_subject", "finetune"])
 def test_running_adaptation_keeps_a_subjects_test_trials_out_of_its_training(protocol, tmp_path):
     def weights(name, onsets):
@@ -132,6 +148,7 @@ def test_running_adaptation_keeps_a_subjects_test_trials_out_of_its_training(pro
     [
         (["context=4", "protocol=shuffled_windows"], "both sides of a split"),
         (["model=gru", "protocol=shuffled_windows"], "both sides of a split"),
+        (["magnitudes=true"], "Set context"),
         (["context=-1"], "context"),
         (["adapt=standardise"], "standardize"),
     ],

@@ -63,11 +63,11 @@ class DiskRows:
 Rows = Tensor | DiskRows
 
 
-def zeros_like(x: Rows) -> Rows:
-    """Make room for as many features again: in memory, or in a temporary file if they are many."""
-    if x.nbytes > MOST_IN_MEMORY // 2:
-        return DiskRows.temporary(x.shape)
-    return torch.zeros(x.shape, device="cpu")
+def zeros(shape: Sequence[int]) -> Rows:
+    """Make room for features: in memory, or in a temporary file if they are many."""
+    if 4 * math.prod(shape) > MOST_IN_MEMORY // 2:
+        return DiskRows.temporary(shape)
+    return torch.zeros(tuple(shape), device="cpu")
 
 
 def split_rows(rows: Any, numbers_in_row: int, numbers: int = _PIECE) -> Iterator[Any]:
