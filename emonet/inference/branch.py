@@ -28,7 +28,8 @@ class Branch:
         context: Seconds of the past over which the features are averaged.
         member: The name of its member in an ensemble. The branches of one member share all of the above but the model.
         band: Which of the features' bands it takes, if not all.
-        shape: Of one window's features. Checkpoints before format 3 have it only for an ensemble.
+        shape: Of the member's input for one window. Checkpoints before format 3 have it only for an ensemble.
+        magnitudes: Whether the features' absolute values are averaged over the context too.
     """
 
     frontend: Frontend
@@ -39,6 +40,7 @@ class Branch:
     member: str = ""
     band: int | None = None
     shape: tuple[int, ...] = ()
+    magnitudes: bool = False
 
     def own_band(self, x: Tensor) -> Tensor:
         """Cut what the model takes out of the member's features (windows, ...)."""
@@ -53,9 +55,10 @@ class ModelInput:
     It carries the past from call to call. Training and prediction both go through it.
     """
 
-    def __init__(self, features: Features, adaptation: Adaptation | None, context: float) -> None:
+    def __init__(self, features: Features, adaptation: Adaptation | None, context: float, magnitudes: bool) -> None:
         self._adapt: Callable[..., Tensor] | None = None if adaptation is None else adaptation.begin(features)
         self._is_running = isinstance(adaptation, RunningAdaptation)
+        self._magnitudes = magnitudes
         self._average = TrailingMean(context)
         self._average_weight = TrailingMean(context)
 
@@ -71,11 +74,21 @@ class ModelInput:
             is_artefact = torch.from_numpy(artefacts).to(x.device)
         if self._adapt:
             x = self._adapt(x, is_artefact) if self._is_running else self._adapt(x)
+        if self._magnitudes:
+            x = with_magnitudes(x)
         if is_artefact is None or not self._average.seconds:
             return self._average(x, onsets, trials)
         weights = (~is_artefact).to(x.dtype).view(-1, *[1] * (x.ndim - 1))
         share = self._average_weight(weights, onsets, trials)
         return torch.where(share > 0, self._average(x * weights, onsets, trials) / share, x)
+
+
+def with_magnitudes(x: Tensor) -> Tensor:
+    """Follow features (windows, n, ...) with their absolute values, which gives (windows, 2 n, ...).
+
+    The mean of those over time says how far a feature strays from the person's mean, in either direction.
+    """
+    return torch.cat([x, x.abs()], dim=1)
 
 
 def combiner_of(branches: Sequence[Branch], regression: bool) -> Model:

@@ -19,7 +19,7 @@ from emonet.features.quality.measures import Quality
 from emonet.features.quality.profile import Profile
 from emonet.inference import checkpoint
 from emonet.inference.batched import logits_of
-from emonet.inference.branch import Branch, combiner_of
+from emonet.inference.branch import Branch, combiner_of, with_magnitudes
 from emonet.inference.complaints import complaints_of
 from emonet.inference.predictor import Predictor, combined
 from emonet.inference.sources import read_source, unbroken_pieces
@@ -306,6 +306,8 @@ class Decoder(nn.Module):
         of_branches = []
         for branch in self.branches:
             x = branch.own_band(of_member[branch.member])
+            if branch.magnitudes:
+                x = with_magnitudes(x)
             of_branches.append(logits_of(branch.model.each_alone, x, self.device))
         return combined(self.model, of_branches, bool(self.targets))[:, 0].numpy()
 

@@ -9,11 +9,13 @@ from torch import Tensor
 
 from emonet.errors import InputError, listing
 from emonet.models.base import Network
+from emonet.models.networks.recurrent import Recurrent
 from emonet.notes import note
 from emonet.training.align import Alignment
 from emonet.training.fit import Fit
 from emonet.training.losses import evaluating
 from emonet.training.metrics import METRICS
+from emonet.training.recurrent import prepare_recurrent
 from emonet.training.setup import Setup
 from emonet.training.shapes import first_forward
 from emonet.training.single import fit_singly, lightning_module, overrides
@@ -76,6 +78,8 @@ def prepare(fit: Fit, setup: Setup) -> Strategy:
     network.cpu()
     if not network.training:  # if it is, the parts that a user has frozen stay so
         network.train()
+    if isinstance(network, Recurrent):
+        prepare_recurrent(fit, network, setup)
     example = network.scaler(setup.take(fit.rows[:4]).cpu())
     first_of_group = fit.group not in setup.memo
     with evaluating(network), torch.random.fork_rng(devices=[]):
