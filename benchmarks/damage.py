@@ -1,7 +1,7 @@
 """What each kind of damage costs on eegmat: ``python -m benchmarks.damage FOLDER``.
 
 FOLDER holds a copy of the study for each kind, as ``../shared/faults/damage.py`` writes them, and one named ``clean``.
-The recommended model is trained on that one, and each fold's checkpoint predicts its own held-out subjects in every copy.
+The recommended model is trained on that one, and each fold's checkpoint predicts its own test subjects in every copy.
 """
 
 import argparse

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from emonet.cli.flags import add_code_flags, add_signal_flags, load_decoder, read_layout, signal_hints
-from emonet.data.channels.matching import default_channels
+from emonet.data.channels.matching import default_channels, most_rebuilt, scalp_channels
 from emonet.data.copies import describe_copies, find_copies
 from emonet.data.datasets.layouts import detect
 from emonet.data.events import event_sources
@@ -17,6 +17,7 @@ from emonet.data.paths import existing
 from emonet.data.recording import Recording
 from emonet.data.study import check_downloaded
 from emonet.data.survey import (
+    Span,
     report_channels,
     report_outlying_subjects,
     report_overlaps,
@@ -65,10 +66,12 @@ def _inspect_recording(path: Path, hints: Mapping[str, Any]) -> None:
         report_channels([recording])
         _report_copies(_parts_as_trials(recording, path))
         survey = survey_signals([(recording, 0.0, recording.duration)])
+        quality = _quality([(recording, 0.0, recording.duration)])
     facts = [
         *report.describe_recordings([recording]),
         *report.describe_amplitude(survey),
         *report.describe_events(events),
+        *quality,
     ]
     report.print_inspection(f"{path}: a recording", facts, problems)
 
@@ -121,12 +124,23 @@ def _survey_trials(trials: Sequence[Trial]) -> report.Facts:
     _report_copies(trials)
     report_outlying_subjects(trials)
     with_signals = [trial for trial in trials if trial.supplied is None]
-    survey = survey_signals([(trial.recording, trial.onset, trial.duration) for trial in with_signals])
+    spans = [(trial.recording, trial.onset, trial.duration) for trial in with_signals]
+    survey = survey_signals(spans)
     return [
         *report.describe_trials(trials),
         *report.describe_recordings(recordings),
         *report.describe_amplitude(survey),
+        *_quality(spans[:: survey.stride]),
     ]
+
+
+def _quality(spans: Sequence[Span]) -> report.Facts:
+    """Give the picture of recordings by channels, if there are enough scalp channels to judge each by the others."""
+    if not spans or not most_rebuilt(len(scalp_channels(spans[0][0], {}))):
+        return []
+    from emonet.features.frontend.screening import screen_recordings  # it imports torch, which is slow
+
+    return report.describe_quality(screen_recordings(spans))
 
 
 def _report_copies(trials: Sequence[Trial]) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
@@ -19,6 +20,7 @@ from emonet.errors import listing
 from emonet.own_code import name_of
 
 if TYPE_CHECKING:
+    from emonet.features.quality.overview import Overview
     from emonet.inference.decoder import Decoder
 
 Facts = list[tuple[str, str]]  # a name and a value on each line
@@ -26,6 +28,8 @@ Facts = list[tuple[str, str]]  # a name and a value on each line
 _KINDS = {"stim": "markers", "misc": "not EEG", "feature": "feature rows", "": "no standard name"}
 _MOST_CLASSES = 12
 _MOST_LISTED = 6  # recordings
+_MOST_DRAWN = 24  # recordings
+_COLUMNS_DRAWN = 26  # side by side, which fits a terminal of 80
 
 
 def print_inspection(title: str, facts: Facts, problems: Sequence[str] | None) -> None:
@@ -145,6 +149,27 @@ def describe_amplitude(survey: Survey) -> Facts:
     return [("amplitude", text)]
 
 
+def describe_quality(overview: "Overview") -> Facts:
+    """Draw recordings by channels in characters. The channels' names run downwards, above their columns."""
+    shown = overview.worst(_MOST_DRAWN)
+    if not shown.recordings:
+        return []
+    legend = "share of bad seconds: · none, ░ under 10%, ▒ under 50%, █ more; A for artefacts, G for gaps"
+    if len(shown.recordings) < len(overview.recordings):
+        legend += f"; the worst {len(shown.recordings)} of {len(overview.recordings)} recordings"
+    facts = [("quality", legend)]
+    names = [*shown.columns[:-2], "A", "G"]
+    shades = np.array(list("·░▒█"))[np.digitize(shown.shares, [1e-9, 0.1, 0.5])]
+    for first in range(0, len(names), _COLUMNS_DRAWN):
+        part = slice(first, first + _COLUMNS_DRAWN)
+        height = max(len(name) for name in names[part])
+        for letters in zip(*(name.rjust(height) for name in names[part]), strict=True):
+            facts.append(("", " ".join(letters)))
+        for recording, row in zip(shown.recordings, shades[:, part], strict=True):
+            facts.append((f"  {recording[-22:]}", " ".join(row)))
+    return facts
+
+
 def describe_decoder(decoder: "Decoder") -> Facts:
     frontend = decoder.frontend
     facts = [("model", _settings(branch.spec.name, branch.spec.settings)) for branch in decoder.leaders]
@@ -162,6 +187,8 @@ def describe_decoder(decoder: "Decoder") -> Facts:
         facts.append(("features", _settings(name_of(source), settings)))
         if branch.context:
             facts.append(("", f"averaged over the last {branch.context:g} s"))
+    if decoder.profile:
+        facts.append(("trained on", f"{_short(decoder.profile.amplitude)} µV peak to peak in a typical window"))
     if decoder.smooth:
         facts.append(("smoothed over", f"{decoder.smooth:g} s"))
     if frontend.rename:

@@ -77,6 +77,12 @@ def _preprocessing(frontend: Frontend) -> Iterator[str]:
     elif settings.reference:
         steps.append(f"re-referenced to {_joined(settings.reference)}")
     yield f"Signals were {_joined(steps)}."
+    if settings.cleaning:
+        yield f"Before that, each recording was cleaned by {settings.cleaning.name}."
+    if frontend.rebuildable:
+        yield "Bad or absent scalp channels were found in each window, and rebuilt by spherical splines."
+    if frontend.avoids_artefacts:
+        yield "Windows with gaps were left out. Those with gross artefacts were tested, but not trained on."
     if settings.reject:
         yield f"Windows above {settings.reject:g} µV peak to peak were left out."
 

@@ -22,6 +22,7 @@ from emonet.report.curves import draw_bands, draw_learning, draw_search, overfit
 from emonet.report.methods import methods_paragraph
 from emonet.report.outcomes import draw_confusion, draw_ratings, draw_subjects
 from emonet.report.page import write_report
+from emonet.report.quality import draw_quality
 from emonet.report.scores import summarise_run
 
 _MOST_CURVES = 40  # folds
@@ -58,6 +59,9 @@ def report_run(
         importance = importance_charts(decoder_of, windows, folds, results["seed"])
         draw_charts(importance, study, gallery.under("What the model uses"))
         of_data = replace(gallery, source=_short(study.name), heading="The features, before any model")
+        overview = windows.overview()
+        if overview:
+            draw_quality(overview, of_data)
         draw_charts(windows.frontend.features.charts(windows.x, windows.table, study.classes), study, of_data)
     methods = methods_paragraph(results, config, folds, decoder_of(folds[0]))
     write_report(folder, summary, results, config, gallery, methods)

@@ -42,8 +42,17 @@ def summarise_run(results: Mapping[str, Any]) -> Summary:
         [*_remarks_on_tests(results), *_remarks_on_method(results), *results.get("remarks", [])],
         _ALARMS.get(results["leak"], ""),
         verdict(results),
-        list(results["caveats"].values()),
+        [*_controls(results), *results["caveats"].values()],
     )
+
+
+def _controls(results: Mapping[str, Any]) -> Iterator[str]:
+    """Say how well the eyes alone and the muscles alone predict the label."""
+    controls = list(results.get("controls", {}).values())
+    if controls:
+        measure = "r" if results["targets"] else "balanced accuracy"
+        scores = " and ".join(f"{control['score']:.2f} from {control['source']} alone" for control in controls)
+        yield f"Eyes and muscles: on the same folds, {measure} is {scores} (chance {controls[0]['chance']:.2f})."
 
 
 def _main_tables(results: Mapping[str, Any]) -> Iterator[Table]:

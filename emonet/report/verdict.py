@@ -11,6 +11,8 @@ _SOURCES = {
     "session": "recognising the sessions",
     "subject": "recognising the people",
     "time": "drift over time",
+    "eyes": "the eyes",
+    "muscles": "muscles",
 }
 
 

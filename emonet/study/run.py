@@ -5,6 +5,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from emonet.data.study import Study
+from emonet.evaluation.controls import control_caveats
 from emonet.evaluation.design import Design
 from emonet.evaluation.protocols import Fold
 from emonet.features.frontend.extraction import StudyWindows, extract_windows
@@ -15,6 +16,7 @@ from emonet.progress import Progress, silent
 from emonet.report.reports import report_run
 from emonet.runtime.devices import memory_advice
 from emonet.study.checkpoints import Checkpoints
+from emonet.study.controls import score_controls
 from emonet.study.experiment import Experiment
 from emonet.study.fitting import fit_decoders
 from emonet.study.folder import RunFolder
@@ -33,7 +35,7 @@ def run_study(study: Study, experiment: Experiment, folder: RunFolder, progress:
 
     ``notes`` is the list that ``collect_notes`` fills meanwhile. results.json keeps it.
     """
-    experiment, windows = extract(study, experiment, progress)
+    experiment, windows = extract(study, experiment, progress, controls=True)
     folds = experiment.protocol.plan(windows.table, experiment.seed)
     plans = plan_members(experiment, windows, folds, progress)
     leak = find_leak(windows, folds, [plan.history for plan in plans])
@@ -62,6 +64,8 @@ def run_study(study: Study, experiment: Experiment, folder: RunFolder, progress:
 
         results = describe_decoders(checkpoints.load, folds) | describe_run(experiment, leak) | scores
         results |= describe_windows(windows, folds, notes, experiment.seed) | folder.identity
+        results["controls"] = {} if leak else score_controls(windows, folds)
+        results["caveats"] |= control_caveats(results)
         folder.write_table("predictions", predictions)
         report_run(folder.path, results, predictions, folder.config, windows, folds, checkpoints.load)
         results = folder.finish(results)
@@ -80,7 +84,9 @@ def fit_everything(study: Study, experiment: Experiment) -> Decoder:
     return checkpoints.load(fold)
 
 
-def extract(study: Study, experiment: Experiment, progress: Progress) -> tuple[Experiment, StudyWindows]:
+def extract(
+    study: Study, experiment: Experiment, progress: Progress, *, controls: bool = False
+) -> tuple[Experiment, StudyWindows]:
     """Compute each member's features for every window.
 
     With ``init``, the checkpoint's preprocessing, features and network replace the configured ones. That is why the
@@ -105,6 +111,7 @@ def extract(study: Study, experiment: Experiment, progress: Progress) -> tuple[E
         device=experiment.device,
         cache=experiment.cache,
         progress=progress,
+        controls=controls,
     )
     return experiment, windows
 

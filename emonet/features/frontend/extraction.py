@@ -17,12 +17,14 @@ from emonet.errors import InputError, listing
 from emonet.features.adaptation import Adaptation
 from emonet.features.frontend.cache import cached
 from emonet.features.frontend.centres import Centres
+from emonet.features.frontend.controls import Control, ControlSampler
 from emonet.features.frontend.findings import Findings, check_recordings, findings_of, note_findings, note_quality
 from emonet.features.frontend.isolation import Isolation
 from emonet.features.frontend.pipeline import Extractor, Frontend, Limits, Windows, no_window
 from emonet.features.frontend.rows import Rows, RowWriter, gathered, in_pieces
 from emonet.features.frontend.supplied import supplied_windows
 from emonet.features.quality.measures import Quality
+from emonet.features.quality.overview import Overview
 from emonet.own_code import code_hash, name_of
 from emonet.progress import Progress, silent
 
@@ -50,6 +52,9 @@ class StudyWindows:
         signal_hashes: For each trial, what a checkpoint keeps in order to recognise it.
         quality: Measures of each window, if the front end takes them.
         is_adapted: Whether the features are relative to their own subject, or to its baselines.
+        lost: For each recording, how many windows its gaps cost.
+        controls: What was measured of the eyes and the muscles.
+        control_samples: For each trial, the rows that ``ControlSampler`` gave.
     """
 
     study: Study
@@ -61,6 +66,16 @@ class StudyWindows:
     signal_hashes: Mapping[str, list[int]] = field(default_factory=dict)
     quality: Quality | None = None
     is_adapted: bool = False
+    lost: Mapping[str, int] = field(default_factory=dict)
+    controls: Sequence[Control] = ()
+    control_samples: Mapping[str, list[list[float]]] = field(default_factory=dict)
+
+    def overview(self) -> Overview | None:
+        """Give the quality of each recording's scalp channels, if they were judged."""
+        if not (self.quality and self.frontend.scalp):
+            return None
+        qualities = {str(file): self.quality[rows] for file, rows in self.table.groupby("file").indices.items()}
+        return Overview.of(self.frontend.measured_channels, qualities, self.lost)
 
     def without_artefacts(self, rows: np.ndarray) -> np.ndarray:
         """Give those of ``rows`` that anything may be fitted to. Each is compared with its subject's among them."""
@@ -120,6 +135,7 @@ def extract_windows(
     device: torch.device | str = "cpu",
     cache: Path | None = None,
     progress: Progress = silent,
+    controls: bool = False,
 ) -> StudyWindows:
     """Compute the features of a study, trial by trial, and adapt them.
 
@@ -131,13 +147,15 @@ def extract_windows(
         device: Where the features are computed. They are kept on the CPU.
         cache: The folder of the feature cache, if any.
         progress: Hears of each trial.
+        controls: Whether to sample the power of the eyes and of the muscles as well.
     """
     named = {"": frontends} if isinstance(frontends, Frontend) else frontends
     distinct: list[Frontend] = []
     for frontend in named.values():
         if frontend not in distinct:
             distinct.append(frontend)
-    reader = _SpanReader(study, distinct, Isolation(study, units), device, cache, progress)
+    sampler = ControlSampler.of(study, distinct[0]) if controls else None
+    reader = _SpanReader(study, distinct, Isolation(study, units), device, cache, progress, sampler)
 
     baseline_centres: list[Rows] = []
     baseline_findings: list[Findings] = []
@@ -165,6 +183,7 @@ def extract_windows(
 
     labels = study.table[["subject", "session", "stimulus", "label"]]
     ratings = [f"{name} {study.table[name].tolist()}" for name in study.targets]
+    files = study.table["file"].to_numpy()
     return StudyWindows(
         study,
         table,
@@ -174,6 +193,9 @@ def extract_windows(
         baseline_digests="".join(found["digest"] for found in baseline_findings),
         signal_hashes={trial.id: found["hashes"] for trial, found in zip(study.trials, findings, strict=True)},
         quality=quality,
+        controls=sampler.controls if sampler else (),
+        control_samples={trial.id: found["controls"] for trial, found in zip(study.trials, findings, strict=True)},
+        lost=pd.Series([found["lost"] for found in findings]).groupby(files, sort=False).sum().to_dict(),
         is_adapted=adapt not in ("none", "running"),
     )
 
@@ -200,6 +222,7 @@ class _SpanReader:
     device: torch.device | str
     cache: Path | None
     progress: Progress
+    sampler: ControlSampler | None
 
     def read(self, stage: str, spans: Sequence[Trial | Baseline]) -> tuple[list[Rows], list[Findings]]:
         """Give an array for each front end, and the findings of each span. There is one span for each trial.
@@ -230,7 +253,7 @@ class _SpanReader:
             (span.recording.identity, span.recording.channels, span.onset, span.duration, getattr(span, "id", None))
             for span in spans
         ]
-        key = (stage, self.frontends, code, sources, limits, torch.device(self.device).type)
+        key = (stage, self.frontends, code, sources, limits, torch.device(self.device).type, self.sampler)
         identifiable = None not in code and all(span.recording.identity for span in spans)
         n_arrays = len(self.frontends)
         if self.frontends[0].is_measured and isinstance(spans[0], Trial):
@@ -257,6 +280,7 @@ class _SpanReader:
         if isinstance(span, Trial) and windows.quality is not None:
             writers[-1].add(torch.from_numpy(windows.quality.values))
         if isinstance(span, Trial):
+            findings["controls"] = self.sampler(span) if self.sampler else []
             findings["hashes"] = signal_hashes(span, hashed_channels(self.frontends[0], span))
         return findings
 
