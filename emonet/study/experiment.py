@@ -62,9 +62,7 @@ class Member:
         check_number("context", self.context, least=0)
         check_choice("magnitudes", self.magnitudes, (False, True))
         if self.magnitudes and (self.per_band or not self.context):
-            raise InputError(
-                "magnitudes are averaged over the context. Set context, and per_band=false."
-            )
+            raise InputError("magnitudes are averaged over the context. Set context, and per_band=false.")
         has_bands = bool(self.features.bands) or isinstance(self.features, SuppliedFeatures)
         if self.per_band and not (self.features.separable and has_bands):
             raise InputError(f"{type(self.features).__name__} features have no bands to separate. Set per_band=false.")

@@ -1,5 +1,6 @@
 """Regularised logistic regression on any features, and ridge regression for ratings."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -7,13 +8,16 @@ import torch
 from torch import Tensor
 
 from emonet.errors import check_choice, check_count, check_number
+from emonet.features.spd import matrix_power
 from emonet.models.base import Figures, Solved, TrainingSet, one_hot, temperature
 from emonet.models.lbfgs import minimise
 from emonet.models.scaling import Standardize
 from emonet.notes import note
 from emonet.runtime.precision import full_precision
 
-_ITERATIONS = 15  # of L-BFGS in a step
+_ITERATIONS = 10  # of L-BFGS in a step
+_MOST_WHITENED = 1024  # features; with more, their eigenvectors cost more than they save
+_SAMPLED_WINDOWS = 8192  # enough for a covariance that only speeds the solver up
 
 
 class Logistic(Solved):
@@ -97,7 +101,7 @@ class Logistic(Solved):
         norm_at_zero = loss.gradient_norm(*origin).clamp_min(1e-4)
         weight, bias = data.memo.get((Logistic, self.clip), origin)  # a search starts from the last solution
         for _ in range(self.max_iter):
-            weight, bias = minimise(loss, [weight, bias], _ITERATIONS)
+            weight, bias = loss.descend(weight, bias)
             data.memo[Logistic, self.clip] = (weight, bias)
             self.weight = weight.to(z.dtype)
             self.bias = bias.to(z.dtype)
@@ -124,6 +128,25 @@ class _Loss:
         self.window_weights = window_weights / len(z)
         self.penalty = 1 / (C * len(z))
         self.regression = regression
+        self._curvature = 1.0 if regression else 1 / len(self.target)  # of the loss in a score, near the origin
+        self._whitener = self._inverse_root_of_hessian() if z.shape[1] <= _MOST_WHITENED else None
+
+    def _inverse_root_of_hessian(self) -> Tensor:
+        sample = self.z[:: math.ceil(len(self.z) / _SAMPLED_WINDOWS)].double()
+        identity = torch.eye(sample.shape[1], dtype=sample.dtype, device=sample.device)
+        hessian = self._curvature * sample.T @ sample / len(sample) + self.penalty * identity
+        return matrix_power(hessian, -0.5)
+
+    def descend(self, weight: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
+        """Take a few L-BFGS iterations, in coordinates where correlated features do not slow them."""
+
+        def moved(weight_step: Tensor, bias_step: Tensor) -> tuple[Tensor, Tensor]:
+            if self._whitener is None:
+                return weight + weight_step, bias + bias_step
+            return weight + weight_step @ self._whitener, bias + bias_step / self._curvature**0.5
+
+        no_step = [torch.zeros_like(weight), torch.zeros_like(bias)]
+        return moved(*minimise(lambda *step: self(*moved(*step)), no_step, _ITERATIONS))
 
     def __call__(self, weight: Tensor, bias: Tensor) -> Tensor:
         scores = (weight.to(self.z.dtype) @ self.z.T).double() + bias[:, None]
