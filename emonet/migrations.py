@@ -75,8 +75,6 @@ def _checkpoint_3(content: Content) -> Content:
     adapt = "baseline" if str(content["centred_on"]).endswith("training baseline") else "subject"
     return content | {
         "branches": branches,
-        "scalp": {},
-        "profile": None,
         "weights": {_renamed(name, new_prefixes): value for name, value in content["weights"].items()},
         "adapt": "none" if centre is None else adapt,
     }

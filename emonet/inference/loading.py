@@ -87,7 +87,7 @@ def _assemble(content: dict[str, Any], known: list[Any], model_class: Any, featu
     decoder.model.load_state_dict(content["weights"], strict=True)
     decoder.adapt = content["adapt"]
     decoder.centred_on = content["centred_on"]
-    decoder.profile = Profile(**content["profile"]) if content["profile"] else None
+    decoder.profile = Profile(**content["profile"]) if content.get("profile") else None
     decoder.fits = content["fits"]
     decoder.trained_on = None if content["trained_on"] is None else content["trained_on"].tolist()
     return decoder
@@ -102,7 +102,13 @@ def _frontend(content: dict[str, Any], features: Features, known: list[Any]) -> 
     preprocess = Preprocess(**settings)
     window = Windowing(**content["window"])
     return Frontend(
-        content["channels"], content["sfreq"], preprocess, window, features, content["rename"], scalp=content["scalp"]
+        content["channels"],
+        content["sfreq"],
+        preprocess,
+        window,
+        features,
+        content["rename"],
+        scalp=content.get("scalp", {}),
     )
 
 

@@ -45,7 +45,8 @@ def held_runs(repeats: np.ndarray, sfreq: float) -> list[tuple[int, int]]:
     """
     seconds = _HELD_SECONDS if len(repeats) >= _MANY_CHANNELS else _HELD_SECONDS_OF_FEW
     shortest = max(_HELD_SAMPLES, round(seconds * sfreq))
-    return [(start, stop + 1) for start, stop in true_runs(repeats.all(axis=0), shortest - 1)]
+    is_held = np.logical_and.reduce(repeats, axis=0)
+    return [(start, stop + 1) for start, stop in true_runs(is_held, shortest - 1)]
 
 
 def bridge(samples: np.ndarray, is_missing: np.ndarray) -> None:

@@ -21,6 +21,7 @@ _FEWEST_FOR_REFERENCE = 4  # channels
 _SLOPE = 0.7
 _SLOPE_FROM_SILENT = 0.4
 _FEWEST_WINDOWS = 10
+_FEWEST_WINDOWS_WITH_SILENT = 3
 
 _CAUSES = {
     "amplitude": "are much louder or fainter than in training, as after a movement or a dropout",
@@ -116,7 +117,8 @@ class Profile:
         if not self.lowest <= ratio <= self.highest:
             found["gain"] = (
                 f"its amplitude is {ratio:.3g} times that of the training data, so predictions are unreliable. "
-                "Check its unit and the amplifier's gain, or train with adapt=subject and use --calibrate."
+                "Unless that soon passes, check its unit and the amplifier's gain, or train with adapt=subject "
+                "and use --calibrate."
             )
         else:
             for cause, text in _CAUSES.items():
@@ -139,7 +141,7 @@ class Profile:
         if self._has_other_reference(quality).mean() > 0.5:
             which = "it has" if np.median(quality.common) < _AVERAGED else "the training data had"
             return f"only {which} an average reference"
-        if not most_rebuilt(len(scalp)):  # too few channels to show a pattern
+        if not most_rebuilt(len(scalp)) or len(quality) < _FEWEST_WINDOWS_WITH_SILENT:  # too little to show a pattern
             return None
 
         # A signal grows with the distance from its reference, and that electrode itself is flat or not in the file.
