@@ -6,15 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from emonet.data.channels.matching import channel_names
+from emonet.data.channels.matching import channel_names, present_channels
 from emonet.data.study import Study
 from emonet.data.trial import Trial
-from emonet.errors import InputError
-from emonet.features.entropy import DifferentialEntropy
+from emonet.features.entropy import differential_entropy
 from emonet.features.frontend.pipeline import Frontend
-from emonet.features.preprocess import Preprocess
-from emonet.features.windows import Windowing
-from emonet.notes import muted_notes
 
 _FRONTAL = ("Fp1", "Fp2", "F7", "F8", "AF7", "AF8", "Fpz", "AF3", "AF4")
 _RIM = ("T7", "T8", "F7", "F8", "O1", "O2", "Fp1", "Fp2", "P7", "P8", "TP9", "TP10", "AF7", "AF8", "FT7", "FT8")
@@ -26,7 +22,7 @@ _NARROWEST = 5.0  # Hz, of what the rate and the filters leave of the fast band
 
 # A sample is enough, so that the check stays cheap.
 _MOST_TRIALS = 600
-_MOST_SECONDS = 10.0  # from the middle of each
+_MOST_SECONDS = 10  # from the middle of each
 
 
 @dataclass(frozen=True)
@@ -64,18 +60,24 @@ class ControlSampler:
             return []
         recording = self.frontend.cleaned(trial.recording)
         channels = list(dict.fromkeys(name for control in self.controls for name in control.channels))
-        features = DifferentialEntropy({control.kind: control.band for control in self.controls})
-        settings = Preprocess.only()
-        reader = Frontend(channels, recording.sfreq, settings, Windowing(1.0), features, self.frontend.rename)
-        duration = min(trial.duration, _MOST_SECONDS)
-        try:
-            with muted_notes():
-                found = reader.extract(recording, (trial.onset + (trial.duration - duration) / 2, duration))
-        except InputError:
-            return []  # it is under a second long or all in a gap, or the cleaning dropped a channel
-        columns = [found.onsets]
+        picks = present_channels(recording, channels, self.frontend.rename)
+        onset, duration = recording.longest_stretch(trial.onset, trial.duration)
+        length = round(recording.sfreq)
+        count = min(round(duration * recording.sfreq) // length, _MOST_SECONDS)
+        if not count or len(picks) < len(channels):  # the user's cleaning can drop a channel
+            return []
+        first = max(math.floor((onset + duration / 2) * recording.sfreq - count * length / 2), 0)
+        signal = recording.read(picks, first, first + count * length)
+        seconds = signal.reshape(len(picks), count, length).transpose(1, 0, 2)
+        is_usable = np.isfinite(seconds).all(axis=(1, 2)) & (seconds != seconds[..., :1]).any(axis=(1, 2))
+        if not is_usable.any():
+            return []
+
+        bands = {control.kind: control.band for control in self.controls}
+        power = differential_entropy(seconds[is_usable], recording.sfreq, bands).cpu().numpy()
+        columns = [(first + length * np.flatnonzero(is_usable)) / recording.sfreq]
         for band, control in enumerate(self.controls):
-            columns += [found.x[:, channels.index(name), band].numpy() for name in control.channels]
+            columns += [power[:, channels.index(name), band] for name in control.channels]
         return np.column_stack(columns).tolist()
 
 

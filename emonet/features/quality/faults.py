@@ -16,8 +16,8 @@ def describe_faults(quality: Quality, channels: Sequence[str]) -> list[str]:
     faults = quality.faults
     counts = np.count_nonzero(faults, axis=0)
     described = []
-    for index in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]:
-        commonest = Fault(np.bincount(faults[:, index])[1:].argmax() + 1)
+    for index in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)].tolist():
+        commonest = Fault(int(np.bincount(faults[:, index])[1:].argmax()) + 1)
         described.append(f"{channels[index]} ({commonest.word}, {counts[index]} window(s))")
     return described
 
