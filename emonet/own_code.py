@@ -29,6 +29,19 @@ def name_of(thing: Any) -> str:
         thing = type(thing)
     if is_ours(thing):
         return thing.__name__
+    return import_path(thing)
+
+
+def import_path(thing: Any) -> str:
+    """Give the name under which a class or function can be imported.
+
+    A class that a function made is not in that function's module, but a package above it may offer it.
+    """
+    module = str(thing.__module__)
+    while module:
+        if getattr(sys.modules.get(module), thing.__qualname__, None) is thing:
+            return f"{module}.{thing.__qualname__}"
+        module = module.rpartition(".")[0]
     return f"{thing.__module__}.{thing.__qualname__}"
 
 
@@ -77,6 +90,12 @@ def code_hash(thing: Any) -> str | None:
     # Sorting the digests makes the result independent of where the files lie.
     digests = sorted(hashlib.sha256(path.read_bytes()).digest() for path in files)
     return hashlib.sha256(b"".join(digests)).hexdigest()
+
+
+def is_from_library(thing: Any) -> bool:
+    """Say whether a class or function comes from an installed package other than emonet."""
+    file = getattr(sys.modules.get(getattr(thing, "__module__", "")), "__file__", None)
+    return file is not None and _is_installed(Path(file)) and not is_ours(thing)
 
 
 def _is_installed(path: Path) -> bool:

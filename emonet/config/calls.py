@@ -26,7 +26,7 @@ from emonet.evaluation.splitters import Splitter
 from emonet.features.base import Features
 from emonet.features.custom import make_features
 from emonet.models.spec import ModelSpec
-from emonet.own_code import is_plain
+from emonet.own_code import import_path, is_plain
 
 _IN_MEMORY = "emonet.api.in_memory"
 
@@ -175,7 +175,7 @@ def _import_path(thing: Any) -> str:
         thing = thing.func
     if not hasattr(thing, "__qualname__"):
         thing = type(thing)
-    return f"{thing.__module__}.{thing.__qualname__}"
+    return import_path(thing)
 
 
 def _described(value: Any) -> Any:

@@ -26,12 +26,16 @@ def prepare(group: str, node: Any, target: Any = None) -> partial[Any]:
     target = target or import_named(f"{group}._target_", node["_target_"])
     list(named_targets(group, {**node, "_target_": None}))  # for clear errors, and to know the user's frames
     try:
-        return hydra.utils.instantiate({**node, "_target_": target}, _partial_=True, _convert_="all")
+        # Hydra would import the target again by its ``__qualname__``, which fails for a class that a function made.
+        call = hydra.utils.instantiate({**node, "_target_": dict}, _partial_=True, _convert_="all")
     except InstantiationException as error:
         cause = error.__cause__
         if cause and (isinstance(cause, InputError) or own_traceback(cause)):
             raise cause from None
         raise InputError(f"The settings under {group} cannot be built: {error}") from error
+    if not callable(target):
+        raise InputError(f"{group}._target_ must name a class or a function; got {target!r}.")
+    return partial(target, *call.args, **call.keywords)
 
 
 def checked_call(group: str, call: partial[Any]) -> Any:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 from torch import Tensor
 
@@ -26,9 +25,6 @@ class Raw(Features):
 
     def __call__(self, windows: Tensor, sfreq: float) -> Tensor:
         return windows.contiguous()
-
-    def facts(self, sfreq: float) -> dict[str, Any]:
-        return {"n_bands": 1}
 
     def centre(self, x: Tensor) -> Tensor:
         """Give the mean of the windows' covariances in µV², shape (channels, channels)."""

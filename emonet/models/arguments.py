@@ -28,6 +28,19 @@ def may_be_list(source: Any, name: str) -> bool:
     return trusted and bool(_LIST_TYPES.search(str(parameter.annotation)))
 
 
+def means_something_else(source: Any, name: str, fact: Any) -> bool:
+    """Whether an argument only shares its name with a fact, as ``channels: int = 16`` does with the channels' names."""
+    parameter = _parameters(source).get(name)
+    if parameter is None:
+        return False
+    default = parameter.default
+    takes_number = isinstance(default, int | float) or parameter.annotation in (int, "int", float, "float")
+    takes_numbers = isinstance(default, list | tuple) and any(isinstance(item, int | float) for item in default)
+    if name in ("channels", "positions"):
+        return takes_number or takes_numbers
+    return takes_numbers and isinstance(fact, int | float)
+
+
 def _parameters(source: Any) -> dict[str, inspect.Parameter]:
     """Give the named parameters. A constructor's ``**kwargs`` are followed into its base classes."""
     if not isinstance(source, type):

@@ -13,7 +13,7 @@ import torch
 from torch import nn
 
 from emonet.errors import InputError, listing
-from emonet.models.arguments import arguments, may_be_list
+from emonet.models.arguments import arguments, may_be_list, means_something_else
 from emonet.models.base import Model, Network, Wrapped
 from emonet.models.classical.estimator import Estimator
 from emonet.models.history import copy_history
@@ -33,6 +33,7 @@ class ModelSpec:
         searched: The settings that list candidates for a nested search. ``bind`` finds them.
         initial: A network of the class ``source``, whose weights every model starts from.
         facts: For an instance, those facts about the data that its class asks for. They help to build it again.
+        supplied: The arguments of the source that ``bind`` took from the data.
     """
 
     source: Any
@@ -40,6 +41,7 @@ class ModelSpec:
     searched: tuple[str, ...] = ()
     initial: Network | None = None
     facts: dict[str, Any] = field(default_factory=dict)
+    supplied: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         is_model_class = _is_class_of(self.source, nn.Module) or _is_estimator(self.source)
@@ -111,6 +113,7 @@ class ModelSpec:
                 "For task=regression, use a network, logistic, tangent, lowrank, nmf, svm or knn."
             )
         pinned = {name: value for name, value in defaults.items() if is_plain(value)}
+        facts = {name: value for name, value in facts.items() if not means_something_else(self.cls, name, value)}
         asked = {name: value for name, value in facts.items() if name in defaults}
         settings = pinned | asked | self.settings
         required = [name for name, value in defaults.items() if value is inspect.Parameter.empty]
@@ -120,7 +123,8 @@ class ModelSpec:
                 f"{self.name} needs {listing(missing)}. Set it with +model.{missing[0]}=VALUE; "
                 f"only {listing(facts)} come from the data."
             )
-        bound = replace(self, settings=settings)
+        supplied = [name for name in self.own_defaults if name in asked and name not in self.settings]
+        bound = replace(self, settings=settings, supplied=tuple(supplied))
         if self.is_instance:
             bound = replace(bound, facts={name: facts[name] for name in arguments(self.cls) if name in facts})
         listed = [name for name in settings if name in self.settings and bound._lists_candidates(name)]

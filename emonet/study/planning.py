@@ -22,12 +22,12 @@ from emonet.models.columns import Computed, TrialColumns
 from emonet.models.history import History, history_of
 from emonet.models.spec import ModelSpec
 from emonet.notes import note
-from emonet.own_code import check_plain
+from emonet.own_code import check_plain, is_from_library
 from emonet.progress import Progress
 from emonet.runtime.devices import requested_devices
 from emonet.seeds import derive_seed
 from emonet.study.experiment import Experiment, Member
-from emonet.study.facts import facts_of, usual_shapes
+from emonet.study.facts import axes_of, bind_to_data, rebuilt_for, usual_shapes
 from emonet.study.inputs import labels_of, model_inputs
 from emonet.training.augment import Layout
 from emonet.training.fit import Fit
@@ -77,12 +77,12 @@ def _plan(
     features = windows.frontend.features
     bands = list(features.bands) if member.per_band else ["all"]
     x = model_inputs(member, windows)
-    spec = member.model.bind(**facts_of(windows, x.shape[1:]))
+    spec = bind_to_data(member.model, windows, x.shape[1:], axes_of(features, x.shape[1:], len(study.channels)))
 
     needs: set[str] = set()
     computed: dict[str, Computed] = {}
     for candidate in spec.candidates():
-        model = candidate.build()
+        model = _build(candidate)
         if not model.supervised:
             raise InputError(f"{spec.name} is no classifier. Fit it with emonet.fit, or change model.")
         model.check(x if isinstance(x, Tensor) else x[:_ROWS_TRIED])
@@ -123,13 +123,25 @@ def _try_on_cpu(model: Model, member: Member, windows: StudyWindows, setup: Setu
         setup,
         trainer={**setup.trainer, "accelerator": "cpu", "devices": 1, "strategy": "auto"},
         other_features=usual_shapes(windows),
-        rebuild=partial(_build_for_shape, member.model, windows),
+        rebuild=partial(rebuilt_for, member.model, windows),
     )
     return prepare(Fit(model, rows), on_cpu)
 
 
-def _build_for_shape(spec: ModelSpec, windows: StudyWindows, shape: Sequence[int]) -> Model:
-    return spec.bind(**facts_of(windows, shape)).candidates()[0].build()
+def _build(spec: ModelSpec) -> Model:
+    """Build a model. If a library's constructor objects, say what it was given. A user's own keeps its traceback."""
+    try:
+        return spec.build()
+    except (AssertionError, RuntimeError, ValueError) as error:
+        if isinstance(error, InputError) or not is_from_library(spec.cls):
+            raise
+        numbers = [name for name in spec.supplied if isinstance(spec.settings[name], int | float)]
+        given = listing(f"{name}={spec.settings[name]:g}" for name in numbers) or "these settings"
+        cause = " ".join(str(error).split()).rstrip(".") or type(error).__name__
+        raise InputError(
+            f"{spec.name} cannot be built with {given}: {cause}. "
+            "Change its settings under model, or window.length, preprocess.sfreq or data.picks."
+        ) from error
 
 
 def _check_devices(

@@ -21,6 +21,7 @@ from emonet.inference.decoder import Decoder
 from emonet.migrations import FORMAT_VERSION
 from emonet.own_code import code_hash, is_ours, name_of
 from emonet.study.experiment import Experiment
+from emonet.study.planning import Plan
 
 _LIBRARIES = ("torch", "lightning", "mne", "numpy", "scipy", "scikit-learn")
 
@@ -65,6 +66,20 @@ def describe_run(experiment: Experiment, leak: str | None) -> dict[str, Any]:
         "leak": leak,
         "resources": {"device": str(experiment.device), "threads": torch.get_num_threads()},
     }
+
+
+def describe_plans(plans: Sequence[Plan]) -> dict[str, Any]:
+    """Record what the constructors of a user's models were told about the data, by the member's or the model's name."""
+    supplied = {}
+    for plan in plans:
+        spec = plan.member.model
+        if not is_ours(spec.cls):
+            # Positions may be NaN, which JSON lacks, so the channels are given by name.
+            values = {name: spec.settings[name] for name in spec.supplied}
+            if "chs_info" in values:
+                values["chs_info"] = plan.windows.study.channels
+            supplied[plan.member.name or spec.name] = values
+    return {"supplied": supplied}
 
 
 def describe_windows(windows: StudyWindows, folds: Sequence[Fold], notes: list[str], seed: int) -> dict[str, Any]:

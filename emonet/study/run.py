@@ -22,7 +22,7 @@ from emonet.study.leaks import find_leak
 from emonet.study.new_stimuli import score_new_stimuli
 from emonet.study.planning import plan_members
 from emonet.study.pretrained import start_from
-from emonet.study.provenance import code_hashes, describe_decoders, describe_run, describe_windows, inputs_hash
+from emonet.study.provenance import code_hashes, describe_decoders, describe_plans, describe_run, describe_windows, inputs_hash
 from emonet.study.result import Result
 from emonet.study.scoring import score_folds
 
@@ -61,6 +61,7 @@ def run_study(study: Study, experiment: Experiment, folder: RunFolder, progress:
             scores["new_stimuli"] = score_new_stimuli(experiment, windows, folds, plans, scratch, progress)
 
         results = describe_decoders(checkpoints.load, folds) | describe_run(experiment, leak) | scores
+        results |= describe_plans(plans)
         results |= describe_windows(windows, folds, notes, experiment.seed) | folder.identity
         folder.write_table("predictions", predictions)
         report_run(folder.path, results, predictions, folder.config, windows, folds, checkpoints.load)
