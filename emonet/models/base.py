@@ -17,6 +17,7 @@ from emonet.features.tensors import in_chunks
 from emonet.models.arguments import arguments
 from emonet.models.columns import Computed
 from emonet.models.keyed_random import KeyedRandom
+from emonet.models.outputs import find_logits
 from emonet.models.scaling import FittedBuffers, Standardize
 from emonet.models.weighing import fit_weights
 from emonet.notes import note
@@ -173,6 +174,8 @@ class Network(Model):
     pretraining: tuple[int, ...] = ()
     #: The name of the module whose input ``align`` works on, if not the last linear or convolutional one.
     feature_layer: str | None = None
+    #: Whether ``scaler`` standardises the features, or leaves them as they are.
+    standardize = True
     #: With ``temperature_scaling``, the factor on the logits, shape (1,).
     tempering: Tensor | None
 
@@ -280,16 +283,64 @@ class Network(Model):
 
 
 class Wrapped(Network):
-    """Trains a plain ``nn.Module`` that maps standardised features to logits."""
+    """Trains a plain ``nn.Module`` that maps features to logits.
 
-    def __init__(self, module: nn.Module, lr: float = 0.001, **training: Any) -> None:
+    Args:
+        module: Returns the logits, alone or in a tuple, dict or object.
+        lr: Learning rate.
+        n_classes: Number of classes or ratings. It tells the logits from other outputs.
+        output: The position or the name of the logits, if several outputs have their shape.
+        standardize: Whether the module gets standardised features, or the features as they are.
+        gives_probabilities: The module ends in a softmax or a sigmoid. If ``None``, training finds out.
+        needs_two_windows: The module fails on a batch of one window, which is then doubled. Training finds out.
+        training: The other settings of ``Network``.
+    """
+
+    def __init__(
+        self,
+        module: nn.Module,
+        lr: float = 0.001,
+        *,
+        n_classes: int | None = None,
+        output: int | str | None = None,
+        standardize: bool = True,
+        gives_probabilities: bool | None = None,
+        needs_two_windows: bool = False,
+        **training: Any,
+    ) -> None:
         super().__init__(lr=lr, **training)
+        check_choice("model.standardize", standardize, (True, False))
+        check_choice("model.gives_probabilities", gives_probabilities, (True, False, None))
         self.module = module
+        self.n_outputs = n_classes
+        self.output = output
+        self.standardize = standardize
+        self.gives_probabilities = gives_probabilities
+        self.needs_two_windows = needs_two_windows
         if getattr(module, "feature_layer", None):
             self.feature_layer = f"module.{module.feature_layer}"
 
+    def findings(self) -> dict[str, Any]:
+        """Give the settings that training has found out."""
+        return {"gives_probabilities": self.gives_probabilities, "needs_two_windows": self.needs_two_windows}
+
+    def module_input(self, x: Tensor) -> Tensor:
+        """Turn standardised features (windows, ...) into what the module takes, in the precision of its weights."""
+        for weight in self.module.parameters():
+            if weight.is_floating_point():
+                return x.to(weight.dtype)
+        return x
+
     def logits(self, x: Tensor) -> Tensor:
-        return self.module(x)
+        if self.needs_two_windows and x.shape[0] == 1:
+            return self.logits(torch.cat([x, x]))[:1]
+        inputs = self.module_input(x)
+        logits = find_logits(self.module(inputs), x.shape[0], self.n_outputs, self.output, type(self.module).__name__)
+        if self.gives_probabilities:
+            logits = logits.clamp_min(torch.finfo(logits.dtype).tiny).log()
+        if inputs.dtype != x.dtype:
+            logits = logits.to(x.dtype)
+        return logits
 
 
 def one_hot(indices: Tensor, size: int) -> Tensor:

@@ -56,6 +56,11 @@ class Standardize(FittedBuffers):
         spread = variance.sqrt().contiguous()
         self.gain = torch.where(spread > 1e-5 * self.mean.abs(), 1 / spread, torch.zeros_like(spread))
 
+    def leave_unscaled(self, x: Rows) -> None:
+        """In place of ``fit``: pass features like ``x`` on as they are."""
+        self.mean = torch.zeros(x.shape[1:], dtype=x.dtype, device=x.device)
+        self.gain = torch.ones_like(self.mean)
+
     def forward(self, x: Tensor) -> Tensor:
         self.require_fitted()
         if x.shape[1:] != self.mean.shape:

@@ -18,9 +18,12 @@ from emonet.models.base import Model, Network, Wrapped
 from emonet.models.classical.estimator import Estimator
 from emonet.models.history import copy_history
 from emonet.own_code import is_plain, name_of
+from emonet.runtime.seeding import seeded
 
 #: Settings of training that a user's own constructor may name too. Then both get them.
 SHARED = ("lr", "batch_size", "weight_decay", "patience", "min_steps", "regression", "n_classes")
+# What a wrapper must know of its module in order to call it.
+_INTERFACE = ("output", "standardize", "gives_probabilities")
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,8 @@ class ModelSpec:
         if isinstance(model, partial) and not model.args:
             return cls(model.func, model.keywords | dict(settings))
         if isinstance(model, Wrapped):
-            return cls(model.module, dict(settings))
+            interface = {name: value for name, value in model.constructor_arguments().items() if name in _INTERFACE}
+            return cls(model.module, interface | dict(settings))
         if isinstance(model, Model):
             initial = model if isinstance(model, Network) else None
             return cls(type(model), model.constructor_arguments() | dict(settings), initial=initial)
@@ -164,10 +168,16 @@ class ModelSpec:
             candidates.append(replace(self, settings=self.settings | chosen, searched=()))
         return candidates
 
+    def as_fitted(self, model: Model) -> "ModelSpec":
+        """Give the spec that builds a fitted ``model`` again, with what training has found out about it."""
+        if not isinstance(model, Wrapped):
+            return self
+        findings = {name: value for name, value in model.findings().items() if name not in self.own_defaults}
+        return replace(self, settings=self.settings | findings)
+
     def build(self, seed: int = 0) -> Model:
         """Make the model on the CPU. Its weights depend on ``seed`` alone, or are a copy of an instance's."""
-        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
-            torch.default_generator.manual_seed(seed)
+        with seeded(seed), torch.device("cpu"):
             built = self._call_source()
             if not isinstance(built, Model):
                 return self._wrapped(built)

@@ -29,11 +29,12 @@ from emonet.seeds import derive_seed
 from emonet.study.experiment import Experiment, Member
 from emonet.study.facts import axes_of, bind_to_data, rebuilt_for, usual_shapes
 from emonet.study.inputs import labels_of, model_inputs
+from emonet.study.rebuilding import check_fresh_weights, check_rebuilding
 from emonet.training.augment import Layout
 from emonet.training.fit import Fit
 from emonet.training.selection import Selection
 from emonet.training.setup import Setup
-from emonet.training.strategies import Strategy, prepare
+from emonet.training.strategies import Strategy, is_users, prepare
 from emonet.training.trainer import uses_ddp
 
 _ROWS_TRIED = 64
@@ -103,7 +104,11 @@ def _plan(
         trials=pd.factorize(rows["trial"])[0],
         stimuli=pd.factorize(rows["stimulus"].where(rows["stimulus"] != ""))[0],
     )
+    if is_users(model):
+        check_fresh_weights(model, candidate)
     strategy = _try_on_cpu(model, member, windows, setup)
+    if is_users(model):
+        check_rebuilding(model, candidate, _on_cpu(setup).example(model, torch.arange(min(len(x), 4), device="cpu")))
     member = replace(member, model=spec)
     _check_devices(experiment, model, spec, strategy, windows)
     _check_folds(member, model, windows, folds)
@@ -120,12 +125,15 @@ def _try_on_cpu(model: Model, member: Member, windows: StudyWindows, setup: Setu
     n_rows = len(setup.x)
     rows = torch.arange(0, n_rows, math.ceil(n_rows / _ROWS_TRIED), device="cpu")
     on_cpu = replace(
-        setup,
-        trainer={**setup.trainer, "accelerator": "cpu", "devices": 1, "strategy": "auto"},
+        _on_cpu(setup),
         other_features=usual_shapes(windows),
         rebuild=partial(rebuilt_for, member.model, windows),
     )
     return prepare(Fit(model, rows), on_cpu)
+
+
+def _on_cpu(setup: Setup) -> Setup:
+    return replace(setup, trainer={**setup.trainer, "accelerator": "cpu", "devices": 1, "strategy": "auto"})
 
 
 def _build(spec: ModelSpec) -> Model:

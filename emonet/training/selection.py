@@ -101,6 +101,7 @@ def select(selections: Sequence[Selection], setup: Setup, together: bool) -> Ite
         for fit in train(final_fits, setup):
             selection = fit.key
             selection.model = fit.model
+            selection.spec = selection.spec.as_fitted(fit.model)
             selection.curves = fit.curves | selection.curves
             if selection.calibrate:
                 held_out = [(outputs, setup.y[rows]) for rows, outputs in selection.held_out]

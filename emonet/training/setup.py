@@ -14,9 +14,10 @@ from torch import Tensor
 
 from emonet.errors import InputError, as_list, check_count
 from emonet.features.frontend.rows import Rows, in_pieces
-from emonet.models.base import Model
+from emonet.models.base import Model, Network
 from emonet.progress import Advance
 from emonet.runtime.devices import free_memory, requested_devices
+from emonet.runtime.seeding import seeded
 from emonet.training.augment import Layout
 from emonet.training.logs import Logs
 from emonet.training.optimization import Optimization
@@ -132,6 +133,10 @@ class Setup:
         """Return the features of some rows, on the device that holds them."""
         return self.features[rows.to(self.features.device)]
 
+    def example(self, network: Network, rows: Tensor) -> Tensor:
+        """Return what ``network.logits`` takes for some rows, on the CPU."""
+        return network.scaler(self.take(rows).cpu())
+
     def trials_of(self, rows: Tensor) -> np.ndarray:
         """Return the trial of each of some rows."""
         if self.trials is None:
@@ -162,8 +167,7 @@ class Setup:
     def fit(self, trainer: lightning.Trainer, module: lightning.LightningModule, seed: int, **data: Any) -> None:
         """Call ``trainer.fit`` quietly and with a seed. The caller's random state and Ctrl-C stay as they were."""
         gpus = [self.device] if self.device.type == "cuda" else []
-        with quiet(), torch.random.fork_rng(gpus), torch.enable_grad():
-            torch.manual_seed(seed)  # for dropout in a user's model
+        with quiet(), seeded(seed, gpus), torch.enable_grad():  # for random draws in a user's model
             on_interrupt = signal.getsignal(signal.SIGINT)
             try:
                 trainer.fit(module, **data)

@@ -9,7 +9,7 @@ from typing import Any, cast
 import lightning
 from torch import Tensor, nn
 
-from emonet.models.base import Network, Weights
+from emonet.models.base import Network, Weights, Wrapped
 from emonet.models.keyed_random import KeyedRandom
 from emonet.models.networks.recurrent import Recurrent
 from emonet.training.batches import Batch
@@ -98,19 +98,31 @@ class Steps:
         self.network = cast(Network, fit.model).to(setup.device)
         self.batches = make_batches([fit], setup, self.network.scaler.mean)
         self.loss: Tensor | None = None  # of the last step, without any penalty, if that step was ours
+        module = lightning_module(self.network)
+        self._has_own_step = module is not None and overrides(module, "training_step")
         self._pretraining_epochs = 0 if fit.fitted else sum(self.network.pretraining)
         self._training_forward = compiled(self._forward, setup) if setup.optimization.compile else self._forward
 
     def __len__(self) -> int:
         return self.batches.steps(0)
 
-    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+    def __iter__(self) -> Iterator[tuple[Any, ...]]:
         # Lightning opens an epoch's iterator before it counts the epoch, so all of this waits for the first batch.
         epoch = self._pretraining_epochs + self.trainer.current_epoch
         for batch in self.batches.training([0], epoch, self.trainer.global_rank, self.trainer.world_size):
             x, y, weight = self.read(batch, augment=True)
             self._current = batch, weight
-            yield x[0], y[0]
+            if self._has_own_step:
+                yield self.for_module(batch, x[0], y[0])
+            else:
+                yield x[0], y[0]
+
+    def for_module(self, batch: Batch, x: Tensor, y: Tensor) -> tuple[Any, ...]:
+        """Give a batch as a LightningModule's own steps take it, since they call its ``forward`` directly."""
+        x = cast(Wrapped, self.network).module_input(x)
+        if y.is_floating_point():
+            y = y.to(x.dtype)
+        return x, y
 
     def validation_batches(self) -> Iterator[Batch]:
         """Yield batches of the validation rows or, if the fit holds none out, of a sample of its training rows."""
@@ -196,10 +208,10 @@ class _ValidationLoader:
     def __len__(self) -> int:
         return len(self._batches)
 
-    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+    def __iter__(self) -> Iterator[tuple[Any, ...]]:
         for batch in self._batches:
             x, y, _ = self._steps.read(batch)
-            yield x[0], y[0]
+            yield self._steps.for_module(batch, x[0], y[0])
 
 
 class _Holder(lightning.LightningModule):

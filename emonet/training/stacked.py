@@ -8,7 +8,7 @@ from copy import deepcopy
 from typing import cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from emonet.errors import InputError
 from emonet.models.base import Network
@@ -17,6 +17,7 @@ from emonet.models.networks.recurrent import Recurrent
 from emonet.notes import note
 from emonet.training.fit import Fit
 from emonet.training.losses import evaluating, stacked_forward
+from emonet.training.probing import graph_leaves
 from emonet.training.sequences import sequence_length
 from emonet.training.setup import Setup
 from emonet.training.stack import Stack
@@ -102,7 +103,7 @@ def member_bytes(fit: Fit, setup: Setup) -> int:
 def _step_bytes(fit: Fit, setup: Setup) -> int:
     """Estimate the memory of one member's step, from what a forward pass saves for the backward pass."""
     network = cast(Network, fit.model)
-    window = network.scaler(setup.take(fit.rows[:1]).cpu())
+    window = setup.example(network, fit.rows[:1])
     batch = window.repeat_interleave(network.batch_size, dim=0)
     if isinstance(network, Recurrent):
         batch = batch[:, None].repeat_interleave(sequence_length(network, setup), dim=1)
@@ -132,6 +133,10 @@ def why_alone(network: Network, example: Tensor) -> str:
         return ""
     if any(parameter._backward_hooks for parameter in network.parameters()):
         return "it has hooks on its gradients"
+    if len({parameter.dtype for parameter in network.parameters() if parameter.requires_grad}) > 1:
+        return "its weights differ in precision"
+    if _has_layer_with_two_names(network):
+        return "one of its layers has two names"
     try:
         alone = deepcopy(network)
         member = deepcopy(network)
@@ -145,6 +150,13 @@ def why_alone(network: Network, example: Tensor) -> str:
         if _constrains_weights(alone, example):
             return "its forward pass changes its weights"
         return _vmap_failure(member, example, keys)
+
+
+def _has_layer_with_two_names(network: Network) -> bool:
+    """``functional_call`` swaps such a layer's tensors twice, and then fails to put its own back."""
+    layers = [layer for _, layer in network.named_modules(remove_duplicate=False)]
+    with_tensors = [id(layer) for layer in layers if layer._parameters or layer._buffers]
+    return len(set(with_tensors)) < len(with_tensors)
 
 
 def _changed_by_forward(network: Network, example: Tensor, key: Tensor) -> list[str]:
@@ -187,6 +199,8 @@ def _vmap_failure(network: Network, example: Tensor, keys: Tensor) -> str:
             warnings.filterwarnings("error", "There is a performance drop")  # torch's word for a loop over members
             weights = stacked.weights([0, 1], torch.arange(2, device="cpu"))
             logits, _ = stacked_forward(network, weights | {"keys": keys}, torch.stack([example, example]))
+            if any(isinstance(leaf, nn.Parameter) for leaf in graph_leaves(logits) - {stacked.values}):
+                return "it reaches weights other than through its layers, as by a list or a lambda"
             logits.sum().backward()
             with evaluating(network):
                 network.stacked_logits(weights, torch.stack([example, example]))

@@ -2,19 +2,22 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from itertools import groupby
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import torch
 from torch import Tensor
 
 from emonet.errors import InputError, listing
-from emonet.models.base import Network
+from emonet.models.base import Model, Network, Wrapped
 from emonet.models.networks.recurrent import Recurrent
 from emonet.notes import note
+from emonet.own_code import is_ours
 from emonet.training.align import Alignment
+from emonet.training.checks import check_network
 from emonet.training.fit import Fit
 from emonet.training.losses import evaluating
 from emonet.training.metrics import METRICS
+from emonet.training.probing import class_name
 from emonet.training.recurrent import prepare_recurrent
 from emonet.training.setup import Setup
 from emonet.training.shapes import first_forward
@@ -72,20 +75,22 @@ def prepare(fit: Fit, setup: Setup) -> Strategy:
             note(f"{type(network).__name__} has no minibatches, so these do nothing: {listing(optimization.chosen)}.")
         return SOLVER
     if not fit.fitted:
-        network.scaler.fit(setup.features, fit.rows.to(setup.features.device), stationary=setup.layout.stationary)
-        if network.ratings:
-            network.ratings.fit(setup.y[fit.rows])
+        _fit_scaling(network, fit.rows, setup)
     network.cpu()
     if not network.training:  # if it is, the parts that a user has frozen stay so
         network.train()
     if isinstance(network, Recurrent):
         prepare_recurrent(fit, network, setup)
-    example = network.scaler(setup.take(fit.rows[:4]).cpu())
+    example = setup.example(network, fit.rows[:4])
+    if isinstance(network, Wrapped) and network.n_outputs is None:
+        network.n_outputs = setup.n_outputs
     first_of_group = fit.group not in setup.memo
     with evaluating(network), torch.random.fork_rng(devices=[]):
         if first_of_group or any(map(torch.nn.parameter.is_lazy, network.parameters())):
             torch.default_generator.manual_seed(fit.seed)  # lazy layers draw their weights now
             _check_outputs(network, example, setup)
+        if is_users(network):
+            _apply_checks(network, fit.group, example, setup)
         if optimization.align != "none":
             n_subjects = int(torch.as_tensor(setup.subjects).max()) + 1
             network.alignment = Alignment(
@@ -94,6 +99,31 @@ def prepare(fit: Fit, setup: Setup) -> Strategy:
     if first_of_group:
         setup.memo[fit.group] = _choose(fit, network, example, setup)
     return setup.memo[fit.group]
+
+
+def is_users(model: Model) -> TypeGuard[Network]:
+    """Whether a model is a network that a user has written, which is therefore checked before it trains."""
+    if isinstance(model, Wrapped):
+        return True
+    return isinstance(model, Network) and not is_ours(model) and not model.recurrent
+
+
+def _fit_scaling(network: Network, rows: Tensor, setup: Setup) -> None:
+    if network.standardize:
+        network.scaler.fit(setup.features, rows.to(setup.features.device), stationary=setup.layout.stationary)
+    else:
+        network.scaler.leave_unscaled(setup.features)
+    if network.ratings:
+        network.ratings.fit(setup.y[rows])
+
+
+def _apply_checks(network: Network, group: str, example: Tensor, setup: Setup) -> None:
+    """Check the first network of a group, and give each what that has found."""
+    key = ("findings", group)
+    if key not in setup.memo:
+        setup.memo[key] = check_network(network, example)
+    for name, value in setup.memo[key].items():
+        setattr(network, name, value)
 
 
 def _choose(fit: Fit, network: Network, example: Tensor, setup: Setup) -> Strategy:
@@ -108,7 +138,7 @@ def _choose(fit: Fit, network: Network, example: Tensor, setup: Setup) -> Strate
     reason = _why_not_stacked(fit, network, example, setup)
     if not reason:
         return STACKED
-    note(f"Each {_class_name(network)} trains alone under a plain Trainer, not in a stack: {reason}.")
+    note(f"Each {class_name(network)} trains alone under a plain Trainer, not in a stack: {reason}.")
     return SINGLE
 
 
@@ -125,14 +155,16 @@ def _why_not_stacked(fit: Fit, network: Network, example: Tensor, setup: Setup) 
     return ""
 
 
-def _class_name(network: Network) -> str:
-    """Name the user's module, if the network only wraps it."""
-    return type(getattr(network, "module", network)).__name__
-
-
 def _check_outputs(network: Network, example: Tensor, setup: Setup) -> None:
     """Require one output for each window and each class or rating, and note their number in ``setup``."""
-    outputs = first_forward(network, _class_name(network), example, setup)
+    weights = dict(network.named_parameters())
+    outputs = first_forward(network, class_name(network), example, setup)
+    late = [name.removeprefix("module.") for name, _ in network.named_parameters() if name not in weights]
+    if late:
+        raise InputError(
+            f"{class_name(network)} makes {listing(late, 3)} in forward, too late to be trained or loaded. Make every "
+            "layer in __init__. nn.LazyLinear finds its own size."
+        )
     what = "ratings" if network.ratings else "classes"
     if not isinstance(outputs, Tensor) or outputs.ndim != 2 or len(outputs) != len(example):
         got = f"shape {tuple(outputs.shape)}" if isinstance(outputs, Tensor) else f"a {type(outputs).__name__}"

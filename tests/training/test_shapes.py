@@ -67,4 +67,4 @@ def test_the_shape_errors_of_torchs_layers_are_recognised(layer):
 
 def test_another_runtime_error_keeps_its_traceback():
     with pytest.raises(RuntimeError, match="dtype"):
-        try_on_de(Wrapped(nn.Linear(5, 3).double()), other_features=OTHERS)
+        try_on_de(Wrapped(nn.Sequential(nn.Linear(5, 5), nn.Linear(5, 3).double())), other_features=OTHERS)

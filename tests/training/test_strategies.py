@@ -97,7 +97,9 @@ class Counting(Plain):
 
 class Branching(Plain):
     def forward(self, x):
-        return super().forward(x if x.mean() > 0 else -x)
+        if x.isnan().any():
+            raise ValueError("a window holds NaN")
+        return super().forward(x)
 
 
 class Noisy(Plain):
