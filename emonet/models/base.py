@@ -15,6 +15,7 @@ from emonet.features.frontend.extraction import StudyWindows
 from emonet.features.frontend.pipeline import Frontend
 from emonet.features.tensors import in_chunks
 from emonet.models.arguments import arguments
+from emonet.models.axes import DEFAULT_STEPS, Arrangement, parse_grid, parse_input
 from emonet.models.columns import Computed
 from emonet.models.keyed_random import KeyedRandom
 from emonet.models.outputs import find_logits
@@ -227,6 +228,10 @@ class Network(Model):
             return self.logits(x)
         return self.outputs_of(self.logits(self.scaler(x)))
 
+    def without_past(self, x: Tensor) -> Tensor:
+        """Give what ``logits`` takes for standardised windows, each as if it were the first of a trial."""
+        return x
+
     def outputs_of(self, logits: Tensor) -> Tensor:
         """Scale ``logits`` by the temperature or, for ratings, back to their own units."""
         if self.ratings:
@@ -289,6 +294,10 @@ class Wrapped(Network):
         module: Returns the logits, alone or in a tuple, dict or object.
         lr: Learning rate.
         n_classes: Number of classes or ratings. It tells the logits from other outputs.
+        input: The module's axes after the batch, such as "1 channels times". By default, those of the features.
+        grid_size: The lengths of its axes ``height`` and ``width``.
+        n_steps: The length of its axis ``steps``: a window and those before it in its trial.
+        feature_layout: For ``input``, what the axes of the features mean, as ``Arrangement`` takes it.
         output: The position or the name of the logits, if several outputs have their shape.
         standardize: Whether the module gets standardised features, or the features as they are.
         gives_probabilities: The module ends in a softmax or a sigmoid. If ``None``, training finds out.
@@ -302,6 +311,10 @@ class Wrapped(Network):
         lr: float = 0.001,
         *,
         n_classes: int | None = None,
+        input: str | Sequence[str] | None = None,
+        grid_size: int | Sequence[int] | None = None,
+        n_steps: int | None = None,
+        feature_layout: Mapping[str, Any] | None = None,
         output: int | str | None = None,
         standardize: bool = True,
         gives_probabilities: bool | None = None,
@@ -319,6 +332,17 @@ class Wrapped(Network):
         self.needs_two_windows = needs_two_windows
         if getattr(module, "feature_layer", None):
             self.feature_layer = f"module.{module.feature_layer}"
+        self.n_steps = DEFAULT_STEPS if n_steps is None else n_steps
+        self.arrangement: Arrangement | None = None
+        if input is not None and feature_layout is not None:
+            wanted = parse_input(input)
+            self.recurrent = "steps" in wanted
+            if self.recurrent:
+                check_count("model.n_steps", self.n_steps, least=2)
+            grid = parse_grid(grid_size if "height" in wanted else None)
+            self.arrangement = Arrangement(wanted, feature_layout, grid, self.n_steps)
+        elif input is not None:
+            raise InputError("model.input needs the features of a study. Use emonet.evaluate, or emonet train.")
 
     def findings(self) -> dict[str, Any]:
         """Give the settings that training has found out."""
@@ -326,6 +350,8 @@ class Wrapped(Network):
 
     def module_input(self, x: Tensor) -> Tensor:
         """Turn standardised features (windows, ...) into what the module takes, in the precision of its weights."""
+        if self.arrangement is not None:
+            x = self.arrangement(x)
         for weight in self.module.parameters():
             if weight.is_floating_point():
                 return x.to(weight.dtype)
@@ -341,6 +367,27 @@ class Wrapped(Network):
         if inputs.dtype != x.dtype:
             logits = logits.to(x.dtype)
         return logits
+
+    def without_past(self, x: Tensor) -> Tensor:
+        if self.recurrent:
+            return x[:, None].repeat_interleave(self.n_steps, dim=1)
+        return x
+
+    def forward(self, x: Tensor, *, standardized: bool = False) -> Tensor:
+        if self.recurrent and not standardized:
+            return self.advance(x[None])[0][0]
+        return super().forward(x, standardized=standardized)
+
+    def advance(self, x: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The state is the last standardised windows. A trial's first window stands in for any before it."""
+        windows = self.scaler(x.flatten(0, 1)).unflatten(0, x.shape[:2])
+        n_earlier = self.n_steps - 1
+        if state is None:
+            state = windows[:, :1].repeat_interleave(n_earlier, dim=1)
+        joined = torch.cat([state, windows], dim=1)
+        steps = joined.unfold(1, self.n_steps, 1).movedim(-1, 2)
+        logits = in_chunks(self.logits, steps.flatten(0, 1))
+        return self.outputs_of(logits).unflatten(0, x.shape[:2]), joined[:, -n_earlier:]
 
 
 def one_hot(indices: Tensor, size: int) -> Tensor:

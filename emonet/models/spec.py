@@ -14,6 +14,7 @@ from torch import nn
 
 from emonet.errors import InputError, listing
 from emonet.models.arguments import arguments, may_be_list, means_something_else
+from emonet.models.axes import parse_grid, parse_input
 from emonet.models.base import Model, Network, Wrapped
 from emonet.models.classical.estimator import Estimator
 from emonet.models.history import copy_history
@@ -22,8 +23,10 @@ from emonet.runtime.seeding import seeded
 
 #: Settings of training that a user's own constructor may name too. Then both get them.
 SHARED = ("lr", "batch_size", "weight_decay", "patience", "min_steps", "regression", "n_classes")
+# The lengths of axes that ``model.input`` makes. A constructor that names one gets it too.
+_AXIS_LENGTHS = ("grid_size", "n_steps")
 # What a wrapper must know of its module in order to call it.
-_INTERFACE = ("output", "standardize", "gives_probabilities")
+_INTERFACE = ("input", *_AXIS_LENGTHS, "output", "standardize", "gives_probabilities")
 
 
 @dataclass(frozen=True)
@@ -108,6 +111,10 @@ class ModelSpec:
         # What a function builds is known only once it is called.
         return _wrapper_defaults(Estimator) | _wrapper_defaults(Wrapped) | self.own_defaults
 
+    def wrapper_takes(self, name: str) -> bool:
+        """Whether a setting goes to the wrapper of a plain module, and is none of the source's own."""
+        return name in self.defaults and name not in self.own_defaults
+
     def bind(self, **facts: Any) -> "ModelSpec":
         """Add the facts about the data that the source asks for, pin its defaults, and find the searched settings."""
         defaults = self.defaults
@@ -140,6 +147,8 @@ class ModelSpec:
         """Whether a setting is a list in place of one value, or a list of lists in place of one list."""
         value, default = self.settings[name], self.defaults[name]
         if not isinstance(value, list) or not value:
+            return False
+        if (name == "grid_size" and self._has_grid()) or (self.wrapper_takes(name) and may_be_list(Wrapped, name)):
             return False
         if not self.is_instance and may_be_list(self.source, name):
             return default is not inspect.Parameter.empty and all(isinstance(item, list) for item in value)
@@ -191,9 +200,15 @@ class ModelSpec:
             return deepcopy(self.source).cpu()
         accepted = self.own_defaults
         own = {name: value for name, value in self.settings.items() if name in accepted}
+        if self._has_grid() and isinstance(accepted.get("grid_size"), tuple):
+            own["grid_size"] = parse_grid(own["grid_size"])  # one length stands for both
         if own.get("chs_info"):  # as MNE has it, which a checkpoint cannot hold
             own["chs_info"] = [channel | {"loc": np.array(channel["loc"])} for channel in own["chs_info"]]
         return self.source(**own)
+
+    def _has_grid(self) -> bool:
+        wanted = self.settings.get("input") if self.wrapper_takes("input") else None
+        return wanted is not None and "height" in parse_input(wanted)
 
     def _wrapped(self, built: Any) -> Model:
         wrapper: Any = Wrapped if isinstance(built, nn.Module) else Estimator
@@ -205,7 +220,7 @@ class ModelSpec:
         taken_by_source, accepted = self.own_defaults, _wrapper_defaults(wrapper)
         settings = {}
         for name, value in self.settings.items():
-            is_shared = name in SHARED and value is not None
+            is_shared = name in (*SHARED, *_AXIS_LENGTHS) and value is not None
             if name in accepted and (name not in taken_by_source or is_shared):
                 settings[name] = value
         return wrapper(built, **settings)

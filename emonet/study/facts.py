@@ -7,14 +7,15 @@ from typing import Any
 
 from emonet.data.channels.montage import standard_positions
 from emonet.data.study import Study
+from emonet.errors import InputError
 from emonet.features.bands import EEG_BANDS
 from emonet.features.base import Features
 from emonet.features.frontend.extraction import StudyWindows
-from emonet.models.base import Model
+from emonet.features.raw import Raw
+from emonet.models.axes import DEFAULT_STEPS, parse_grid, parse_input
 from emonet.models.spec import ModelSpec
 
 _EEG_KIND = 2  # MNE's code for a channel of scalp EEG
-_USUAL_AXES = {"raw": ["channels", "times"], "de": ["channels", "bands"]}
 
 
 def bind_to_data(spec: ModelSpec, windows: StudyWindows, shape: Sequence[int], axes: Sequence[str]) -> ModelSpec:
@@ -25,6 +26,9 @@ def bind_to_data(spec: ModelSpec, windows: StudyWindows, shape: Sequence[int], a
     elif spec.defaults.get("n_bands") is inspect.Parameter.empty:
         # The signal is one band. A network with a default of its own means the bands that it filters for itself.
         facts["n_bands"] = 1
+    if spec.wrapper_takes("input") and spec.settings.get("input") is not None:
+        facts |= _input_facts(spec, windows, shape, axes)
+    _check_input_settings(spec, facts)
     return spec.bind(**facts)
 
 
@@ -66,20 +70,59 @@ def _facts(windows: StudyWindows, shape: Sequence[int]) -> dict[str, Any]:
     }
 
 
-def usual_shapes(windows: StudyWindows) -> dict[str, tuple[int, ...]]:
-    """Give the shape of one window under the usual options of ``features``, to suggest one that a network can take."""
-    frontend = windows.frontend
-    if windows.study.trials[0].supplied or frontend.window.length is None:
-        return {}
-    n_channels = len(frontend.channels)
-    n_times = round(frontend.window.length * frontend.sfreq)
-    return {"raw": (n_channels, n_times), "de": (n_channels, len(EEG_BANDS))}
+def _input_facts(spec: ModelSpec, windows: StudyWindows, shape: Sequence[int], axes: Sequence[str]) -> dict[str, Any]:
+    """Give what follows from ``model.input``, for the wrapper and for the constructor."""
+    wanted = parse_input(spec.settings["input"])
+    features = windows.frontend.features
+    if not (features.bands or features.timed or "times" in axes):
+        axes = _named_as_wanted(axes, wanted)
+    layout = {
+        "axes": list(axes),
+        "shape": list(shape),
+        "channels": windows.study.channels,
+        "positions": _positions(windows.study),
+        "sfreq": windows.frontend.sfreq,
+        "bands": _bands_of_signal(windows),
+    }
+    facts: dict[str, Any] = {"feature_layout": layout}
+    if "bands" in wanted:
+        facts["n_bands"] = n_bands_of(windows, shape, axes)
+    if "height" in wanted:
+        facts["grid_size"] = parse_grid(spec.settings.get("grid_size"))
+    if "steps" in wanted:
+        facts["n_steps"] = DEFAULT_STEPS
+    return facts
 
 
-def rebuilt_for(spec: ModelSpec, windows: StudyWindows, shape: Sequence[int]) -> Model:
-    """Build a model for one of the ``usual_shapes``."""
-    option = "raw" if shape == usual_shapes(windows)["raw"] else "de"
-    return bind_to_data(spec, windows, shape, _USUAL_AXES[option]).candidates()[0].build()
+def n_bands_of(windows: StudyWindows, shape: Sequence[int], axes: Sequence[str]) -> int:
+    """Count the bands of features or, if they have none, those that ``model.input`` divides the signal into."""
+    if "bands" in axes:
+        return shape[axes.index("bands")]
+    return len(_bands_of_signal(windows))
+
+
+def _bands_of_signal(windows: StudyWindows) -> list[list[float]]:
+    features = windows.frontend.features
+    bands = features.bands if isinstance(features, Raw) and features.bands else EEG_BANDS
+    return [list(edges) for edges in bands.values()]
+
+
+def _named_as_wanted(axes: Sequence[str], wanted: Sequence[str]) -> list[str]:
+    """Only the user knows what their own features hold besides channels. Those axes take the names in ``wanted``."""
+    names = [name for name in wanted if name in ("bands", "times")]
+    unknown = [index for index, name in enumerate(axes) if name != "channels"]
+    named = list(axes)
+    if len(names) == len(unknown):
+        for index, name in zip(unknown, names, strict=True):
+            named[index] = name
+    return named
+
+
+def _check_input_settings(spec: ModelSpec, facts: dict[str, Any]) -> None:
+    """Refuse the length of an axis that ``model.input`` does not have."""
+    for name, axis in (("grid_size", "height width"), ("n_steps", "steps")):
+        if spec.wrapper_takes(name) and spec.settings.get(name) is not None and name not in facts:
+            raise InputError(f"model.{name} does nothing unless model.input has {axis}.")
 
 
 def _positions(study: Study) -> dict[str, Any]:

@@ -26,8 +26,9 @@ from emonet.own_code import check_plain, is_from_library
 from emonet.progress import Progress
 from emonet.runtime.devices import requested_devices
 from emonet.seeds import derive_seed
+from emonet.study.alternatives import other_inputs, rebuilt_for, usual_shapes
 from emonet.study.experiment import Experiment, Member
-from emonet.study.facts import axes_of, bind_to_data, rebuilt_for, usual_shapes
+from emonet.study.facts import axes_of, bind_to_data
 from emonet.study.inputs import labels_of, model_inputs
 from emonet.study.rebuilding import check_fresh_weights, check_rebuilding
 from emonet.training.augment import Layout
@@ -78,7 +79,8 @@ def _plan(
     features = windows.frontend.features
     bands = list(features.bands) if member.per_band else ["all"]
     x = model_inputs(member, windows)
-    spec = bind_to_data(member.model, windows, x.shape[1:], axes_of(features, x.shape[1:], len(study.channels)))
+    axes = axes_of(features, x.shape[1:], len(study.channels))
+    spec = bind_to_data(member.model, windows, x.shape[1:], axes)
 
     needs: set[str] = set()
     computed: dict[str, Computed] = {}
@@ -103,10 +105,11 @@ def _plan(
         subjects=torch.from_numpy(pd.factorize(rows["subject"])[0]),
         trials=pd.factorize(rows["trial"])[0],
         stimuli=pd.factorize(rows["stimulus"].where(rows["stimulus"] != ""))[0],
+        rows_per_window=len(bands),
     )
     if is_users(model):
         check_fresh_weights(model, candidate)
-    strategy = _try_on_cpu(model, member, windows, setup)
+    strategy = _try_on_cpu(model, member, windows, setup, axes)
     if is_users(model):
         check_rebuilding(model, candidate, _on_cpu(setup).example(model, torch.arange(min(len(x), 4), device="cpu")))
     member = replace(member, model=spec)
@@ -120,7 +123,7 @@ def _plan(
     return Plan(member, windows, selections, setup, strategy.together, needs, model.saveable, history)
 
 
-def _try_on_cpu(model: Model, member: Member, windows: StudyWindows, setup: Setup) -> Strategy:
+def _try_on_cpu(model: Model, member: Member, windows: StudyWindows, setup: Setup, axes: list[str]) -> Strategy:
     """Run a model on a few windows, so that any fault in it shows, and find how it trains."""
     n_rows = len(setup.x)
     rows = torch.arange(0, n_rows, math.ceil(n_rows / _ROWS_TRIED), device="cpu")
@@ -128,6 +131,7 @@ def _try_on_cpu(model: Model, member: Member, windows: StudyWindows, setup: Setu
         _on_cpu(setup),
         other_features=usual_shapes(windows),
         rebuild=partial(rebuilt_for, member.model, windows),
+        other_inputs=other_inputs(member.model, windows, tuple(setup.x.shape[1:]), axes),
     )
     return prepare(Fit(model, rows), on_cpu)
 

@@ -67,6 +67,7 @@ class Batches:
         self.n_windows = size  # in a full batch
         self.setup = setup
         self.augment = setup.optimization.augment
+        self.layout = setup.layout
         self.like = like
         self.noise = cast(Network, fits[0].model).training_noise
         self.x = setup.features
@@ -148,7 +149,7 @@ class Batches:
             return x, y, batch.weight
         target = y if y.is_floating_point() else one_hot(y, self.setup.n_outputs).to(x.dtype)
         random = KeyedRandom(~batch.keys)  # inverted, so that these draws differ from dropout's
-        x, target, weight = augment(x, target, batch.weight, random, self.setup.layout)
+        x, target, weight = augment(x, target, batch.weight, random, self.layout)
         if augment.mixup:
             return x, target, weight
         return x, y, weight

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from emonet.data.recording import runs
-from emonet.models.base import Network, Weights, balancing_weights
+from emonet.models.base import Network, Weights, Wrapped, balancing_weights
 from emonet.models.networks.recurrent import Recurrent
 from emonet.seeds import derive_seed
 from emonet.training.batches import Batch, Batches, batch_order
+from emonet.training.consecutive import ConsecutiveBatches
 from emonet.training.fit import Fit
 from emonet.training.setup import Setup
 from emonet.training.viewings import Viewings
@@ -139,7 +140,11 @@ class SequenceBatches(Batches):
 def make_batches(fits: list[Fit], setup: Setup, like: Tensor) -> Batches:
     """Make the kind of batches that the networks of ``fits`` train on."""
     network = cast(Network, fits[0].model)
-    kind = SequenceBatches if isinstance(network, Recurrent) else Batches
+    kind: type[Batches] = Batches
+    if isinstance(network, Recurrent):
+        kind = SequenceBatches
+    elif isinstance(network, Wrapped) and network.recurrent:
+        kind = ConsecutiveBatches
     return kind(fits, network.batch_size, setup, like)
 
 

@@ -1,11 +1,11 @@
 """What all the fits of a study share: the data, the trainer's options, and where progress and snapshots go."""
 
 import signal
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import lightning
 import numpy as np
@@ -26,6 +26,14 @@ from emonet.training.trainer import make_trainer, on_device, package_of, quiet
 
 _DEFAULT_EPOCHS = 100
 _MEMORY_SHARE = 0.4  # of what is free: once for the features, and once for a stack
+
+
+class Alternative(NamedTuple):
+    """Other settings to try: as a user would type them, the shape of one window under them, and their model."""
+
+    settings: str
+    shape: tuple[int, ...]
+    build: Callable[[], Model]
 
 
 @dataclass
@@ -51,6 +59,8 @@ class Setup:
         other_features: The shape of one window under other options of ``features``, by the option's name.
             If a network cannot take ``x``, the error names those that it can take.
         rebuild: Builds the network for windows of a given shape, to try those options.
+        other_inputs: Values of ``model.input`` to try as well, in groups. The first group with any that fit is named.
+        rows_per_window: With a model for each band, the number of bands. A window's rows are adjacent.
         done: The number of fits that are finished.
         memo: What later fits reuse, such as the strategy of each group of networks.
     """
@@ -71,6 +81,8 @@ class Setup:
     logs: Logs | None = None
     other_features: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
     rebuild: Callable[[tuple[int, ...]], Model] | None = None
+    other_inputs: Sequence[Sequence[Alternative]] = ()
+    rows_per_window: int = 1
     done: int = field(default=0, init=False)
     memo: dict[Any, Any] = field(default_factory=dict, init=False)
 
@@ -135,7 +147,7 @@ class Setup:
 
     def example(self, network: Network, rows: Tensor) -> Tensor:
         """Return what ``network.logits`` takes for some rows, on the CPU."""
-        return network.scaler(self.take(rows).cpu())
+        return network.without_past(network.scaler(self.take(rows).cpu()))
 
     def trials_of(self, rows: Tensor) -> np.ndarray:
         """Return the trial of each of some rows."""

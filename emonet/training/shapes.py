@@ -2,14 +2,19 @@
 
 import re
 import traceback
+from collections.abc import Callable
 from copy import deepcopy
+from functools import partial
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from emonet.errors import InputError
-from emonet.models.base import Network
+from emonet.models.base import Model, Network, Wrapped
+from emonet.notes import muted_notes
+from emonet.own_code import is_from_library
+from emonet.training.probing import own_module
 from emonet.training.setup import Setup
 
 # torch has no class for errors of shape, so they are known by their words.
@@ -33,7 +38,7 @@ _LIBRARIES = (Path(torch.__file__).parent, Path(__file__).parents[1])
 def first_forward(network: Network, name: str, example: Tensor, setup: Setup) -> Tensor:
     """Return the logits of ``example``, a batch of standardised features, from the network called ``name``.
 
-    If its shape does not fit, raise ``InputError`` with the features that would. Any other error is a bug in the
+    If its shape does not fit, raise ``InputError`` with the settings that would. Any other error is a bug in the
     network, and keeps its traceback.
     """
     try:
@@ -41,12 +46,18 @@ def first_forward(network: Network, name: str, example: Tensor, setup: Setup) ->
     except InputError:
         raise
     except (AssertionError, IndexError, RuntimeError, ValueError) as error:
-        if not _SHAPE_ERROR.search(str(error)):
+        # A network's own assertion may say anything. It concerns the shape if another one works.
+        is_recognised = _SHAPE_ERROR.search(str(error))
+        if not (is_recognised or isinstance(error, AssertionError | ValueError)):
             raise
-        cause = " ".join(str(error).split()).rstrip(".")
+        fitting = _fitting_settings(network, example, setup)
+        if not (is_recognised or fitting or is_from_library(type(own_module(network)))):
+            raise
+        cause = " ".join(str(error).split()).rstrip(".") or type(error).__name__
+        given = network.module_input(example) if isinstance(network, Wrapped) else example
         raise InputError(
-            f"{name} cannot take features of shape {_describe(example.shape[1:])}: {cause}{_location(error)}. "
-            f"{_remedy(network, example, setup)}"
+            f"{name} cannot take features of shape {_describe(given.shape[1:])}: {cause}{_location(error)}. "
+            f"{_remedy(fitting, setup)}"
         ) from error
 
 
@@ -63,26 +74,39 @@ def _location(error: Exception) -> str:
     return ""
 
 
-def _remedy(network: Network, example: Tensor, setup: Setup) -> str:
-    if not setup.other_features:
-        return "Give it features of the shape that it was written for, or change its layers."
+def _fitting_settings(network: Network, example: Tensor, setup: Setup) -> list[str]:
+    """Give the options of ``features`` and the values of ``model.input`` under which the network works."""
     fitting = []
     for option, window_shape in setup.other_features.items():
-        if _accepts(network, window_shape, example, setup):
+        build = partial(setup.rebuild, window_shape) if setup.rebuild else partial(deepcopy, network)
+        if _accepts(build, window_shape, example, setup):
             fitting.append(f"features={option} {_describe(window_shape)}")
+    for alternatives in setup.other_inputs:
+        fitting += [each.settings for each in alternatives if _accepts(each.build, each.shape, example, setup)]
+        if fitting:
+            break
+    return fitting
+
+
+def _remedy(fitting: list[str], setup: Setup) -> str:
     if fitting:
         return f"Use {' or '.join(fitting)}, which it can take."
+    if not setup.other_features:
+        return "Give it features of the shape that it was written for, or change its layers."
     tried = " and ".join(f"features={option}" for option in setup.other_features)
-    return f"It also fails on {tried}, so check the sizes of its layers."
+    if setup.other_inputs:
+        tried += " with the usual values of model.input"
+    return f"It also fails on {tried}, so check the sizes of its layers, window.length and the channels."
 
 
-def _accepts(network: Network, window_shape: tuple[int, ...], example: Tensor, setup: Setup) -> bool:
-    """Whether the network, built anew for windows of this shape, gives the right outputs for random numbers."""
+def _accepts(build: Callable[[], Model], window_shape: tuple[int, ...], example: Tensor, setup: Setup) -> bool:
+    """Whether the network that ``build`` makes gives the right outputs for random windows of this shape."""
     x = torch.randn(len(example), *window_shape, dtype=example.dtype, device="cpu")
     try:
-        candidate = setup.rebuild(window_shape) if setup.rebuild else deepcopy(network)
+        with muted_notes():
+            candidate = build()
         if not isinstance(candidate, Network):
             return False
-        return candidate.to(x).eval().logits(x).shape == (len(x), setup.n_outputs)
-    except Exception:  # whatever the cause, these features are no remedy
+        return candidate.eval().logits(candidate.without_past(x)).shape == (len(x), setup.n_outputs)
+    except Exception:  # whatever the cause, these settings are no remedy
         return False
