@@ -4,13 +4,13 @@ import ast
 import hashlib
 import sys
 import sysconfig
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from importlib.machinery import ModuleSpec, PathFinder
 from importlib.util import resolve_name
 from pathlib import Path
 from typing import Any
 
-from emonet.errors import InputError
+from emonet.errors import InputError, as_list
 
 _PLAIN = (bool, int, float, str, type(None))
 
@@ -90,6 +90,36 @@ def code_hash(thing: Any) -> str | None:
     # Sorting the digests makes the result independent of where the files lie.
     digests = sorted(hashlib.sha256(path.read_bytes()).digest() for path in files)
     return hashlib.sha256(b"".join(digests)).hexdigest()
+
+
+def file_hashes(source: Any, settings: Mapping[str, Any]) -> dict[str, str]:
+    """Hash the files that the settings of a user's class or function name, such as weights, by the setting's name."""
+    if is_ours(source):
+        return {}
+    hashes = {}
+    for name, value in settings.items():
+        files = [file for item in as_list(value) for file in _files_named(name, item)]
+        if files:
+            hashes[name] = hashlib.sha256(b"".join(map(_digest, files))).hexdigest()
+    return hashes
+
+
+def _files_named(setting: str, value: Any) -> list[Path]:
+    """Only the setting ``weights`` may name a folder. Any other word could be a folder's name by chance."""
+    if not isinstance(value, str) or not value:
+        return []
+    try:
+        path = Path(value).expanduser()
+        if setting == "weights" and path.is_dir():
+            return sorted(file for file in path.rglob("*") if file.is_file())
+        return [path] if path.is_file() else []
+    except (OSError, RuntimeError):  # text that is no path
+        return []
+
+
+def _digest(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").digest()
 
 
 def is_from_library(thing: Any) -> bool:

@@ -40,6 +40,7 @@ class ModelSpec:
         initial: A network of the class ``source``, whose weights every model starts from.
         facts: For an instance, those facts about the data that its class asks for. They help to build it again.
         supplied: The arguments of the source that ``bind`` took from the data.
+        when_fitted: Settings that change once a model is fitted: a file of weights that it no longer needs.
     """
 
     source: Any
@@ -48,6 +49,7 @@ class ModelSpec:
     initial: Network | None = None
     facts: dict[str, Any] = field(default_factory=dict)
     supplied: tuple[str, ...] = ()
+    when_fitted: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         is_model_class = _is_class_of(self.source, nn.Module) or _is_estimator(self.source)
@@ -98,6 +100,12 @@ class ModelSpec:
     def own_defaults(self) -> dict[str, Any]:
         """The arguments of the source, with their defaults."""
         return {} if self.is_instance else arguments(self.source)
+
+    @property
+    def own_settings(self) -> dict[str, Any]:
+        """The settings that go to the source."""
+        accepted = self.own_defaults
+        return {name: value for name, value in self.settings.items() if name in accepted}
 
     @property
     def defaults(self) -> dict[str, Any]:
@@ -179,10 +187,10 @@ class ModelSpec:
 
     def as_fitted(self, model: Model) -> "ModelSpec":
         """Give the spec that builds a fitted ``model`` again, with what training has found out about it."""
-        if not isinstance(model, Wrapped):
-            return self
-        findings = {name: value for name, value in model.findings().items() if name not in self.own_defaults}
-        return replace(self, settings=self.settings | findings)
+        settings = self.settings | self.when_fitted
+        if isinstance(model, Wrapped):
+            settings |= {name: value for name, value in model.findings().items() if self.wrapper_takes(name)}
+        return replace(self, settings=settings)
 
     def build(self, seed: int = 0) -> Model:
         """Make the model on the CPU. Its weights depend on ``seed`` alone, or are a copy of an instance's."""
@@ -198,9 +206,8 @@ class ModelSpec:
     def _call_source(self) -> Any:
         if self.is_instance:
             return deepcopy(self.source).cpu()
-        accepted = self.own_defaults
-        own = {name: value for name, value in self.settings.items() if name in accepted}
-        if self._has_grid() and isinstance(accepted.get("grid_size"), tuple):
+        own = self.own_settings
+        if self._has_grid() and isinstance(self.own_defaults.get("grid_size"), tuple):
             own["grid_size"] = parse_grid(own["grid_size"])  # one length stands for both
         if own.get("chs_info"):  # as MNE has it, which a checkpoint cannot hold
             own["chs_info"] = [channel | {"loc": np.array(channel["loc"])} for channel in own["chs_info"]]

@@ -16,6 +16,8 @@ from emonet.files import FAILURE, to_csv, write_text
 from emonet.migrations import migrate_config, migrate_results
 from emonet.notes import note
 
+#: Among the hashes of a run's code, it marks those of files, such as weights.
+FILE_PREFIX = "file of "
 # These change where and how a run is carried out, but not its decoders or their scores.
 _CIRCUMSTANCES = (
     "out",
@@ -144,14 +146,14 @@ class RunFolder:
             if now:
                 note(f"{self.path} is too old to say whether {listing(now)} has been edited since.")
             return
+        files = [name for name in now if name.startswith(FILE_PREFIX)]
+        before = {name: now[name] for name in files} | before  # earlier releases recorded no files
         changed = [name for name in now if before.get(name) != now[name]]
         if not changed:
             return
         if results or self._has_checkpoints():
-            raise InputError(
-                f"out={self.path} already holds another run: the code behind {listing(changed)} has changed since. "
-                "Name a new folder."
-            )
+            what = f"the {changed[0]}" if changed[0] in files else f"the code behind {listing(changed)}"
+            raise InputError(f"out={self.path} already holds another run: {what} has changed since. Name a new folder.")
         shutil.rmtree(self.scratch)  # a first attempt failed, and its fault has been mended
 
     def _has_checkpoints(self) -> bool:

@@ -7,6 +7,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -111,7 +112,10 @@ def _plan(
         check_fresh_weights(model, candidate)
     strategy = _try_on_cpu(model, member, windows, setup, axes)
     if is_users(model):
-        check_rebuilding(model, candidate, _on_cpu(setup).example(model, torch.arange(min(len(x), 4), device="cpu")))
+        example = _on_cpu(setup).example(model, torch.arange(min(len(x), 4), device="cpu"))
+        unneeded = check_rebuilding(model, candidate, example)
+        # Only the last candidate was tried, and other files may hold other architectures.
+        spec = replace(spec, when_fitted={name: None for name in unneeded if name not in spec.searched})
     member = replace(member, model=spec)
     _check_devices(experiment, model, spec, strategy, windows)
     _check_folds(member, model, windows, folds)
@@ -144,6 +148,11 @@ def _build(spec: ModelSpec) -> Model:
     """Build a model. If a library's constructor objects, say what it was given. A user's own keeps its traceback."""
     try:
         return spec.build()
+    except FileNotFoundError as error:
+        for name, value in spec.own_settings.items():
+            if isinstance(value, str) and value and value in str(error):
+                raise InputError(f"model.{name} is {value}, but there is no such file in {Path.cwd()}.") from error
+        raise
     except (AssertionError, RuntimeError, ValueError) as error:
         if isinstance(error, InputError) or not is_from_library(spec.cls):
             raise

@@ -19,8 +19,9 @@ from emonet.features.frontend.extraction import StudyWindows
 from emonet.inference.checkpoint import layers_of
 from emonet.inference.decoder import Decoder
 from emonet.migrations import FORMAT_VERSION
-from emonet.own_code import code_hash, is_ours, name_of
+from emonet.own_code import code_hash, file_hashes, is_ours, name_of
 from emonet.study.experiment import Experiment
+from emonet.study.folder import FILE_PREFIX
 from emonet.study.planning import Plan
 
 _LIBRARIES = ("torch", "lightning", "mne", "numpy", "scipy", "scikit-learn")
@@ -144,6 +145,18 @@ def code_hashes(code: Iterable[Any]) -> dict[str, str]:
         if digest is None:
             digest = uuid.uuid4().hex
         hashes[name_of(thing)] = digest + _weights_hash(thing) if is_instance else digest
+    return hashes
+
+
+def named_file_hashes(plans: Sequence[Plan]) -> dict[str, str]:
+    """Hash the files that a user's models and features are built from, under names such as "file of model.weights"."""
+    hashes = {}
+    for plan in plans:
+        spec = plan.member.model
+        sources = {"model": (spec.cls, spec.own_settings), "features": plan.windows.frontend.features.origin()}
+        for group, (source, settings) in sources.items():
+            for name, digest in file_hashes(source, settings).items():
+                hashes[f"{FILE_PREFIX}{group}.{name} {plan.member.name}".strip()] = digest
     return hashes
 
 

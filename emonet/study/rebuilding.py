@@ -1,7 +1,8 @@
 """Check, before training, that a user's network can be built again: from its seed, and from its checkpoint."""
 
+from dataclasses import replace
 from itertools import zip_longest
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -10,9 +11,10 @@ from torch import Tensor, nn
 from emonet.errors import InputError, listing
 from emonet.inference.checkpoint import layers_of
 from emonet.models.arguments import arguments
-from emonet.models.base import Network
+from emonet.models.base import Model, Network
 from emonet.models.spec import ModelSpec
 from emonet.notes import note
+from emonet.own_code import file_hashes
 from emonet.runtime.seeding import seeded
 from emonet.training.probing import class_name, differ, fill_zero_weights, numbers_in, predict, unsaved_attributes
 
@@ -40,27 +42,56 @@ def check_fresh_weights(network: Network, spec: ModelSpec) -> None:
         )
 
 
-def check_rebuilding(network: Network, spec: ModelSpec, example: Tensor) -> None:
+def check_rebuilding(network: Network, spec: ModelSpec, example: Tensor) -> dict[str, Any]:
     """Refuse a network that its checkpoint would not bring back, as when it has random numbers outside its state.
 
     Args:
         network: What ``spec.build()`` gave, after its first forward pass. Its weights are changed.
         spec: Has no searched settings.
         example: A few windows of standardised features.
+
+    Returns:
+        Settings with which the checkpoint can build the network without the files that it was first built from.
     """
     if spec.is_instance:
         _note_unsaved_in_instance(spec)
-        return
+        return {}
     fill_zero_weights(network)
-    twin = spec.as_fitted(network).build(seed=1)
-    if not isinstance(twin, Network) or _comes_back(network, twin, example):
-        return
+    spec = spec.as_fitted(network)
+    without_files = _without_files(network, spec, example)
+    if without_files:
+        return without_files
+    twin = spec.build(seed=1)
+    if _comes_back(network, twin, example):
+        return {}
     lost = listing(_differing_attributes(network, twin)) or "something in it"
     raise InputError(
         f"{class_name(network)} gives other outputs once it is saved and loaded, because {lost} is drawn anew each "
         "time that it is built, and is not in its state_dict. Keep a tensor with register_buffer or nn.Parameter, and "
         "layers in an nn.ModuleList."
     )
+
+
+def _without_files(network: Network, spec: ModelSpec, example: Tensor) -> dict[str, Any]:
+    """Try ``None`` in place of each file. If that brings the network back, the checkpoint will not ask for the file."""
+    files = list(file_hashes(spec.cls, spec.own_settings))
+    if "weights" not in files and isinstance(spec.own_settings.get("weights"), str):
+        files.append("weights")  # the name of something to download
+    unneeded: dict[str, Any] = {}
+    for name in files:
+        try:
+            twin = replace(spec, settings=spec.settings | unneeded | {name: None}).build(seed=1)
+            is_needed = not _comes_back(network, twin, example)
+        except Exception:  # a function can fail in any way without its file
+            is_needed = True
+        if is_needed:
+            note(
+                f"{spec.name} cannot build the same network with {name}=None, so its checkpoints still need "
+                f"{spec.settings[name]}. Let it skip the loading when {name} is None."
+            )
+        else:
+            unneeded[name] = None
+    return unneeded
 
 
 def _note_unsaved_in_instance(spec: ModelSpec) -> None:
@@ -81,11 +112,11 @@ def _note_unsaved_in_instance(spec: ModelSpec) -> None:
         )
 
 
-def _comes_back(network: Network, twin: Network, example: Tensor) -> bool:
+def _comes_back(network: Network, twin: Model, example: Tensor) -> bool:
     """Whether ``twin`` computes what ``network`` does, once it has loaded its state."""
     twin.load_state_dict(network.state_dict())
     expected = predict(network, example)
-    if not differ(predict(twin, example), expected, rounding=_ROUNDING):
+    if not differ(predict(cast(Network, twin), example), expected, rounding=_ROUNDING):
         return True
     # Nothing can be told of a network that does not even agree with itself.
     return differ(predict(network, example), expected)

@@ -22,7 +22,7 @@ from emonet.study.leaks import find_leak
 from emonet.study.new_stimuli import score_new_stimuli
 from emonet.study.planning import plan_members
 from emonet.study.pretrained import start_from
-from emonet.study.provenance import code_hashes, describe_decoders, describe_plans, describe_run, describe_windows, inputs_hash
+from emonet.study.provenance import code_hashes, describe_decoders, describe_plans, describe_run, describe_windows, inputs_hash, named_file_hashes
 from emonet.study.result import Result
 from emonet.study.scoring import score_folds
 
@@ -44,7 +44,7 @@ def run_study(study: Study, experiment: Experiment, folder: RunFolder, progress:
 
     needs = {name for plan in plans for name in plan.needs}
     inputs = inputs_hash(windows, folds, needs, experiment.init)
-    with folder.claim(inputs, code_hashes(experiment.code)) as finished:
+    with folder.claim(inputs, code_hashes(experiment.code) | named_file_hashes(plans)) as finished:
         if finished:
             note(f"{folder.path} holds this run, already finished. Nothing was trained.")
             predictions = folder.read_predictions(finished)

@@ -95,7 +95,9 @@ def compiled_stack(forward: Forward, size: int, setup: Setup) -> Forward:
         padded_weights = {name: value.index_select(0, index) for name, value in weights.items()}
         (logits, features), buffers = compiled_forward(padded_weights, x.index_select(0, index))
         for name in buffers.keys() - {"keys"}:
-            weights[name].copy_(buffers[name][:n_active].detach())
+            is_shared = weights[name].stride(0) == 0  # frozen weights, held once for all members
+            if not is_shared:
+                weights[name].copy_(buffers[name][:n_active].detach())
         if features is None:
             return logits[:n_active], None
         return logits[:n_active], features[:n_active]

@@ -21,7 +21,7 @@ from emonet.training.metrics import ValidationMetrics
 from emonet.training.sequences import make_batches
 from emonet.training.setup import Setup
 from emonet.training.snapshots import random_state, restore_random
-from emonet.training.stacked_weights import RowOptimizer, StackedWeights, assign
+from emonet.training.stacked_weights import RowOptimizer, StackedWeights, assign, frozen_weights
 from emonet.training.stopping import Stopping
 
 
@@ -46,7 +46,8 @@ class Stack(lightning.LightningModule):
         self.shared = setup  # Lightning has a hook called ``setup``
         self.networks = [cast(Network, fit.model) for fit in self.fits]
         self.stacked = StackedWeights(self.networks)
-        self._templates = [deepcopy(self.networks[0])]  # in a list, so that its weights are not registered
+        not_copied = {id(value): value for value in frozen_weights(self.networks[0]).values()}
+        self._templates = [deepcopy(self.networks[0], not_copied)]  # in a list, so that it is not registered
         self.stage_ends = [] if fits[0].fitted else list(accumulate(self.template.pretraining))
         self.stopping = [Stopping.of(fit, setup) for fit in self.fits]
         self.epoch = 0

@@ -21,7 +21,7 @@ from emonet.training.probing import graph_leaves
 from emonet.training.sequences import sequence_length
 from emonet.training.setup import Setup
 from emonet.training.stack import Stack
-from emonet.training.stacked_weights import StackedWeights
+from emonet.training.stacked_weights import StackedWeights, share_frozen
 
 _MOST_ON_CPU = 1 << 29  # bytes; a larger stack only misses the processor's caches
 # vmap saves the overhead of a step, but makes convolutions grouped ones and copies activations, which costs a CPU
@@ -40,6 +40,7 @@ def fit_stacks(fits: Iterable[Fit], setup: Setup) -> Iterator[Fit]:
         if group not in capacity:
             capacity[group] = _capacity(fit, setup)
         waiting.setdefault(group, []).append(fit)
+        share_frozen(cast(Network, fit.model), cast(Network, waiting[group][0].model))
         if len(waiting[group]) == capacity[group]:
             yield from _train_or_halve(waiting.pop(group), setup)
     for rest in waiting.values():
@@ -204,6 +205,9 @@ def _vmap_failure(network: Network, example: Tensor, keys: Tensor) -> str:
             logits.sum().backward()
             with evaluating(network):
                 network.stacked_logits(weights, torch.stack([example, example]))
+                # A network may keep a table, such as a positional encoding, that it makes anew for each batch size.
+                longer = torch.cat([example, example[:1]])
+                network.stacked_logits(weights, torch.stack([longer, longer]))
     except Exception as error:
         return f"torch.vmap cannot batch it ({_brief(error)})"
     return ""

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from emonet.models.base import Network
+from emonet.models.base import Network, Wrapped
 
 
 class StackedWeights(nn.Module):
@@ -17,7 +17,8 @@ class StackedWeights(nn.Module):
         values: All trainable parameters, flattened and joined, shape (members, numbers).
         shapes: The shape of each trainable parameter, by name, in the order of ``values``.
         cuts: The columns of ``values`` at which one parameter ends and the next begins.
-        fixed: The names of the buffers and frozen parameters, each of which is stacked by itself.
+        frozen: The names of the frozen parameters that all members share. They are held once.
+        fixed: The names of the buffers and of other frozen parameters, each of which is stacked by itself.
     """
 
     def __init__(self, networks: Sequence[Network]) -> None:
@@ -29,7 +30,12 @@ class StackedWeights(nn.Module):
         for tensors in members:
             rows.append(torch.cat([tensors[name].detach().flatten() for name in self.shapes]))
         self.values = nn.Parameter(torch.stack(rows))
-        self.fixed = [name for name in members[0] if name not in self.shapes]
+        self.frozen: list[str] = []
+        for name, value in frozen_weights(networks[0]).items():
+            if all(tensors[name].data_ptr() == value.data_ptr() for tensors in members):
+                self.register_buffer(f"frozen_{len(self.frozen)}", value.detach(), persistent=False)
+                self.frozen.append(name)
+        self.fixed = [name for name in members[0] if name not in self.shapes and name not in self.frozen]
         for slot, name in enumerate(self.fixed):  # numbered, since a buffer's name may hold no dot
             self.register_buffer(f"fixed_{slot}", torch.stack([tensors[name].detach() for tensors in members]))
 
@@ -49,6 +55,9 @@ class StackedWeights(nn.Module):
         trainable = {}
         for (name, shape), columns in zip(self.shapes.items(), _Cut.apply(values, self.cuts), strict=True):
             trainable[name] = columns.reshape(len(members), *shape)
+        for slot, name in enumerate(self.frozen):
+            value = getattr(self, f"frozen_{slot}")
+            fixed[name] = value.expand(len(members), *value.shape)
         return trainable | fixed
 
     @torch.no_grad()
@@ -61,7 +70,7 @@ class StackedWeights(nn.Module):
 
     @torch.no_grad()
     def copy_of(self, member: int) -> dict[str, Tensor]:
-        """Return a copy of a member's tensors by name. The trainable ones are flat."""
+        """Return a copy of a member's tensors by name, without the shared ones. The trainable ones are flat."""
         parts = self.values[member].clone().tensor_split(self.cuts)
         fixed = {name: value[member].clone() for name, value in self._fixed_tensors().items()}
         return dict(zip(self.shapes, parts, strict=True)) | fixed
@@ -106,4 +115,23 @@ class _Cut(torch.autograd.Function):
 def assign(network: Network, tensors: dict[str, Tensor]) -> None:
     """Put the result of ``StackedWeights.copy_of`` into a network."""
     for name, tensor in (*network.named_parameters(), *network.named_buffers()):
-        tensor.copy_(tensors[name].view_as(tensor))
+        if name in tensors:
+            tensor.copy_(tensors[name].view_as(tensor))
+
+
+def frozen_weights(network: Network) -> dict[str, nn.Parameter]:
+    """Give the parameters of a user's module that do not train, such as those of a pre-trained encoder."""
+    if not isinstance(network, Wrapped):  # a ``stacked_logits`` of its own may need them laid out in full
+        return {}
+    return {name: value for name, value in network.named_parameters() if not value.requires_grad}
+
+
+def share_frozen(network: Network, first: Network) -> None:
+    """Let a network's frozen weights use the memory of those of ``first``, where the two are equal.
+
+    This is safe only in a stack. A network that trains alone may unfreeze its weights, or write to them.
+    """
+    theirs = frozen_weights(first)
+    for name, value in frozen_weights(network).items():
+        if name in theirs and torch.equal(value, theirs[name]):
+            value.data = theirs[name].data

@@ -17,7 +17,7 @@ from emonet.training.checks import check_network
 from emonet.training.fit import Fit
 from emonet.training.losses import evaluating
 from emonet.training.metrics import METRICS
-from emonet.training.probing import class_name
+from emonet.training.probing import class_name, predict
 from emonet.training.recurrent import prepare_recurrent
 from emonet.training.setup import Setup
 from emonet.training.shapes import first_forward
@@ -98,6 +98,8 @@ def prepare(fit: Fit, setup: Setup) -> Strategy:
             )
     if first_of_group:
         setup.memo[fit.group] = _choose(fit, network, example, setup)
+    elif setup.memo[fit.group] is STACKED and isinstance(network, Wrapped):
+        predict(network, example)  # as the first has, it makes any tables of its own here, and not under vmap
     return setup.memo[fit.group]
 
 

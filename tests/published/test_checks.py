@@ -177,6 +177,20 @@ def test_weights_that_are_reached_through_a_lambda_are_trained():
     assert net.norm.bias.abs().min() > 0
 
 
+def adds_a_table_for_each_batch_size(net, hidden):
+    if net.table is None or len(net.table) != len(hidden):
+        net.table = torch.zeros(len(hidden), 6)
+        net.table[:] = net.norm.running_var
+    return hidden + net.table
+
+
+def test_a_table_that_vmap_cannot_make_keeps_a_network_out_of_a_stack():
+    parts = {"table": lambda: None, "norm": lambda: nn.BatchNorm1d(6)}
+    _, strategy, notes = checked(lambda: Net(adds_a_table_for_each_batch_size, **parts))
+    assert strategy is not STACKED
+    assert notes == []
+
+
 def test_an_instance_with_an_unsaved_tensor_is_noted():
     class Projects(nn.Linear):
         def __init__(self):

@@ -22,7 +22,7 @@ from emonet.features.frontend.isolation import Isolation
 from emonet.features.frontend.pipeline import Extractor, Frontend, Limits, Windows
 from emonet.features.frontend.rows import Rows, RowWriter, gathered, in_pieces
 from emonet.features.frontend.supplied import supplied_windows
-from emonet.own_code import code_hash, name_of
+from emonet.own_code import code_hash, file_hashes, name_of
 from emonet.progress import Progress, silent
 
 
@@ -189,7 +189,8 @@ class _SpanReader:
             (span.recording.identity, span.recording.channels, span.onset, span.duration, getattr(span, "id", None))
             for span in spans
         ]
-        key = (stage, self.frontends, code, sources, limits, torch.device(self.device).type)
+        files = [file_hashes(*frontend.features.origin()) for frontend in self.frontends]
+        key = (stage, self.frontends, code, files, sources, limits, torch.device(self.device).type)
         identifiable = None not in code and all(span.recording.identity for span in spans)
         return cached(self.cache if identifiable else None, key, compute, len(self.frontends))
 
