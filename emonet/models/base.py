@@ -27,6 +27,8 @@ from emonet.progress import Progress
 Weights = Mapping[str, Tensor]
 Figures = Mapping[str, Tensor | float]
 
+EXTRAS = ("subject", "stimulus", "unlabelled")
+
 # A network is refitted after its validation, and may then be far more confident than the one that was measured.
 _LARGEST_SCALE = 2.0
 
@@ -177,6 +179,8 @@ class Network(Model):
     feature_layer: str | None = None
     #: Whether ``scaler`` standardises the features, or leaves them as they are.
     standardize = True
+    #: What the batches of a LightningModule hold besides the features and the labels.
+    batch_extras: Sequence[str] = ()
     #: With ``temperature_scaling``, the factor on the logits, shape (1,).
     tempering: Tensor | None
 
@@ -300,6 +304,7 @@ class Wrapped(Network):
         feature_layout: For ``input``, what the axes of the features mean, as ``Arrangement`` takes it.
         output: The position or the name of the logits, if several outputs have their shape.
         standardize: Whether the module gets standardised features, or the features as they are.
+        extras: For a LightningModule, any of ``EXTRAS``. Its batches are then ``(x, y, extras)``.
         gives_probabilities: The module ends in a softmax or a sigmoid. If ``None``, training finds out.
         needs_two_windows: The module fails on a batch of one window, which is then doubled. Training finds out.
         training: The other settings of ``Network``.
@@ -317,6 +322,7 @@ class Wrapped(Network):
         feature_layout: Mapping[str, Any] | None = None,
         output: int | str | None = None,
         standardize: bool = True,
+        extras: str | Sequence[str] | None = None,
         gives_probabilities: bool | None = None,
         needs_two_windows: bool = False,
         **training: Any,
@@ -328,6 +334,7 @@ class Wrapped(Network):
         self.n_outputs = n_classes
         self.output = output
         self.standardize = standardize
+        self.batch_extras = parse_extras(extras)
         self.gives_probabilities = gives_probabilities
         self.needs_two_windows = needs_two_windows
         if getattr(module, "feature_layer", None):
@@ -388,6 +395,16 @@ class Wrapped(Network):
         steps = joined.unfold(1, self.n_steps, 1).movedim(-1, 2)
         logits = in_chunks(self.logits, steps.flatten(0, 1))
         return self.outputs_of(logits).unflatten(0, x.shape[:2]), joined[:, -n_earlier:]
+
+
+def parse_extras(setting: str | Sequence[str] | None) -> list[str]:
+    """Read ``model.extras``: names, as words or as a list."""
+    if setting is None:
+        return []
+    names = list(setting) if isinstance(setting, list | tuple) else str(setting).split()
+    for name in names:
+        check_choice("model.extras", name, EXTRAS)
+    return names
 
 
 def one_hot(indices: Tensor, size: int) -> Tensor:

@@ -26,7 +26,7 @@ SHARED = ("lr", "batch_size", "weight_decay", "patience", "min_steps", "regressi
 # The lengths of axes that ``model.input`` makes. A constructor that names one gets it too.
 _AXIS_LENGTHS = ("grid_size", "n_steps")
 # What a wrapper must know of its module in order to call it.
-_INTERFACE = ("input", *_AXIS_LENGTHS, "output", "standardize", "gives_probabilities")
+_INTERFACE = ("input", *_AXIS_LENGTHS, "output", "standardize", "extras", "gives_probabilities")
 
 
 @dataclass(frozen=True)

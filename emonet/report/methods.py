@@ -99,6 +99,8 @@ def _models(results: Mapping[str, Any], config: Mapping[str, Any], decoder: Deco
         yield f"The model was an ensemble of {len(members)} members, with {weights}: {'; '.join(members)}."
     if results["adapt"] in _ADAPTED:
         yield _ADAPTED[results["adapt"]]
+    if results.get("unlabelled"):
+        yield "Each fold's network was also trained on that fold's test windows, without their labels."
     if config.get("init"):
         yield "Training went on from the weights of an earlier run."
     for name, method in papers.ALIGNMENTS.items():

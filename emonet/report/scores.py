@@ -145,6 +145,8 @@ def _remarks_on_method(results: Mapping[str, Any]) -> Iterator[str]:
         yield f"{len(subjects - unconverged)} of {len(subjects)} subjects' fits converged."
     if results.get("adapt") in _ADAPTED:
         yield _ADAPTED[results["adapt"]]
+    if results.get("unlabelled"):
+        yield "Transductive: each fold's network also trained on its test windows, without their labels."
     past = results["past"]
     if past.get("context"):
         yield f"Context: features were averaged over up to {past['context']:g} s of their trial's past."

@@ -13,6 +13,7 @@ from emonet.features.base import Features
 from emonet.features.frontend.extraction import StudyWindows
 from emonet.features.raw import Raw
 from emonet.models.axes import DEFAULT_STEPS, parse_grid, parse_input
+from emonet.models.base import parse_extras
 from emonet.models.spec import ModelSpec
 
 _EEG_KIND = 2  # MNE's code for a channel of scalp EEG
@@ -29,6 +30,11 @@ def bind_to_data(spec: ModelSpec, windows: StudyWindows, shape: Sequence[int], a
     if spec.wrapper_takes("input") and spec.settings.get("input") is not None:
         facts |= _input_facts(spec, windows, shape, axes)
     _check_input_settings(spec, facts)
+    extras = parse_extras(spec.settings.get("extras")) if spec.wrapper_takes("extras") else []
+    if "subject" in extras:
+        facts["n_subjects"] = int(windows.table["subject"].nunique())
+    if "stimulus" in extras:
+        facts["n_stimuli"] = len(set(windows.table["stimulus"]) - {""})
     return spec.bind(**facts)
 
 

@@ -18,7 +18,7 @@ from emonet.errors import InputError, listing
 from emonet.evaluation.protocols import Fold
 from emonet.evaluation.splits import Split, validation_splits
 from emonet.features.frontend.extraction import StudyWindows
-from emonet.models.base import Model
+from emonet.models.base import Model, Network
 from emonet.models.columns import Computed, TrialColumns
 from emonet.models.history import History, history_of
 from emonet.models.spec import ModelSpec
@@ -54,6 +54,7 @@ class Plan:
         together: Whether the fits gain by training all at once.
         needs: The columns of the study that the model reads.
         saveable: Whether a checkpoint can hold the model.
+        adapts_to_test: Whether the model trains on the test windows too, without their labels.
         history: The trials that the weights have learned from before this run.
     """
 
@@ -64,6 +65,7 @@ class Plan:
     together: bool
     needs: set[str]
     saveable: bool
+    adapts_to_test: bool
     history: History
 
 
@@ -119,12 +121,18 @@ def _plan(
     member = replace(member, model=spec)
     _check_devices(experiment, model, spec, strategy, windows)
     _check_folds(member, model, windows, folds)
+    adapts_to_test = isinstance(model, Network) and "unlabelled" in model.batch_extras
+    if adapts_to_test and windows.centres.kind == "running":
+        raise InputError(
+            "adapt=running lets a window see its past alone, and model.extras=unlabelled shows it all test windows. "
+            "Use adapt=standardize."
+        )
 
     is_validated = strategy.epochs or model.calibrates or experiment.is_ensemble
     selector = _Selector(experiment, member, windows.table, bands, strategy.epochs, is_validated)
     selections = {fold: selector.of_fold(fold) for fold in folds}
     history = history_of([model, *member.start])
-    return Plan(member, windows, selections, setup, strategy.together, needs, model.saveable, history)
+    return Plan(member, windows, selections, setup, strategy.together, needs, model.saveable, adapts_to_test, history)
 
 
 def _try_on_cpu(model: Model, member: Member, windows: StudyWindows, setup: Setup, axes: list[str]) -> Strategy:
@@ -239,10 +247,12 @@ class _Selector:
         splits = []
         if self._validates_final or not fold.is_final:
             splits = self._validation_splits(fold.name, fold.train, fold.units)
+        tested = None if fold.is_final else fold.test
         if fold.pretrain is None:
-            return self._of_bands(fold.stem, fold.train, splits, self._member.start)
+            return self._of_bands(fold.stem, fold.train, splits, self._member.start, tested)
         if self._can_continue:
-            return self._of_bands(fold.stem, fold.train, splits, self._pretraining(fold.subject, fold.pretrain))
+            pretraining = self._pretraining(fold.subject, fold.pretrain)
+            return self._of_bands(fold.stem, fold.train, splits, pretraining, tested)
         note("This model cannot be fine-tuned, so it is fitted on the other subjects and the new one together.")
         splits = [(np.concatenate([fold.pretrain, train]), held_out) for train, held_out in splits]
         return self._of_bands(fold.stem, fold.learnt, splits, ())
@@ -269,7 +279,12 @@ class _Selector:
         return []
 
     def _of_bands(
-        self, name: str, rows: np.ndarray, splits: list[Split], starts: Sequence[Model | Selection]
+        self,
+        name: str,
+        rows: np.ndarray,
+        splits: list[Split],
+        starts: Sequence[Model | Selection],
+        tested: np.ndarray | None = None,
     ) -> list[Selection]:
         n_validated = sum(self._table.loc[held_out, "trial"].nunique() for _, held_out in splits)
         selections = []
@@ -284,6 +299,7 @@ class _Selector:
                 n_validated,
                 calibrate=not self._experiment.is_ensemble,
                 start=starts[index] if starts else None,
+                unlabelled=None if tested is None else self._band_rows(tested, index),
             )
             selections.append(selection)
         return selections

@@ -34,7 +34,8 @@ def start_from(path: Path, study: Study, experiment: Experiment) -> tuple[Study,
     saved = decoder.branches[0]
     if member.context not in (0, saved.context):
         raise InputError(f"init={path} was trained with context={saved.context:g}. Leave context out.")
-    training = {name: value for name, value in member.model.settings.items() if name in arguments(Network)}
+    of_training = [*arguments(Network), "extras"]
+    training = {name: value for name, value in member.model.settings.items() if name in of_training}
     member = replace(
         member,
         features=frontend.features,

@@ -70,7 +70,7 @@ def describe_run(experiment: Experiment, leak: str | None) -> dict[str, Any]:
 
 
 def describe_plans(plans: Sequence[Plan]) -> dict[str, Any]:
-    """Record what the constructors of a user's models were told about the data, by the member's or the model's name."""
+    """Record what a user's models got: each constructor's facts about the data, and any unlabelled test windows."""
     supplied = {}
     for plan in plans:
         spec = plan.member.model
@@ -80,7 +80,7 @@ def describe_plans(plans: Sequence[Plan]) -> dict[str, Any]:
             if "chs_info" in values:
                 values["chs_info"] = plan.windows.study.channels
             supplied[plan.member.name or spec.name] = values
-    return {"supplied": supplied}
+    return {"supplied": supplied, "unlabelled": any(plan.adapts_to_test for plan in plans)}
 
 
 def describe_windows(windows: StudyWindows, folds: Sequence[Fold], notes: list[str], seed: int) -> dict[str, Any]:

@@ -22,7 +22,15 @@ from emonet.study.leaks import find_leak
 from emonet.study.new_stimuli import score_new_stimuli
 from emonet.study.planning import plan_members
 from emonet.study.pretrained import start_from
-from emonet.study.provenance import code_hashes, describe_decoders, describe_plans, describe_run, describe_windows, inputs_hash, named_file_hashes
+from emonet.study.provenance import (
+    code_hashes,
+    describe_decoders,
+    describe_plans,
+    describe_run,
+    describe_windows,
+    inputs_hash,
+    named_file_hashes,
+)
 from emonet.study.result import Result
 from emonet.study.scoring import score_folds
 

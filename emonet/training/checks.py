@@ -13,7 +13,16 @@ from emonet.models.base import Network, Wrapped
 from emonet.notes import note
 from emonet.runtime.seeding import seeded
 from emonet.training.losses import evaluating
-from emonet.training.probing import class_name, differ, graph_leaves, numbers_in, own_module, predict, probe_of, unsaved_attributes
+from emonet.training.probing import (
+    class_name,
+    differ,
+    graph_leaves,
+    numbers_in,
+    own_module,
+    predict,
+    probe_of,
+    unsaved_attributes,
+)
 
 # A batch of another size takes other kernels, whose rounding a deep network amplifies.
 _ROUNDING_ACROSS_SIZES = 2e-3

@@ -15,6 +15,7 @@ class Fit:
     Attributes:
         seed: Decides the order of batches.
         validation: Rows that choose a network's epoch. Without them it trains for all its epochs.
+        unlabelled: Rows whose features, but not whose labels, a module may ask for with ``model.extras``.
         epochs: A network's epochs, if not the trainer's ``max_epochs``. Training sets it to the epoch kept.
         fitted: The model is already fitted, so it keeps its scaling and skips pretraining.
         group: Networks can share a stack if this is equal.
@@ -37,3 +38,4 @@ class Fit:
     kept: bool = False
     curves: dict[str, list[tuple[int, float]]] = field(default_factory=dict)
     key: Any = None
+    unlabelled: Tensor | None = None

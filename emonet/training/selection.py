@@ -38,6 +38,7 @@ class Selection:
         n_validated: How many trials the validation rows hold.
         calibrate: Whether the model is calibrated on the validation rows. An ensemble calibrates its members itself.
         start: Fitted weights to go on from: a model, or the selection that will give one.
+        unlabelled: The rows that the fitted model will be tested on, for a model that adapts to their features.
         spec: The chosen settings.
         model: The fitted model.
         epochs: The chosen number of epochs, for a network.
@@ -54,6 +55,7 @@ class Selection:
     n_validated: int = 1
     calibrate: bool = True
     start: "Model | Selection | None" = None
+    unlabelled: Tensor | None = None
     spec: ModelSpec = field(init=False)
     model: Model = field(init=False)
     epochs: int | None = None
@@ -97,7 +99,10 @@ def select(selections: Sequence[Selection], setup: Setup, together: bool) -> Ite
     groups = [selections] if together else [[selection] for selection in selections]
     for group in groups:
         _choose(group, setup)
-        final_fits = (_fit(each, each.spec, each.rows, name=each.name, key=each, kept=True) for each in group)
+        final_fits = (
+            _fit(each, each.spec, each.rows, unlabelled=each.unlabelled, name=each.name, key=each, kept=True)
+            for each in group
+        )
         for fit in train(final_fits, setup):
             selection = fit.key
             selection.model = fit.model
@@ -145,7 +150,9 @@ def _validation_fits(selections: Sequence[Selection]) -> Iterator[Fit]:
             memo: dict[Any, Any] = {}
             for index, spec in enumerate(selection.options()):
                 name = f"{selection.name}/split-{number}/candidate-{index + 1}"
-                yield _fit(selection, spec, rows, validation=held_out, memo=memo, name=name, key=(selection, index))
+                # The validation rows stand in for the test rows, which so have no say in what is chosen.
+                details = {"validation": held_out, "unlabelled": held_out, "memo": memo, "name": name}
+                yield _fit(selection, spec, rows, key=(selection, index), **details)
 
 
 def _fit(selection: Selection, spec: ModelSpec, rows: Tensor, **details: Any) -> Fit:

@@ -15,6 +15,7 @@ from emonet.models.networks.recurrent import Recurrent
 from emonet.training.batches import Batch
 from emonet.training.best_epoch import make_callbacks
 from emonet.training.compiled import compiled
+from emonet.training.extras import Extras, without_other_labels
 from emonet.training.fit import Fit
 from emonet.training.losses import evaluating, stacked_forward, training_losses
 from emonet.training.metrics import ValidationMetrics
@@ -63,7 +64,7 @@ def _train(fit: Fit, setup: Setup) -> Stopping:
         pretraining = replace(fit, epochs=0, name=f"{fit.name}/pretraining")
         list(fit_stacks([pretraining], replace(setup, advance=None)))
     module = lightning_module(network) or _Holder(network)
-    steps = Steps(fit, setup)
+    steps = Steps(fit, without_other_labels(setup, fit) if network.batch_extras else setup)
     best_epoch, last_callbacks = make_callbacks(steps, package_of(module))
     trainer = setup.make_trainer(
         fit.name,
@@ -100,6 +101,9 @@ class Steps:
         self.loss: Tensor | None = None  # of the last step, without any penalty, if that step was ours
         module = lightning_module(self.network)
         self._has_own_step = module is not None and overrides(module, "training_step")
+        self._extras = None
+        if self.network.batch_extras:
+            self._extras = Extras(list(self.network.batch_extras), fit, setup, self._module_input)
         self._pretraining_epochs = 0 if fit.fitted else sum(self.network.pretraining)
         self._training_forward = compiled(self._forward, setup) if setup.optimization.compile else self._forward
 
@@ -109,6 +113,8 @@ class Steps:
     def __iter__(self) -> Iterator[tuple[Any, ...]]:
         # Lightning opens an epoch's iterator before it counts the epoch, so all of this waits for the first batch.
         epoch = self._pretraining_epochs + self.trainer.current_epoch
+        if self._extras:
+            self._extras.start_epoch(epoch, self.trainer.global_rank)
         for batch in self.batches.training([0], epoch, self.trainer.global_rank, self.trainer.world_size):
             x, y, weight = self.read(batch, augment=True)
             self._current = batch, weight
@@ -122,7 +128,13 @@ class Steps:
         x = cast(Wrapped, self.network).module_input(x)
         if y.is_floating_point():
             y = y.to(x.dtype)
+        if self._extras:
+            return x, y, self._extras.of(batch)
         return x, y
+
+    def _module_input(self, batch: Batch) -> Tensor:
+        x, _, _ = self.read(batch)
+        return cast(Wrapped, self.network).module_input(x[0])
 
     def validation_batches(self) -> Iterator[Batch]:
         """Yield batches of the validation rows or, if the fit holds none out, of a sample of its training rows."""

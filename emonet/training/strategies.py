@@ -134,8 +134,11 @@ def _choose(fit: Fit, network: Network, example: Tensor, setup: Setup) -> Strate
     inapplicable = augment.inapplicable(setup.layout) if augment else []
     if inapplicable:
         note(f"These features have no axis for {listing(inapplicable)}. For changes in time, use features=raw.")
-    if module := lightning_module(network):
+    module = lightning_module(network)
+    if module is not None:
         _check_module(module, setup)
+    if network.batch_extras:
+        _check_extras(network, setup)
     _check_monitor(network, setup.optimization.monitor)
     reason = _why_not_stacked(fit, network, example, setup)
     if not reason:
@@ -188,6 +191,23 @@ def _check_monitor(network: Network, monitor: str | None) -> None:
     available = ["val_concordance"] if network.ratings else ["val_accuracy", "val_balanced_accuracy"]
     if monitor in METRICS and monitor not in available:
         raise InputError(f"scheduler.monitor is {monitor}, but these labels give only val_loss, {listing(available)}.")
+
+
+def _check_extras(network: Network, setup: Setup) -> None:
+    """Refuse ``model.extras`` that nothing would read, or that would be wrong."""
+    module = lightning_module(network)
+    if module is None or not overrides(module, "training_step"):
+        raise InputError(
+            f"model.extras go to the training_step of a LightningModule, and {class_name(network)} has none. "
+            "Write one, or use align=dann or align=coral."
+        )
+    if setup.subjects is None:
+        raise InputError("model.extras need a study. Use emonet.evaluate, or emonet train.")
+    if "stimulus" in network.batch_extras and (setup.stimuli is None or setup.stimuli.min() < 0):
+        raise InputError("model.extras has stimulus, but some trials name none. Name the column with data.stimulus.")
+    augment = setup.optimization.augment
+    if augment and augment.mixup and set(network.batch_extras) != {"unlabelled"}:
+        raise InputError("After mixup, a window has no one subject or stimulus for model.extras. Set augment.mixup=0.")
 
 
 def _check_module(module: torch.nn.Module, setup: Setup) -> None:

@@ -91,7 +91,10 @@ REFUSED = {
     "tensor": (lambda: Net(lambda n, h: h @ n.mix, mix=lambda: torch.randn(6, 6)), "because mix .*register_buffer"),
     "order": (lambda: Net(lambda n, h: h[:, n.order], order=lambda: random.sample(range(6), 6)), "because order "),
     "shared": (lambda: Net(lambda n, h: n.extra(h), extra=lambda: ONE_FOR_ALL), "shares the same extra.weight"),
-    "lstm": (lambda: Net(lambda n, h: n.rnn(h[:, None])[0][:, 0], rnn=lambda: nn.LSTM(6, 6)), "batch_first=True to rnn"),
+    "lstm": (
+        lambda: Net(lambda n, h: n.rnn(h[:, None])[0][:, 0], rnn=lambda: nn.LSTM(6, 6)),
+        "batch_first=True to rnn",
+    ),
     "softmax": (lambda: Net(lambda n, h: h.softmax(dim=0)), BATCH),
     "largest": (lambda: Net(lambda n, h: h / h.detach().abs().max()), BATCH),
     "norm": (lambda: Net(lambda n, h: n.bn(h), bn=lambda: nn.BatchNorm1d(6, track_running_stats=False)), BATCH),

@@ -73,7 +73,9 @@ def test_the_signal_is_divided_into_bands_as_a_fir_filter_would():
     for index, (low, high) in enumerate(RAW["bands"]):
         taps = design_filter(200.0, low, high, ())
         padded = np.pad(x.numpy(), [(0, 0), (0, 0), (len(taps) // 2,) * 2], mode="reflect")
-        np.testing.assert_allclose(by_band[:, index], fftconvolve(padded, taps[None, None], "valid", axes=-1), atol=1e-5)
+        np.testing.assert_allclose(
+            by_band[:, index], fftconvolve(padded, taps[None, None], "valid", axes=-1), atol=1e-5
+        )
 
 
 @pytest.mark.parametrize(
@@ -118,7 +120,9 @@ def test_a_failed_first_pass_names_the_input_that_fits(name, advice, tmp_path, c
     assert advice in message
 
 
-@pytest.mark.parametrize(("rows_per_window", "expected"), [(1, [[0, 0, 1], [3, 4, 5], [6, 6, 7]]), (2, [[1, 1, 1], [1, 3, 5], [7, 7, 7]])])
+@pytest.mark.parametrize(
+    ("rows_per_window", "expected"), [(1, [[0, 0, 1], [3, 4, 5], [6, 6, 7]]), (2, [[1, 1, 1], [1, 3, 5], [7, 7, 7]])]
+)
 def test_steps_are_the_past_of_the_same_trial_and_band(rows_per_window, expected):
     x = torch.arange(12.0)[:, None, None].expand(12, 3, 2)
     setup = Setup(x, torch.arange(12) // 6, {"accelerator": "cpu"}, trials=np.arange(12) // 6)
