@@ -1,6 +1,6 @@
 """Which of braindecode's classifiers train as they are: ``python -m benchmarks.published [NAME ...]``.
 
-Each takes one step on simulated signal, and predicts. That shows that it runs and passes the checks, not that it learns.
+Each takes one step on simulated signal, and predicts. That shows that it runs, not that it learns.
 """
 
 import sys

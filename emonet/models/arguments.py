@@ -36,9 +36,9 @@ def means_something_else(source: Any, name: str, fact: Any) -> bool:
     default = parameter.default
     takes_number = isinstance(default, int | float) or parameter.annotation in (int, "int", float, "float")
     takes_numbers = isinstance(default, list | tuple) and any(isinstance(item, int | float) for item in default)
-    if name in ("channels", "positions"):
-        return takes_number or takes_numbers
-    return takes_numbers and isinstance(fact, int | float)
+    if isinstance(fact, int | float):
+        return takes_numbers
+    return takes_number or (takes_numbers and name in ("channels", "positions"))
 
 
 def _parameters(source: Any) -> dict[str, inspect.Parameter]:

@@ -30,8 +30,8 @@ def check_fresh_weights(network: Network, spec: ModelSpec) -> None:
             continue
         if weight.requires_grad and weight.data_ptr() == again[name].data_ptr():
             raise InputError(
-                f"Every network that {spec.name} builds shares the same {name.removeprefix('module.')}, so a fold would "
-                "start from what others have learned from its test trials. Build the layers anew, or deepcopy them."
+                f"Every network that {spec.name} builds shares the same {name.removeprefix('module.')}, so a fold "
+                "would start from what others have learned from its test trials. Build the layers anew, or copy them."
             )
         if not _are_equal(weight, again[name]):
             unseeded.append(name.removeprefix("module."))
