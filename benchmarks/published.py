@@ -13,13 +13,14 @@ from braindecode.models import util
 
 import emonet
 
-TEN_TWENTY = "Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 Cz C4 T8 P7 P3 Pz P4 P8 O1 O2".split()  # noqa: SIM905
-USUAL = {"channels": TEN_TWENTY[1:-2], "sfreq": 200, "seconds": 4}
+USUAL = {"channels": ["F3", "F4", "T7", "T8", "C3", "C4", "O1", "O2"], "sfreq": 200, "seconds": 4}
 #: Networks that were written for other data.
 OWN_DATA: dict[str, dict[str, Any]] = {
     "AttnSleep": {"channels": ["Cz"], "sfreq": 100, "seconds": 30},
     "SleepStagerBlanco2020": {"sfreq": 100, "seconds": 30, "channels": ["C3", "C4"]},
     "DeepSleepNet": {"sfreq": 100, "seconds": 30, "channels": ["Cz"]},
+    "MVPFormer": {"sfreq": 100, "seconds": 20},
+    "ZUNA": {"sfreq": 256, "seconds": 5},
     "USleep": {"sfreq": 128, "seconds": 30, "channels": ["C3", "C4"]},
 }
 #: Their constructors fetch a file from the internet.

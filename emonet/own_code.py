@@ -37,12 +37,13 @@ def import_path(thing: Any) -> str:
 
     A class that a function made is not in that function's module, but a package above it may offer it.
     """
-    module = str(thing.__module__)
+    name = thing.__qualname__
+    home = module = str(thing.__module__)
     while module:
-        if getattr(sys.modules.get(module), thing.__qualname__, None) is thing:
-            return f"{module}.{thing.__qualname__}"
+        if getattr(sys.modules.get(module), name, None) is thing:
+            return f"{module}.{name}"
         module = module.rpartition(".")[0]
-    return f"{thing.__module__}.{thing.__qualname__}"
+    return f"{home}.{name}"
 
 
 def is_plain(value: Any) -> bool:

@@ -30,7 +30,7 @@ def find_logits(returned: Any, n_windows: int, n_outputs: int | None, chosen: in
     if "logits" in tensors:
         return tensors["logits"]
 
-    fitting = []
+    fitting: list[str] = []
     for key, value in tensors.items():
         is_repeated = any(value is tensors[other] for other in fitting)
         if value.is_floating_point() and value.shape == (n_windows, n_outputs) and not is_repeated:

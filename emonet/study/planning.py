@@ -18,7 +18,7 @@ from emonet.errors import InputError, listing
 from emonet.evaluation.protocols import Fold
 from emonet.evaluation.splits import Split, validation_splits
 from emonet.features.frontend.extraction import StudyWindows
-from emonet.models.base import Model, Network
+from emonet.models.base import Model, Network, Wrapped
 from emonet.models.columns import Computed, TrialColumns
 from emonet.models.history import History, history_of
 from emonet.models.spec import ModelSpec
@@ -118,6 +118,8 @@ def _plan(
         unneeded = check_rebuilding(model, candidate, example)
         # Only the last candidate was tried, and other files may hold other architectures.
         spec = replace(spec, when_fitted={name: None for name in unneeded if name not in spec.searched})
+        if not spec.searched:
+            setup = replace(setup, findings=model.findings() if isinstance(model, Wrapped) else {})
     member = replace(member, model=spec)
     _check_devices(experiment, model, spec, strategy, windows)
     _check_folds(member, model, windows, folds)

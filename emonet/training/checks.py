@@ -39,28 +39,38 @@ def check_network(network: Network, example: Tensor) -> dict[str, Any]:
         Settings of ``Wrapped`` that make up for its habits.
     """
     probe = probe_of(network)
-    if not predict(probe, example).isfinite().all():
+    outputs = predict(probe, example)
+    if not outputs.isfinite().all():
         _check_finite_in_training(network, example)
         return {}
-    is_random = differ(predict(probe, example, seed=1), predict(probe, example, seed=2))
-    ends_in_sigmoid = _check_weights_are_registered(network, example, is_random)
+    neighbours_matter = _neighbours_matter(probe, example, outputs)
+    # This pass has another seed, and follows other batches.
+    is_steady = not differ(predict(probe, example, seed=1), outputs)
+    is_random = False
+    if not is_steady:
+        # A constraint may have changed the weights in the first pass, so the passes are made anew.
+        outputs = predict(probe, example)
+        neighbours_matter = _neighbours_matter(probe, example, outputs)
+        if differ(predict(probe, example), outputs):
+            _check_nothing_is_remembered(network, example)
+            neighbours_matter = False  # a generator of its own makes any two passes differ
+        is_random = differ(predict(probe, example, seed=1), outputs)
 
-    if not _repeats_itself(probe, example):
-        _check_nothing_is_remembered(network, example)
-        _note_randomness(network)
-    elif is_random:
-        _check_neighbours_do_not_matter(probe, example)
-        _note_randomness(network)
-    else:
-        _check_neighbours_do_not_matter(probe, example)
-        _check_position_does_not_matter(probe, example)
+    ends_in_sigmoid = _check_weights_are_registered(network, example, is_random)
+    if neighbours_matter or (not is_random and _position_matters(probe, example, outputs)):
+        raise _batch_leak(probe)
+    if is_random:
+        note(
+            f"{class_name(network)} draws random numbers even in eval mode, so two predictions of one window differ. "
+            "The usual cause is F.dropout without training=self.training."
+        )
 
     if not isinstance(probe, Wrapped):
         return {}
     settings = {}
     if probe.gives_probabilities is None and not probe.ratings:
-        settings["gives_probabilities"] = _gives_probabilities(probe, example, ends_in_sigmoid)
-    if not _takes_one_window(probe, example):
+        settings["gives_probabilities"] = _gives_probabilities(probe, outputs, ends_in_sigmoid)
+    if not _takes_one_window(probe, example[:1], outputs[:1], is_random):
         settings["needs_two_windows"] = True
     return settings
 
@@ -90,7 +100,7 @@ def _check_weights_are_registered(network: Network, example: Tensor, is_random: 
         logits = probe.logits(example.clone())
     # A function that the network keeps as an attribute still uses the original's layers.
     unregistered = graph_leaves(logits) - {*probe.parameters(), *network.parameters()}
-    weights = {leaf for leaf in unregistered if isinstance(leaf, nn.Parameter)}
+    weights: set[Tensor] = {leaf for leaf in unregistered if isinstance(leaf, nn.Parameter)}
 
     holders = _holders(probe, weights)
     if holders:
@@ -130,11 +140,6 @@ def _after(network: Network, earlier: Tensor, x: Tensor) -> Tensor:
     return predict(network, x)
 
 
-def _repeats_itself(probe: Network, example: Tensor) -> bool:
-    first = _after(probe, 3 * example.flip(0), example)
-    return not differ(predict(probe, example), first)
-
-
 def _check_nothing_is_remembered(network: Network, example: Tensor) -> None:
     """Tell a state that is carried from batch to batch from a random generator of the network's own."""
     copies = [probe_of(network) for _ in range(3)]
@@ -148,32 +153,22 @@ def _check_nothing_is_remembered(network: Network, example: Tensor) -> None:
         )
 
 
-def _note_randomness(network: Network) -> None:
-    note(
-        f"{class_name(network)} draws random numbers even in eval mode, so two predictions of one window differ. "
-        "The usual cause is F.dropout without training=self.training."
-    )
-
-
-def _check_neighbours_do_not_matter(probe: Network, example: Tensor) -> None:
-    """Change one half of a batch, and then the other. The outputs of the half that is kept must stay."""
-    outputs = predict(probe, example)
-    others = 3 * example.flip(0)
+def _neighbours_matter(probe: Network, example: Tensor, outputs: Tensor) -> bool:
+    """Change one half of a batch, and then the other. The ``outputs`` of the half that is kept must stay."""
     in_first_half = torch.arange(len(example), device=example.device) < len(example) // 2
     for kept in (in_first_half, ~in_first_half):
-        batch = others.clone()
+        batch = 3 * example.flip(0)
         batch[kept] = example[kept]
         if differ(torch.where(kept[:, None], predict(probe, batch), outputs), outputs):
-            raise _batch_leak(probe)
+            return True
+    return False
 
 
-def _check_position_does_not_matter(probe: Network, example: Tensor) -> None:
-    """A shorter batch in another order must give the same outputs."""
+def _position_matters(probe: Network, example: Tensor, outputs: Tensor) -> bool:
+    """A shorter batch in another order must give the same ``outputs``."""
     if len(example) < 3:
-        return
-    expected = predict(probe, example)[1:].flip(0)
-    if differ(predict(probe, example[1:].flip(0)), expected, rounding=_rounding(probe)):
-        raise _batch_leak(probe)
+        return False
+    return differ(predict(probe, example[1:].flip(0)), outputs[1:].flip(0), rounding=_rounding(probe))
 
 
 def _rounding(network: Network) -> float:
@@ -197,8 +192,7 @@ def _batch_leak(network: Network) -> InputError:
     )
 
 
-def _gives_probabilities(probe: Wrapped, example: Tensor, ends_in_sigmoid: bool) -> bool:
-    outputs = predict(probe, example)
+def _gives_probabilities(probe: Wrapped, outputs: Tensor, ends_in_sigmoid: bool) -> bool:
     sum_to_one = (outputs >= 0).all() and (outputs.sum(dim=1) - 1).abs().max() < 1e-4
     if not (sum_to_one or ends_in_sigmoid):
         return False
@@ -207,11 +201,12 @@ def _gives_probabilities(probe: Wrapped, example: Tensor, ends_in_sigmoid: bool)
     return True
 
 
-def _takes_one_window(probe: Wrapped, example: Tensor) -> bool:
+def _takes_one_window(probe: Wrapped, window: Tensor, expected: Tensor, is_random: bool) -> bool:
     """Whether a batch of one window works. A bare ``squeeze`` drops its first axis."""
-    expected = predict(probe, torch.cat([example[:1], example[:1]]))[:1]
     try:
-        outputs = predict(probe, example[:1])
+        outputs = predict(probe, window)
     except Exception:  # the layers after the squeeze can fail in any way
         return False
-    return outputs.shape == expected.shape and not differ(outputs, expected, rounding=_rounding(probe))
+    if outputs.shape != expected.shape:
+        return False
+    return is_random or not differ(outputs, expected, rounding=_rounding(probe))

@@ -61,6 +61,7 @@ class Setup:
         rebuild: Builds the network for windows of a given shape, to try those options.
         other_inputs: Values of ``model.input`` to try as well, in groups. The first group with any that fit is named.
         rows_per_window: With a model for each band, the number of bands. A window's rows are adjacent.
+        findings: What ``check_network`` gave, if all the fits have one architecture and that has been checked.
         done: The number of fits that are finished.
         memo: What later fits reuse, such as the strategy of each group of networks.
     """
@@ -83,6 +84,7 @@ class Setup:
     rebuild: Callable[[tuple[int, ...]], Model] | None = None
     other_inputs: Sequence[Sequence[Alternative]] = ()
     rows_per_window: int = 1
+    findings: Mapping[str, Any] | None = None
     done: int = field(default=0, init=False)
     memo: dict[Any, Any] = field(default_factory=dict, init=False)
 

@@ -28,6 +28,7 @@ _MOST_ON_CPU = 1 << 29  # bytes; a larger stack only misses the processor's cach
 # more than it saves once a member's step takes several MB.
 _MOST_VMAPPED = 1 << 26  # bytes in a step of the whole stack
 _LARGEST_VMAPPED_MEMBER = 1 << 23  # bytes in a step of one member
+_COPIES_OF_WEIGHTS = 8  # the weights, their gradient, two moments and a few copies
 _BYTES_PER_ROW = 32  # for a member's row indices and weights, and their shuffled copies
 
 
@@ -67,6 +68,12 @@ def _vmapped_on_cpu(fit: Fit, setup: Setup) -> bool:
 def too_large(fit: Fit, setup: Setup) -> bool:
     """Whether a network that could train in a stack is faster alone. Its shapes decide, so that runs repeat."""
     return _vmapped_on_cpu(fit, setup) and _step_bytes(fit, setup) > _LARGEST_VMAPPED_MEMBER
+
+
+def too_many_weights(fit: Fit, setup: Setup) -> bool:
+    """Whether its weights alone make a network ``too_large``."""
+    n_bytes = sum(weight.nbytes for weight in fit.model.parameters() if weight.requires_grad)
+    return _vmapped_on_cpu(fit, setup) and _COPIES_OF_WEIGHTS * n_bytes > _LARGEST_VMAPPED_MEMBER
 
 
 def _train_or_halve(fits: list[Fit], setup: Setup) -> list[Fit]:
@@ -121,8 +128,8 @@ def _step_bytes(fit: Fit, setup: Setup) -> int:
         torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor),
     ):
         network.stacked_logits(stacked.weights([0], fit.rows.new_zeros(1)), batch[None])
-    # Activations have gradients and temporaries. Weights have a gradient, two moments and a few copies.
-    return 3 * sum(saved_bytes) + 8 * stacked.values.nbytes
+    # Activations have gradients and temporaries.
+    return 3 * sum(saved_bytes) + _COPIES_OF_WEIGHTS * stacked.values.nbytes
 
 
 def why_alone(network: Network, example: Tensor) -> str:

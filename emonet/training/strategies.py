@@ -23,9 +23,10 @@ from emonet.training.setup import Setup
 from emonet.training.shapes import first_forward
 from emonet.training.single import fit_singly, lightning_module, overrides
 from emonet.training.solver import fit_solvers
-from emonet.training.stacked import fit_stacks, too_large, why_alone
+from emonet.training.stacked import fit_stacks, too_large, too_many_weights, why_alone
 
 _NEVER_CALLED = ("train_dataloader", "val_dataloader", "test_dataloader", "test_step", "predict_step")
+_TOO_LARGE = "it is too large to gain by one on a CPU"
 _UNEVEN = 1.5  # windows of the commonest class for each of the rarest
 
 
@@ -123,7 +124,7 @@ def _apply_checks(network: Network, group: str, example: Tensor, setup: Setup) -
     """Check the first network of a group, and give each what that has found."""
     key = ("findings", group)
     if key not in setup.memo:
-        setup.memo[key] = check_network(network, example)
+        setup.memo[key] = check_network(network, example) if setup.findings is None else setup.findings
     for name, value in setup.memo[key].items():
         setattr(network, name, value)
 
@@ -152,11 +153,16 @@ def _why_not_stacked(fit: Fit, network: Network, example: Tensor, setup: Setup) 
         return "it is a LightningModule, whose own steps and hooks run"
     if setup.callbacks():
         return "callbacks expect one model"
-    reason = setup.optimization.why_alone() or why_alone(network, example)
+    reason = setup.optimization.why_alone()
+    if reason:
+        return reason
+    if too_many_weights(fit, setup):  # this spares a large network the trial of a stack
+        return _TOO_LARGE
+    reason = why_alone(network, example)
     if reason:
         return reason
     if too_large(fit, setup):
-        return "it is too large to gain by one on a CPU"
+        return _TOO_LARGE
     return ""
 
 
