@@ -7,13 +7,13 @@ dropout: 0.2
 memory: 60  # windows; a longer trial is cut into several sequences for training
 viewings: 3  # of one stimulus, mixed into each training sequence; 1 mixes none
 time_locked: true  # learn what happens at each moment after the onset of a shared stimulus
-epochs: 20  # over which the learning rate falls to zero
+epochs: 15  # over which the learning rate falls to zero
 lr: 0.01
 batch_size: 64  # sequences
 optimizer: adam
 weight_decay: 0.1
 patience: 10
-min_steps: 200
+min_steps: 100
 label_smoothing: 0.1
 input_noise: 0.0
 temperature_scaling: true

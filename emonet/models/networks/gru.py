@@ -29,8 +29,8 @@ class GRU(Recurrent):
         sₜ = Σₖ≤ₜ (1 + G hₖ + pₖ) ⊙ zₖ / √t
         outputₜ = W [hₜ, sₜ]
 
-    pₖ is a learned gain for the k-th window after the stimulus's onset. Past the longest sequence that it was trained on,
-    pₖ is zero, and the sum forgets at the rate that keeps its scale.
+    pₖ is a learned gain for the k-th window after the stimulus's onset. Past the longest sequence that the network
+    was trained on, pₖ is zero, and the sum forgets at the rate that keeps its scale.
 
     It takes features of any shape. With ``encoder="hcnn"`` they must be (windows, channels, bands).
 
@@ -61,12 +61,13 @@ class GRU(Recurrent):
         n_bands: int = 1,
         positions: Positions | None = None,
         memory: int = 60,
-        epochs: int = 20,
+        epochs: int = 15,
         viewings: int = 3,
         time_locked: bool = True,
         lr: float = 0.01,
         batch_size: int = 64,
         weight_decay: float = 0.1,
+        min_steps: int = 100,
         label_smoothing: float = 0.1,
         temperature_scaling: bool = True,
         **training: Any,
@@ -79,6 +80,7 @@ class GRU(Recurrent):
             lr=lr,
             batch_size=batch_size,
             weight_decay=weight_decay,
+            min_steps=min_steps,
             label_smoothing=label_smoothing,
             temperature_scaling=temperature_scaling,
             **training,

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from emonet.errors import check_choice, check_count, check_number
+from emonet.errors import check_choice, check_count
 from emonet.models.base import Network, Weights
 
 
