@@ -11,6 +11,7 @@ NAMES = (
     "hcnn",
     "own_networks",
     "eegnet",
+    "gru",
     "busy",
     "entropy",
     "lowrank",

@@ -191,6 +191,7 @@ def _longest_first(columns: Columns) -> list[int]:
 
 
 def _standardised(values: Tensor, weights: Weights, scaler: str) -> Tensor:
+    """Standardise a batch's own copy of its ``values`` in place."""
     mean = weights[f"{scaler}.mean"][:, None]
     gain = weights[f"{scaler}.gain"][:, None]
-    return (values.to(mean) - mean).mul_(gain)
+    return values.to(mean).sub_(mean).mul_(gain)

@@ -152,8 +152,9 @@ class GRU(Recurrent):
         counts = n_before + torch.arange(1, n_steps + 1, device=x.device)  # of each step's windows so far
 
         units = _gru(weights, linear(weights, "from_code", codes), hidden)
-        gains = 1 + linear(weights, "gate", units) + _time_locked_gains(weights, counts, x.shape[1], random)
-        sums, mean = _running_sums(codes * gains, counts, mean, weights["span"])
+        gains = linear(weights, "gate", units) + _time_locked_gains(weights, counts, x.shape[1], random)
+        evidence = torch.addcmul(codes, gains, codes)
+        sums, mean = _running_sums(evidence, counts, mean, weights["span"])
         features = torch.cat([units, sums], dim=-1)
         if random:
             features = random.dropout(features, self.dropout)
@@ -173,7 +174,7 @@ class GRU(Recurrent):
 def _tamed(x: Tensor) -> Tensor:
     """Clip windows (members, sequences, steps, ...), and shrink those that are large throughout, as artefacts are."""
     flat = x.flatten(3).clamp(-_CLIP, _CLIP)
-    power = flat.square().mean(dim=-1, keepdim=True)
+    power = torch.linalg.vector_norm(flat, dim=-1, keepdim=True).square() / flat.shape[-1]
     return (flat * ((1 + power) / 2).rsqrt()).view(x.shape)
 
 
@@ -231,8 +232,9 @@ def _running_sums(evidence: Tensor, counts: Tensor, mean: Tensor | None, span: T
     """
     counts = counts[..., None]
     if mean is None:  # it ends within the span, so all steps can be taken at once
-        totals = evidence.cumsum(dim=2)
-        return totals * counts.rsqrt(), totals[:, :, -1] / counts[:, :, -1]
+        is_past = counts.mT <= counts
+        sums = (is_past * counts.rsqrt()) @ evidence  # faster than cumsum
+        return sums, sums[:, :, -1] * counts[:, :, -1].rsqrt()
     counts = torch.minimum(counts, span[:, None, None, None])
     means = []
     for step_evidence, count in zip(evidence.unbind(dim=2), counts.unbind(dim=2), strict=True):
