@@ -19,6 +19,7 @@ SMALLER = {
     "sae": ["model.hidden=[8,4]"],
     "eegnet": ["model.n_temporal=2"],
     "tsception": ["model.n_temporal=2", "model.n_spatial=3", "model.hidden=4"],
+    "gru": ["model.width=8", "model.hidden=4", "model.memory=4"],
     "dgcnn": ["model.n_filters=4"],
     "lowrank": ["adapt=subject"],
     "hcnn": ["per_band=true", "features.bands=[beta,gamma]"],

@@ -58,6 +58,20 @@ def lazy():
     return "lazy"
 
 
+@pytest.fixture
+def splitting_by_slices(monkeypatch):
+    """The lazy device gives CPU tensors for ``split`` and ``unbind``, which a recurrent model uses."""
+    whole_split = torch.Tensor.split
+
+    def split(x, sizes, dim=0):
+        if isinstance(sizes, int):
+            return whole_split(x, sizes, dim)
+        return x.tensor_split(np.cumsum(sizes)[:-1].tolist(), dim)
+
+    monkeypatch.setattr(torch.Tensor, "split", split)
+    monkeypatch.setattr(torch.Tensor, "unbind", lambda x, dim=0: tuple(x.select(dim, i) for i in range(x.shape[dim])))
+
+
 def probabilities(decoder):
     return decoder.predict(to_raw(signal_of(TRIALS[0]))).filter(regex="^p_").to_numpy()
 
@@ -125,11 +139,13 @@ def test_inference_makes_no_tensor_without_a_device(decoder):
         np.testing.assert_array_equal(probabilities(decoder), expected)
 
 
+@pytest.mark.usefixtures("splitting_by_slices")
 def test_inference_runs_on_another_device(run, decoder, lazy):
     moved = emonet.load(run.checkpoint("fold-test"), device=lazy)
     np.testing.assert_allclose(probabilities(moved), probabilities(decoder), atol=1e-4)
 
 
+@pytest.mark.usefixtures("splitting_by_slices")
 def test_training_runs_on_another_device(decoder, data, lazy, monkeypatch):
     """Lightning refuses the lazy device, so this takes a step as it would."""
     lbfgs = torch.optim.LBFGS  # the lazy device compiles a new graph for every number that a line search reads

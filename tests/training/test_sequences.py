@@ -163,11 +163,11 @@ def test_an_interrupted_stack_goes_on_with_its_schedule(tmp_path, monkeypatch):
     def fail_once(stack):
         epochs.append(stack.epoch)
         if epochs == [0, 1]:
-            raise OSError
+            raise OSError("interrupted")
         start_epoch(stack)
 
     monkeypatch.setattr(Stack, "on_train_epoch_start", fail_once)
-    with pytest.raises(OSError):
+    with pytest.raises(OSError, match="interrupted"):
         list(train(interrupted, study(snapshots=Snapshots(tmp_path, 0))))
     list(train(resumed, study(snapshots=Snapshots(tmp_path, 0))))
     assert epochs == [0, 1, 1, 2, 3]

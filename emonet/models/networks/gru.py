@@ -197,7 +197,7 @@ def _gru(weights: Weights, inputs: Tensor, hidden: Tensor) -> Tensor:
     for step_inputs in inputs.unbind(dim=2):
         input_gates, input_candidate = step_inputs.split(sizes, dim=-1)
         hidden_gates, hidden_candidate = torch.baddbmm(bias, hidden, matrix).split(sizes, dim=-1)
-        reset, update = (input_gates + hidden_gates).sigmoid().chunk(2, dim=-1)
+        reset, update = (input_gates + hidden_gates).sigmoid().split([n_units, n_units], dim=-1)
         candidate = torch.addcmul(input_candidate, reset, hidden_candidate).tanh()
         hidden = torch.addcmul(candidate, update, hidden - candidate)
         steps.append(hidden)
