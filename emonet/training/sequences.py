@@ -94,10 +94,9 @@ class SequenceBatches(Batches):
 
         The targets and weights have one axis for all windows, as the network's logits do.
         """
-        x, y = self._windows(batch.rows, weights)
-        x = _mixed(x, batch.mixing)
-        # Only viewings of one class are mixed. Ratings differ between viewers, so they are mixed as the features are.
-        y = _mixed(y, batch.mixing) if y.is_floating_point() else y[:, :, 0]
+        x, y = self._windows(batch.rows[:, :, 0], weights)
+        if batch.mixing is not None:
+            x, y = self._mixed(x, y, batch, weights)
         y = y.flatten(1, 2)
         if augment:
             windows, y, _ = self._augmented(batch, x.flatten(1, 2), y)
@@ -120,6 +119,19 @@ class SequenceBatches(Batches):
             columns["mixing"] = torch.from_numpy(self.viewings[member].coefficients())
         order = batch_order(len(sequences), self.size, seed, epoch)
         return {name: values[order] for name, values in columns.items()}
+
+    def _mixed(self, x: Tensor, y: Tensor, batch: Batch, weights: Weights) -> tuple[Tensor, Tensor]:
+        """Mix the other sources into the sequences ``x`` and their targets ``y``. One at a time, to save memory."""
+        mixing = cast(Tensor, batch.mixing)
+        features = _Mixture(x, mixing)
+        # Only viewings of one class are mixed. Ratings differ between viewers, so they are mixed as the features are.
+        ratings = _Mixture(y, mixing) if y.is_floating_point() else None
+        for source in range(1, batch.rows.shape[2]):
+            other_x, other_y = self._windows(batch.rows[:, :, source], weights)
+            features.add(other_x, source)
+            if ratings:
+                ratings.add(other_y, source)
+        return features.total(), ratings.total() if ratings else y
 
     def _own_noise(self, noise: Tensor, batch: Batch) -> Tensor:
         return noise.unflatten(1, (self.size, self.n_steps))[:, batch.part].flatten(1, 2)
@@ -152,9 +164,23 @@ def shared_stimuli(sequences: Sequences, setup: Setup) -> np.ndarray:
     return np.where(np.isin(stimuli, seen[n_trials > 1]), stimuli, -1)
 
 
-def _mixed(sources: Tensor, coefficients: Tensor | None) -> Tensor:
-    """Mix (members, sequences, sources, steps, ...) over its sources, as ``Viewings.coefficients`` says."""
-    if coefficients is None:
-        return sources[:, :, 0]
-    both = (coefficients @ sources.flatten(3)).unflatten(3, sources.shape[3:]).to(sources.dtype)
-    return both[:, :, 0] + both[:, :, 1].mean(dim=2, keepdim=True)
+class _Mixture:
+    """A sum of sources (members, sequences, steps, ...), with the factors of ``Viewings.coefficients``.
+
+    It is made in the memory of the ``first`` source. Only the last two sources add their means over time.
+    """
+
+    def __init__(self, first: Tensor, coefficients: Tensor) -> None:
+        broadcast = coefficients.view(*coefficients.shape, *[1] * (first.ndim - 2))
+        self._factors = broadcast[:, :, 0]
+        self._factors_of_means = broadcast[:, :, 1]
+        self._sum = first.mul_(self._factors[:, :, 0])
+        self._offset = torch.zeros_like(first[:, :, :1])
+
+    def add(self, values: Tensor, source: int) -> None:
+        self._sum.addcmul_(values, self._factors[:, :, source])
+        if source >= self._factors.shape[2] - 2:
+            self._offset.addcmul_(values.mean(dim=2, keepdim=True), self._factors_of_means[:, :, source])
+
+    def total(self) -> Tensor:
+        return self._sum + self._offset

@@ -92,6 +92,17 @@ def test_mixing_keeps_the_variance_of_what_is_a_viewers_own(n_viewers):
     assert np.array_equal(mixed, own) == (n_viewers < 4)
 
 
+def test_a_batch_is_the_sum_that_its_coefficients_describe():
+    fit = Fit(network(), rows_of(range(10)))
+    setup = study()
+    batches = batches_of(fit, setup)
+    batch = next(batches.training([0], epoch=0))
+    sources = fit.model.scaler(setup.x)[batch.rows[0]]
+    of_windows, of_means = torch.einsum("bks,bstf->kbtf", batch.mixing[0], sources)
+    mixed, _, _ = batches.read(batch, fit.model.as_stack(), augment=True)
+    torch.testing.assert_close(mixed[0], of_windows + of_means.mean(dim=1, keepdim=True))
+
+
 def test_ratings_are_mixed_as_the_features_are():
     x = torch.randn(40, 6, dtype=torch.float64)[TRIALS]
     fit = Fit(network(1, regression=True), rows_of(range(10)))
