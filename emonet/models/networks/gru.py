@@ -29,8 +29,8 @@ class GRU(Recurrent):
         sₜ = Σₖ≤ₜ (1 + G hₖ + pₖ) ⊙ zₖ / √t
         outputₜ = W [hₜ, sₜ]
 
-    pₖ is a learned gain for the k-th window after the stimulus's onset. Past the longest sequence that it was trained on,
-    pₖ is zero, and the sum forgets at the rate that keeps its scale.
+    pₖ is a learned gain for the k-th window after the stimulus's onset. Past the longest sequence that the network
+    was trained on, pₖ is zero, and the sum forgets at the rate that keeps its scale.
 
     It takes features of any shape. With ``encoder="hcnn"`` they must be (windows, channels, bands).
 
@@ -61,12 +61,13 @@ class GRU(Recurrent):
         n_bands: int = 1,
         positions: Positions | None = None,
         memory: int = 60,
-        epochs: int = 20,
+        epochs: int = 15,
         viewings: int = 3,
         time_locked: bool = True,
         lr: float = 0.01,
         batch_size: int = 64,
         weight_decay: float = 0.1,
+        min_steps: int = 100,
         label_smoothing: float = 0.1,
         temperature_scaling: bool = True,
         **training: Any,
@@ -79,6 +80,7 @@ class GRU(Recurrent):
             lr=lr,
             batch_size=batch_size,
             weight_decay=weight_decay,
+            min_steps=min_steps,
             label_smoothing=label_smoothing,
             temperature_scaling=temperature_scaling,
             **training,
@@ -150,8 +152,9 @@ class GRU(Recurrent):
         counts = n_before + torch.arange(1, n_steps + 1, device=x.device)  # of each step's windows so far
 
         units = _gru(weights, linear(weights, "from_code", codes), hidden)
-        gains = 1 + linear(weights, "gate", units) + _time_locked_gains(weights, counts, x.shape[1], random)
-        sums, mean = _running_sums(codes * gains, counts, mean, weights["span"])
+        gains = linear(weights, "gate", units) + _time_locked_gains(weights, counts, x.shape[1], random)
+        evidence = torch.addcmul(codes, gains, codes)
+        sums, mean = _running_sums(evidence, counts, mean, weights["span"])
         features = torch.cat([units, sums], dim=-1)
         if random:
             features = random.dropout(features, self.dropout)
@@ -171,7 +174,7 @@ class GRU(Recurrent):
 def _tamed(x: Tensor) -> Tensor:
     """Clip windows (members, sequences, steps, ...), and shrink those that are large throughout, as artefacts are."""
     flat = x.flatten(3).clamp(-_CLIP, _CLIP)
-    power = flat.square().mean(dim=-1, keepdim=True)
+    power = torch.linalg.vector_norm(flat, dim=-1, keepdim=True).square() / flat.shape[-1]
     return (flat * ((1 + power) / 2).rsqrt()).view(x.shape)
 
 
@@ -194,7 +197,7 @@ def _gru(weights: Weights, inputs: Tensor, hidden: Tensor) -> Tensor:
     for step_inputs in inputs.unbind(dim=2):
         input_gates, input_candidate = step_inputs.split(sizes, dim=-1)
         hidden_gates, hidden_candidate = torch.baddbmm(bias, hidden, matrix).split(sizes, dim=-1)
-        reset, update = (input_gates + hidden_gates).sigmoid().chunk(2, dim=-1)
+        reset, update = (input_gates + hidden_gates).sigmoid().split([n_units, n_units], dim=-1)
         candidate = torch.addcmul(input_candidate, reset, hidden_candidate).tanh()
         hidden = torch.addcmul(candidate, update, hidden - candidate)
         steps.append(hidden)
@@ -229,8 +232,9 @@ def _running_sums(evidence: Tensor, counts: Tensor, mean: Tensor | None, span: T
     """
     counts = counts[..., None]
     if mean is None:  # it ends within the span, so all steps can be taken at once
-        totals = evidence.cumsum(dim=2)
-        return totals * counts.rsqrt(), totals[:, :, -1] / counts[:, :, -1]
+        is_past = counts.mT <= counts
+        sums = (is_past * counts.rsqrt()) @ evidence  # faster than cumsum
+        return sums, sums[:, :, -1] * counts[:, :, -1].rsqrt()
     counts = torch.minimum(counts, span[:, None, None, None])
     means = []
     for step_evidence, count in zip(evidence.unbind(dim=2), counts.unbind(dim=2), strict=True):
