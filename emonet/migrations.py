@@ -167,6 +167,15 @@ def migrate_config(config: Content) -> Content:
     return config | {"format_version": FORMAT_VERSION}
 
 
+def migrate_facts(facts: Content, version: int) -> Content:
+    """Give what a user's network is told about the data, as the release that saved its config would have."""
+    if version >= 3:
+        return facts
+    added = ("num_classes", "num_electrodes", "chunk_size", "sampling_rate")
+    kept = {name: value for name, value in facts.items() if name not in added}
+    return {"n_bands": 1, "gives_probabilities": False} | kept
+
+
 def migrate_results(results: Content) -> Content:
     """Complete a results.json. Those before version 3 all state version 1."""
     for migration in _since(results.get("format_version", 1)):
@@ -178,6 +187,10 @@ def _since(version: int) -> list[Migration]:
     return [migration for new_version, migration in MIGRATIONS.items() if new_version > version]
 
 
+def _may_be_own_network(model: Any) -> bool:
+    return isinstance(model, dict) and not str(model.get("_target_")).startswith(("emonet.", "sklearn."))
+
+
 def _with_old_settings(node: Any, version: int) -> Any:
     """Copy a config, and complete every node in it that names one of emonet's classes or functions."""
     if isinstance(node, list):
@@ -185,6 +198,8 @@ def _with_old_settings(node: Any, version: int) -> Any:
     if not isinstance(node, dict):
         return node
     copy = {key: _with_old_settings(value, version) for key, value in node.items()}
+    if version < 3 and "per_band" in node and _may_be_own_network(node.get("model")):
+        copy["model"].setdefault("format_version", version)  # for ``migrate_facts``
     target = str(node.get("_target_"))
     if target.startswith("emonet."):
         return migrate_settings([target.rpartition(".")[2]], copy, version)

@@ -1,4 +1,5 @@
 # Your nn.Module, LightningModule or scikit-learn classifier. Add its own settings as +model.width=32.
+# +model.input, +model.standardize and +model.extras are described in docs/extending.md.
 _target_: ???
 # null leaves a setting to your constructor if that names it, and else to these defaults:
 lr: null  # 0.001

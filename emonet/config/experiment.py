@@ -13,6 +13,7 @@ from emonet.errors import InputError, as_list, listing
 from emonet.features.custom import make_features
 from emonet.features.preprocess import Preprocess
 from emonet.features.windows import Windowing
+from emonet.migrations import FORMAT_VERSION
 from emonet.models.arguments import arguments
 from emonet.models.base import Network
 from emonet.models.spec import ModelSpec
@@ -93,6 +94,7 @@ def _member(config: Mapping[str, Any], objects: Mapping[str, Any]) -> Member:
 def _model(node: Any) -> ModelSpec:
     source = prepare("model", node).func
     settings = model_settings(node)
+    version = settings.pop("format_version", FORMAT_VERSION)
     has_built_in_settings = {"lr", "optimizer", "loss"} <= set(settings)
     if has_built_in_settings and not is_ours(source):
         # Scripts that put a class in the place of HCNN were written before it had regularisers, and get none.
@@ -102,7 +104,7 @@ def _model(node: Any) -> ModelSpec:
             f"{source.__name__} trains with the settings of a built-in model, such as lr={settings['lr']}{without}. "
             "For neutral ones, or to set any, add model=custom."
         )
-    return ModelSpec(source, settings)
+    return ModelSpec(source, settings, format_version=version)
 
 
 def _note_idle_settings(model: ModelSpec) -> None:

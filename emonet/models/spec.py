@@ -13,6 +13,7 @@ import torch
 from torch import nn
 
 from emonet.errors import InputError, listing
+from emonet.migrations import FORMAT_VERSION
 from emonet.models.arguments import arguments, may_be_list, means_something_else
 from emonet.models.axes import parse_grid, parse_input
 from emonet.models.base import Model, Network, Wrapped
@@ -41,6 +42,7 @@ class ModelSpec:
         facts: For an instance, those facts about the data that its class asks for. They help to build it again.
         supplied: The arguments of the source that ``bind`` took from the data.
         when_fitted: Settings that change once a model is fitted: a file of weights that it no longer needs.
+        format_version: That of the config, which decides what the source is told about the data.
     """
 
     source: Any
@@ -50,6 +52,7 @@ class ModelSpec:
     facts: dict[str, Any] = field(default_factory=dict)
     supplied: tuple[str, ...] = ()
     when_fitted: dict[str, Any] = field(default_factory=dict)
+    format_version: int = FORMAT_VERSION
 
     def __post_init__(self) -> None:
         is_model_class = _is_class_of(self.source, nn.Module) or _is_estimator(self.source)
@@ -234,7 +237,8 @@ class ModelSpec:
 
     def _check_nothing_is_ignored(self, wrapper: type | None = None) -> None:
         """A function takes the settings of either wrapper, but what it builds may need neither."""
-        used = {*self.own_defaults, *(_wrapper_defaults(wrapper) if wrapper else ()), "n_classes", "regression"}
+        used = {*self.own_defaults, *(_wrapper_defaults(wrapper) if wrapper else ())}
+        used |= {"n_classes", "regression", "gives_probabilities"}  # these come without being asked for
         for name in self.settings.keys() - used:
             if self.settings[name] != self.defaults[name]:
                 raise InputError(f"model.{name} does not reach the model that {self.name} builds. Set it there.")

@@ -12,6 +12,7 @@ from emonet.features.bands import EEG_BANDS
 from emonet.features.base import Features
 from emonet.features.frontend.extraction import StudyWindows
 from emonet.features.raw import Raw
+from emonet.migrations import migrate_facts
 from emonet.models.axes import DEFAULT_STEPS, parse_grid, parse_input
 from emonet.models.base import parse_extras
 from emonet.models.spec import ModelSpec
@@ -35,7 +36,7 @@ def bind_to_data(spec: ModelSpec, windows: StudyWindows, shape: Sequence[int], a
         facts["n_subjects"] = int(windows.table["subject"].nunique())
     if "stimulus" in extras:
         facts["n_stimuli"] = len(set(windows.table["stimulus"]) - {""})
-    return spec.bind(**facts)
+    return spec.bind(**migrate_facts(facts, spec.format_version))
 
 
 def axes_of(features: Features, shape: Sequence[int], n_channels: int) -> list[str]:

@@ -40,6 +40,18 @@ def test_the_signal_is_one_band_for_a_network_that_must_be_told():
     assert evaluate(needs_bands, features="de").scores["supplied"]["needs_bands"]["n_bands"] == 5
 
 
+class Released(nn.Sequential):
+    def __init__(self, n_features, num_classes=3, n_bands=9):
+        super().__init__(nn.Flatten(), nn.Linear(n_features, num_classes), nn.Softmax(dim=1))
+
+
+def test_a_config_of_the_last_release_tells_a_network_what_it_did(tmp_path):
+    own = ("model=custom", f"model._target_={__name__}.Released", "features=raw", "validation.use=0")
+    run = train(tmp_path, *TINY, FEW_CHANNELS, *own, "format_version=2")
+    assert run.results["supplied"] == {"Released": {"n_features": 1600, "n_bands": 1}}
+    assert run.probabilities.max() < 0.58  # e / (e + 2), as its probabilities were taken for logits
+
+
 def test_a_class_that_a_function_made_trains_by_name(tmp_path):
     run = train(tmp_path, *TINY, FEW_CHANNELS, "model=custom", f"model._target_={__name__}.Made", "validation.use=0")
     assert len(run.predictions) == 72
