@@ -30,7 +30,11 @@ def as_recordings(
 
     Scraps between gaps that last less than ``shortest`` seconds are left out, with a note.
     """
-    whole = _whole(source, sfreq, ch_names, unit)
+    return unbroken_pieces(read_source(source, sfreq, ch_names, unit), shortest)
+
+
+def unbroken_pieces(whole: Recording, shortest: float) -> list[tuple[Recording, float]]:
+    """Do the same for a recording."""
     if not whole.joins and not whole.epoched:
         return [(whole, 0.0)]
     pieces = []
@@ -53,7 +57,8 @@ def read_signal(path: Path, **hints: Any) -> Recording:
         raise InputError(f"{path} looks like a trial table. Give the recordings that it lists. {error}") from error
 
 
-def _whole(source: Any, sfreq: float | None, ch_names: Sequence[str] | None, unit: str | None) -> Recording:
+def read_source(source: Any, sfreq: float | None, ch_names: Sequence[str] | None, unit: str | None) -> Recording:
+    """Give a path, Raw, Epochs or array as one recording."""
     if isinstance(source, torch.Tensor):
         source = source.detach().cpu().numpy()
     if isinstance(source, np.ndarray):

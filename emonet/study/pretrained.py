@@ -3,7 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
-from emonet.data.channels.matching import find_channels
+from emonet.data.channels.matching import check_channels
 from emonet.data.study import Study
 from emonet.errors import InputError, listing
 from emonet.features.frontend.pipeline import Frontend
@@ -27,9 +27,14 @@ def start_from(path: Path, study: Study, experiment: Experiment) -> tuple[Study,
     _check_model(path, decoder, member)
     _check_outputs(path, decoder, study)
     _check_adaptation(path, decoder, experiment.adapt)
+    cleaning = experiment.preprocess.cleaning
+    if cleaning and cleaning != decoder.frontend.preprocess.cleaning:
+        raise InputError(
+            f"init={path} was not trained with this preprocess._target_ and its settings. Make them match."
+        )
     frontend = replace(decoder.frontend, rename=decoder.frontend.rename | study.rename)
     for recording in dict.fromkeys(trial.recording for trial in study.trials):
-        find_channels(recording, decoder.channels, frontend.rename, f"init={path} needs them.")
+        check_channels(recording, decoder.channels, frontend.rename, frontend.rebuildable, f"init={path} needs them.")
 
     saved = decoder.branches[0]
     if member.context and (member.context, member.magnitudes) != (saved.context, saved.magnitudes):
