@@ -126,7 +126,7 @@ MIGRATIONS = {
         settings={
             "DGCNN": _UNREGULARISED | {"weight_decay": 0.0},
             "EEGNet": _UNREGULARISED,
-            "HCNN": _UNREGULARISED,
+            "HCNN": _UNREGULARISED | {"batch_size": 50, "weight_decay": 0.0},
             "SAE": _UNREGULARISED,
             "TSception": _UNREGULARISED,
             "GNMF": {"cell_atoms": [1, 1, 1], "plain_atoms": 0, "penalties": [10.0, 10.0], "threshold": 5.0},

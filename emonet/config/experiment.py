@@ -26,6 +26,7 @@ from emonet.training.single import overrides
 # A user's code can stand in these groups, besides the model and the features.
 _GROUPS_WITH_CODE = ("optimizer", "scheduler", "augment", "protocol", "trainer")
 _REGULARISERS = ("label_smoothing", "input_noise", "temperature_scaling")
+_IN_PLACE_OF_AUTO = {"batch_size": 50, "weight_decay": 0.0}
 # The settings that a LightningModule makes idle by defining a hook.
 _REPLACED_BY_HOOK = {"configure_optimizers": ("lr", "weight_decay", "optimizer"), "training_step": ("loss",)}
 
@@ -99,6 +100,9 @@ def _model(node: Any) -> ModelSpec:
     settings = model_settings(node)
     version = settings.pop("format_version", FORMAT_VERSION)
     has_built_in_settings = {"lr", "optimizer", "loss"} <= set(settings)
+    if has_built_in_settings and "n_training_windows" not in arguments(source):
+        # Only HCNN knows "auto". A class in its place gets the values for a small study.
+        settings |= {name: value for name, value in _IN_PLACE_OF_AUTO.items() if settings.get(name) == "auto"}
     if has_built_in_settings and not is_ours(source):
         # Scripts that put a class in the place of HCNN were written before it had regularisers, and get none.
         dropped = [name for name in _REGULARISERS if settings.pop(name, None)]

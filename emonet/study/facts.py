@@ -20,9 +20,14 @@ from emonet.models.spec import ModelSpec
 _EEG_KIND = 2  # MNE's code for a channel of scalp EEG
 
 
-def bind_to_data(spec: ModelSpec, windows: StudyWindows, shape: Sequence[int], axes: Sequence[str]) -> ModelSpec:
-    """Give a model what it asks about the data. One window's features have this ``shape``, and these ``axes``."""
-    facts = _facts(windows, shape)
+def bind_to_data(
+    spec: ModelSpec, windows: StudyWindows, shape: Sequence[int], axes: Sequence[str], n_training_windows: int = 0
+) -> ModelSpec:
+    """Give a model what it asks about the data. One window's features have this ``shape``, and these ``axes``.
+
+    ``n_training_windows`` counts those of the smallest fold.
+    """
+    facts = _facts(windows, shape) | {"n_training_windows": n_training_windows}
     if "bands" in axes:
         facts["n_bands"] = shape[axes.index("bands")]
     elif spec.defaults.get("n_bands") is inspect.Parameter.empty:

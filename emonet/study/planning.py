@@ -83,7 +83,7 @@ def _plan(
     bands = list(features.bands) if member.per_band else ["all"]
     x = model_inputs(member, windows)
     axes = axes_of(features, x.shape[1:], len(study.channels))
-    spec = bind_to_data(member.model, windows, x.shape[1:], axes)
+    spec = bind_to_data(member.model, windows, x.shape[1:], axes, min(len(fold.train) for fold in folds))
 
     needs: set[str] = set()
     computed: dict[str, Computed] = {}

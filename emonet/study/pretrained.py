@@ -41,10 +41,12 @@ def start_from(path: Path, study: Study, experiment: Experiment) -> tuple[Study,
         raise InputError(f"init={path} keeps its own context of {saved.context:g} s. Leave context and magnitudes out.")
     of_training = [*arguments(Network), "extras"]
     training = {name: value for name, value in member.model.settings.items() if name in of_training}
+    # The size of the earlier study says nothing of this one.
+    settings = {name: value for name, value in saved.spec.settings.items() if name != "n_training_windows"}
     member = replace(
         member,
         features=frontend.features,
-        model=replace(saved.spec, settings=saved.spec.settings | training),
+        model=replace(saved.spec, settings=settings | training),
         per_band=decoder.per_band,
         context=saved.context,
         magnitudes=saved.magnitudes,

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 from mne_bids import BIDSPath, write_raw_bids
 
+from tests.data.test_faced_bids import write_subject
 from tests.data.writers import make_raw, write_fif, write_mat
 from tests.support import EIGHT, train, write_study
 
@@ -28,6 +29,12 @@ def _public(root, rng):
             write_mat(root / "SEED" / folder / "label.mat", labels)
         deap = {"data": rng.normal(0, 20, (4, 40, 640)), "labels": np.repeat([[2.0], [8], [3], [7]], 4, axis=1)}
         write_mat(root / "DEAP" / f"s0{subject}.mat", deap)
+
+
+def _faced(root, rng):
+    events = [f"{1 + 31 * k}\t30\tclip\tn/a\t{clip}\t3\t4" for k, clip in enumerate((1, 23, 2, 24))]
+    for subject in ("000", "001"):
+        write_subject(root / "nm000112", subject, events, channels=("Fp1", "T3"), sfreq=125, seconds=126)
 
 
 def _muscles(root, rng):
@@ -56,5 +63,5 @@ def write_examples(root):
         write_fif(root / "lab" / name / "day1.fif", _annotated(["1", "2"] * 2, 30, seed))
         place = BIDSPath(name, task="film", root=root / "my_bids", datatype="eeg")
         write_raw_bids(_annotated(["happy", "sad"] * 2, 2, seed), place, allow_preload=True, format="BrainVision")
-    for write in (_public, _muscles, _patient):
+    for write in (_public, _faced, _muscles, _patient):
         write(root, rng)

@@ -87,3 +87,17 @@ def test_the_unit_of_the_signal_changes_nothing():
 def test_features_of_the_wrong_shape_are_explained():
     with pytest.raises(emonet.InputError, match=r"8 channels, 1 bands\); got \(6, 8, 5\)"):
         emonet.fit(HCNN(EIGHT, 2), torch.randn(6, 8, 5), torch.arange(6) % 2)
+
+
+@pytest.mark.parametrize(
+    ("settings", "expected"),
+    [
+        ({"n_training_windows": 9_999}, (50, 0)),
+        ({"n_training_windows": 40_000}, (400, 0.1)),
+        ({"n_training_windows": 10**6}, (500, 0.1)),
+        ({"n_training_windows": 40_000, "batch_size": 20, "weight_decay": 0}, (20, 0)),
+    ],
+)
+def test_hcnns_batches_grow_with_the_study_unless_they_are_set(settings, expected):
+    network = HCNN(["F3", "F4"], 2, **settings)
+    assert (network.batch_size, network.weight_decay) == expected

@@ -12,6 +12,11 @@ from emonet.features.maps import GRID, Positions, placement, spread
 from emonet.models.base import Network, Weights, check_shape
 from emonet.notes import note
 
+# In a large study, small batches keep the weights far from any optimum. Large ones need weight decay.
+_LARGE_STUDY = 10_000  # training windows
+_STEPS_AN_EPOCH = 100
+_LARGEST_BATCH = 500
+
 
 class HCNN(Network):
     """Two stages of convolution, max-pooling and sigmoid on a 20×20 scalp map, then a linear layer.
@@ -25,6 +30,9 @@ class HCNN(Network):
         n_bands: Number of bands.
         positions: Head coordinates in metres, for electrodes that have no 10-05 name.
         lr: Learning rate.
+        batch_size: Windows in a step. "auto" is 50 or, from 10,000 training windows on, a hundredth of them up to 500.
+        weight_decay: "auto" is 0 or, with those larger batches, 0.1.
+        n_training_windows: What "auto" goes by. A run supplies it.
         training: The other settings of ``Network``.
     """
 
@@ -41,8 +49,17 @@ class HCNN(Network):
         lr: float = 0.02,
         input_noise: float = 1.0,
         temperature_scaling: bool = True,
+        batch_size: int | str = "auto",
+        weight_decay: float | str = "auto",
+        n_training_windows: int = 0,
         **training: Any,
     ) -> None:
+        is_large = n_training_windows >= _LARGE_STUDY
+        if batch_size == "auto":
+            batch_size = min(n_training_windows // _STEPS_AN_EPOCH, _LARGEST_BATCH) if is_large else 50
+        if weight_decay == "auto":
+            weight_decay = 0.1 if is_large else 0.0
+        training |= {"batch_size": batch_size, "weight_decay": weight_decay}
         super().__init__(lr=lr, input_noise=input_noise, temperature_scaling=temperature_scaling, **training)
         self.register_buffer("placement", placement(channels, positions))
         self.conv1 = nn.Conv2d(n_bands, 6, 5)
