@@ -13,6 +13,7 @@ from emonet.config.settings import cache_of, checked_call, instantiate, named_ta
 from emonet.errors import InputError, as_list, listing
 from emonet.features.custom import make_features
 from emonet.features.windows import Windowing
+from emonet.migrations import FORMAT_VERSION
 from emonet.models.arguments import arguments
 from emonet.models.base import Network
 from emonet.models.spec import ModelSpec
@@ -25,6 +26,7 @@ from emonet.training.single import overrides
 # A user's code can stand in these groups, besides the model and the features.
 _GROUPS_WITH_CODE = ("optimizer", "scheduler", "augment", "protocol", "trainer")
 _REGULARISERS = ("label_smoothing", "input_noise", "temperature_scaling")
+_IN_PLACE_OF_AUTO = {"batch_size": 50, "weight_decay": 0.0}
 # The settings that a LightningModule makes idle by defining a hook.
 _REPLACED_BY_HOOK = {"configure_optimizers": ("lr", "weight_decay", "optimizer"), "training_step": ("loss",)}
 
@@ -96,7 +98,11 @@ def _member(config: Mapping[str, Any], objects: Mapping[str, Any]) -> Member:
 def _model(node: Any) -> ModelSpec:
     source = prepare("model", node).func
     settings = model_settings(node)
+    version = settings.pop("format_version", FORMAT_VERSION)
     has_built_in_settings = {"lr", "optimizer", "loss"} <= set(settings)
+    if has_built_in_settings and "n_training_windows" not in arguments(source):
+        # Only HCNN knows "auto". A class in its place gets the values for a small study.
+        settings |= {name: value for name, value in _IN_PLACE_OF_AUTO.items() if settings.get(name) == "auto"}
     if has_built_in_settings and not is_ours(source):
         # Scripts that put a class in the place of HCNN were written before it had regularisers, and get none.
         dropped = [name for name in _REGULARISERS if settings.pop(name, None)]
@@ -105,7 +111,7 @@ def _model(node: Any) -> ModelSpec:
             f"{source.__name__} trains with the settings of a built-in model, such as lr={settings['lr']}{without}. "
             "For neutral ones, or to set any, add model=custom."
         )
-    return ModelSpec(source, settings)
+    return ModelSpec(source, settings, format_version=version)
 
 
 def _note_idle_settings(model: ModelSpec) -> None:

@@ -15,8 +15,10 @@ from emonet.features.frontend.extraction import StudyWindows
 from emonet.features.frontend.pipeline import Frontend
 from emonet.features.tensors import in_chunks
 from emonet.models.arguments import arguments
+from emonet.models.axes import DEFAULT_STEPS, Arrangement, parse_grid, parse_input
 from emonet.models.columns import Computed
 from emonet.models.keyed_random import KeyedRandom
+from emonet.models.outputs import find_logits
 from emonet.models.scaling import FittedBuffers, Standardize
 from emonet.models.weighing import fit_weights
 from emonet.notes import note
@@ -24,6 +26,8 @@ from emonet.progress import Progress
 
 Weights = Mapping[str, Tensor]
 Figures = Mapping[str, Tensor | float]
+
+EXTRAS = ("subject", "stimulus", "unlabelled")
 
 # A network is refitted after its validation, and may then be far more confident than the one that was measured.
 _LARGEST_SCALE = 2.0
@@ -173,6 +177,10 @@ class Network(Model):
     pretraining: tuple[int, ...] = ()
     #: The name of the module whose input ``align`` works on, if not the last linear or convolutional one.
     feature_layer: str | None = None
+    #: Whether ``scaler`` standardises the features, or leaves them as they are.
+    standardize = True
+    #: What the batches of a LightningModule hold besides the features and the labels.
+    batch_extras: Sequence[str] = ()
     #: With ``temperature_scaling``, the factor on the logits, shape (1,).
     tempering: Tensor | None
 
@@ -223,6 +231,10 @@ class Network(Model):
         if standardized:
             return self.logits(x)
         return self.outputs_of(self.logits(self.scaler(x)))
+
+    def without_past(self, x: Tensor) -> Tensor:
+        """Give what ``logits`` takes for standardised windows, each as if it were the first of a trial."""
+        return x
 
     def outputs_of(self, logits: Tensor) -> Tensor:
         """Scale ``logits`` by the temperature or, for ratings, back to their own units."""
@@ -280,16 +292,119 @@ class Network(Model):
 
 
 class Wrapped(Network):
-    """Trains a plain ``nn.Module`` that maps standardised features to logits."""
+    """Trains a plain ``nn.Module`` that maps features to logits.
 
-    def __init__(self, module: nn.Module, lr: float = 0.001, **training: Any) -> None:
+    Args:
+        module: Returns the logits, alone or in a tuple, dict or object.
+        lr: Learning rate.
+        n_classes: Number of classes or ratings. It tells the logits from other outputs.
+        input: The module's axes after the batch, such as "1 channels times". By default, those of the features.
+        grid_size: The lengths of its axes ``height`` and ``width``.
+        n_steps: The length of its axis ``steps``: a window and those before it in its trial.
+        feature_layout: For ``input``, what the axes of the features mean, as ``Arrangement`` takes it.
+        output: The position or the name of the logits, if several outputs have their shape.
+        standardize: Whether the module gets standardised features, or the features as they are.
+        extras: For a LightningModule, any of ``EXTRAS``. Its batches are then ``(x, y, extras)``.
+        gives_probabilities: The module ends in a softmax or a sigmoid. If ``None``, training finds out.
+        needs_two_windows: The module fails on a batch of one window, which is then doubled. Training finds out.
+        training: The other settings of ``Network``.
+    """
+
+    def __init__(
+        self,
+        module: nn.Module,
+        lr: float = 0.001,
+        *,
+        n_classes: int | None = None,
+        input: str | Sequence[str] | None = None,
+        grid_size: int | Sequence[int] | None = None,
+        n_steps: int | None = None,
+        feature_layout: Mapping[str, Any] | None = None,
+        output: int | str | None = None,
+        standardize: bool = True,
+        extras: str | Sequence[str] | None = None,
+        gives_probabilities: bool | None = None,
+        needs_two_windows: bool = False,
+        **training: Any,
+    ) -> None:
         super().__init__(lr=lr, **training)
+        check_choice("model.standardize", standardize, (True, False))
+        check_choice("model.gives_probabilities", gives_probabilities, (True, False, None))
         self.module = module
+        self.n_outputs = n_classes
+        self.output = output
+        self.standardize = standardize
+        self.batch_extras = parse_extras(extras)
+        self.gives_probabilities = gives_probabilities
+        self.needs_two_windows = needs_two_windows
         if getattr(module, "feature_layer", None):
             self.feature_layer = f"module.{module.feature_layer}"
+        self.n_steps = DEFAULT_STEPS if n_steps is None else n_steps
+        self.arrangement: Arrangement | None = None
+        if input is not None and feature_layout is not None:
+            wanted = parse_input(input)
+            self.recurrent = "steps" in wanted
+            if self.recurrent:
+                check_count("model.n_steps", self.n_steps, least=2)
+            grid = parse_grid(grid_size if "height" in wanted else None)
+            self.arrangement = Arrangement(wanted, feature_layout, grid, self.n_steps)
+        elif input is not None:
+            raise InputError("model.input needs the features of a study. Use emonet.evaluate, or emonet train.")
+
+    def findings(self) -> dict[str, Any]:
+        """Give the settings that training has found out."""
+        return {"gives_probabilities": self.gives_probabilities, "needs_two_windows": self.needs_two_windows}
+
+    def module_input(self, x: Tensor) -> Tensor:
+        """Turn standardised features (windows, ...) into what the module takes, in the precision of its weights."""
+        if self.arrangement is not None:
+            x = self.arrangement(x)
+        for weight in self.module.parameters():
+            if weight.is_floating_point():
+                return x.to(weight.dtype)
+        return x
 
     def logits(self, x: Tensor) -> Tensor:
-        return self.module(x)
+        if self.needs_two_windows and x.shape[0] == 1:
+            return self.logits(torch.cat([x, x]))[:1]
+        inputs = self.module_input(x)
+        logits = find_logits(self.module(inputs), x.shape[0], self.n_outputs, self.output, type(self.module).__name__)
+        if self.gives_probabilities:
+            logits = logits.clamp_min(torch.finfo(logits.dtype).tiny).log()
+        if inputs.dtype != x.dtype:
+            logits = logits.to(x.dtype)
+        return logits
+
+    def without_past(self, x: Tensor) -> Tensor:
+        if self.recurrent:
+            return x[:, None].repeat_interleave(self.n_steps, dim=1)
+        return x
+
+    def forward(self, x: Tensor, *, standardized: bool = False) -> Tensor:
+        if self.recurrent and not standardized:
+            return self.advance(x[None])[0][0]
+        return super().forward(x, standardized=standardized)
+
+    def advance(self, x: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The state is the last standardised windows. A trial's first window stands in for any before it."""
+        windows = self.scaler(x.flatten(0, 1)).unflatten(0, x.shape[:2])
+        n_earlier = self.n_steps - 1
+        if state is None:
+            state = windows[:, :1].repeat_interleave(n_earlier, dim=1)
+        joined = torch.cat([state, windows], dim=1)
+        steps = joined.unfold(1, self.n_steps, 1).movedim(-1, 2)
+        logits = in_chunks(self.logits, steps.flatten(0, 1))
+        return self.outputs_of(logits).unflatten(0, x.shape[:2]), joined[:, -n_earlier:]
+
+
+def parse_extras(setting: str | Sequence[str] | None) -> list[str]:
+    """Read ``model.extras``: names, as words or as a list."""
+    if setting is None:
+        return []
+    names = list(setting) if isinstance(setting, list | tuple) else str(setting).split()
+    for name in names:
+        check_choice("model.extras", name, EXTRAS)
+    return names
 
 
 def one_hot(indices: Tensor, size: int) -> Tensor:

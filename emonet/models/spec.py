@@ -13,14 +13,21 @@ import torch
 from torch import nn
 
 from emonet.errors import InputError, listing
-from emonet.models.arguments import arguments, may_be_list
+from emonet.migrations import FORMAT_VERSION
+from emonet.models.arguments import arguments, may_be_list, means_something_else
+from emonet.models.axes import parse_grid, parse_input
 from emonet.models.base import Model, Network, Wrapped
 from emonet.models.classical.estimator import Estimator
 from emonet.models.history import copy_history
 from emonet.own_code import is_plain, name_of
+from emonet.runtime.seeding import seeded
 
 #: Settings of training that a user's own constructor may name too. Then both get them.
 SHARED = ("lr", "batch_size", "weight_decay", "patience", "min_steps", "regression", "n_classes")
+# The lengths of axes that ``model.input`` makes. A constructor that names one gets it too.
+_AXIS_LENGTHS = ("grid_size", "n_steps")
+# What a wrapper must know of its module in order to call it.
+_INTERFACE = ("input", *_AXIS_LENGTHS, "output", "standardize", "extras", "gives_probabilities")
 
 
 @dataclass(frozen=True)
@@ -33,6 +40,9 @@ class ModelSpec:
         searched: The settings that list candidates for a nested search. ``bind`` finds them.
         initial: A network of the class ``source``, whose weights every model starts from.
         facts: For an instance, those facts about the data that its class asks for. They help to build it again.
+        supplied: The arguments of the source that ``bind`` took from the data.
+        when_fitted: Settings that change once a model is fitted: a file of weights that it no longer needs.
+        format_version: That of the config, which decides what the source is told about the data.
     """
 
     source: Any
@@ -40,6 +50,9 @@ class ModelSpec:
     searched: tuple[str, ...] = ()
     initial: Network | None = None
     facts: dict[str, Any] = field(default_factory=dict)
+    supplied: tuple[str, ...] = ()
+    when_fitted: dict[str, Any] = field(default_factory=dict)
+    format_version: int = FORMAT_VERSION
 
     def __post_init__(self) -> None:
         is_model_class = _is_class_of(self.source, nn.Module) or _is_estimator(self.source)
@@ -62,7 +75,8 @@ class ModelSpec:
         if isinstance(model, partial) and not model.args:
             return cls(model.func, model.keywords | dict(settings))
         if isinstance(model, Wrapped):
-            return cls(model.module, dict(settings))
+            interface = {name: value for name, value in model.constructor_arguments().items() if name in _INTERFACE}
+            return cls(model.module, interface | dict(settings))
         if isinstance(model, Model):
             initial = model if isinstance(model, Network) else None
             return cls(type(model), model.constructor_arguments() | dict(settings), initial=initial)
@@ -91,6 +105,12 @@ class ModelSpec:
         return {} if self.is_instance else arguments(self.source)
 
     @property
+    def own_settings(self) -> dict[str, Any]:
+        """The settings that go to the source."""
+        accepted = self.own_defaults
+        return {name: value for name, value in self.settings.items() if name in accepted}
+
+    @property
     def defaults(self) -> dict[str, Any]:
         """Every setting, of the source or of its wrapper, with its default."""
         if _is_class_of(self.source, Model):
@@ -102,6 +122,10 @@ class ModelSpec:
         # What a function builds is known only once it is called.
         return _wrapper_defaults(Estimator) | _wrapper_defaults(Wrapped) | self.own_defaults
 
+    def wrapper_takes(self, name: str) -> bool:
+        """Whether a setting goes to the wrapper of a plain module, and is none of the source's own."""
+        return name in self.defaults and name not in self.own_defaults
+
     def bind(self, **facts: Any) -> "ModelSpec":
         """Add the facts about the data that the source asks for, pin its defaults, and find the searched settings."""
         defaults = self.defaults
@@ -111,6 +135,7 @@ class ModelSpec:
                 "For task=regression, use a network, logistic, tangent, lowrank, nmf, svm or knn."
             )
         pinned = {name: value for name, value in defaults.items() if is_plain(value)}
+        facts = {name: value for name, value in facts.items() if not means_something_else(self.cls, name, value)}
         asked = {name: value for name, value in facts.items() if name in defaults}
         settings = pinned | asked | self.settings
         required = [name for name, value in defaults.items() if value is inspect.Parameter.empty]
@@ -120,7 +145,8 @@ class ModelSpec:
                 f"{self.name} needs {listing(missing)}. Set it with +model.{missing[0]}=VALUE; "
                 f"only {listing(facts)} come from the data."
             )
-        bound = replace(self, settings=settings)
+        supplied = [name for name in self.own_defaults if name in asked and name not in self.settings]
+        bound = replace(self, settings=settings, supplied=tuple(supplied))
         if self.is_instance:
             bound = replace(bound, facts={name: facts[name] for name in arguments(self.cls) if name in facts})
         listed = [name for name in settings if name in self.settings and bound._lists_candidates(name)]
@@ -132,6 +158,8 @@ class ModelSpec:
         """Whether a setting is a list in place of one value, or a list of lists in place of one list."""
         value, default = self.settings[name], self.defaults[name]
         if not isinstance(value, list) or not value:
+            return False
+        if (name == "grid_size" and self._has_grid()) or (self.wrapper_takes(name) and may_be_list(Wrapped, name)):
             return False
         if not self.is_instance and may_be_list(self.source, name):
             return default is not inspect.Parameter.empty and all(isinstance(item, list) for item in value)
@@ -160,10 +188,16 @@ class ModelSpec:
             candidates.append(replace(self, settings=self.settings | chosen, searched=()))
         return candidates
 
+    def as_fitted(self, model: Model) -> "ModelSpec":
+        """Give the spec that builds a fitted ``model`` again, with what training has found out about it."""
+        settings = self.settings | self.when_fitted
+        if isinstance(model, Wrapped):
+            settings |= {name: value for name, value in model.findings().items() if self.wrapper_takes(name)}
+        return replace(self, settings=settings)
+
     def build(self, seed: int = 0) -> Model:
         """Make the model on the CPU. Its weights depend on ``seed`` alone, or are a copy of an instance's."""
-        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
-            torch.default_generator.manual_seed(seed)
+        with seeded(seed), torch.device("cpu"):
             built = self._call_source()
             if not isinstance(built, Model):
                 return self._wrapped(built)
@@ -175,11 +209,16 @@ class ModelSpec:
     def _call_source(self) -> Any:
         if self.is_instance:
             return deepcopy(self.source).cpu()
-        accepted = self.own_defaults
-        own = {name: value for name, value in self.settings.items() if name in accepted}
+        own = self.own_settings
+        if self._has_grid() and isinstance(self.own_defaults.get("grid_size"), tuple):
+            own["grid_size"] = parse_grid(own["grid_size"])  # one length stands for both
         if own.get("chs_info"):  # as MNE has it, which a checkpoint cannot hold
             own["chs_info"] = [channel | {"loc": np.array(channel["loc"])} for channel in own["chs_info"]]
         return self.source(**own)
+
+    def _has_grid(self) -> bool:
+        wanted = self.settings.get("input") if self.wrapper_takes("input") else None
+        return wanted is not None and "height" in parse_input(wanted)
 
     def _wrapped(self, built: Any) -> Model:
         wrapper: Any = Wrapped if isinstance(built, nn.Module) else Estimator
@@ -191,14 +230,15 @@ class ModelSpec:
         taken_by_source, accepted = self.own_defaults, _wrapper_defaults(wrapper)
         settings = {}
         for name, value in self.settings.items():
-            is_shared = name in SHARED and value is not None
+            is_shared = name in (*SHARED, *_AXIS_LENGTHS) and value is not None
             if name in accepted and (name not in taken_by_source or is_shared):
                 settings[name] = value
         return wrapper(built, **settings)
 
     def _check_nothing_is_ignored(self, wrapper: type | None = None) -> None:
         """A function takes the settings of either wrapper, but what it builds may need neither."""
-        used = {*self.own_defaults, *(_wrapper_defaults(wrapper) if wrapper else ()), "n_classes", "regression"}
+        used = {*self.own_defaults, *(_wrapper_defaults(wrapper) if wrapper else ())}
+        used |= {"n_classes", "regression", "gives_probabilities"}  # these come without being asked for
         for name in self.settings.keys() - used:
             if self.settings[name] != self.defaults[name]:
                 raise InputError(f"model.{name} does not reach the model that {self.name} builds. Set it there.")

@@ -7,6 +7,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -17,23 +18,25 @@ from emonet.errors import InputError, listing
 from emonet.evaluation.protocols import Fold
 from emonet.evaluation.splits import Split, validation_splits
 from emonet.features.frontend.extraction import StudyWindows
-from emonet.models.base import Model
+from emonet.models.base import Model, Network, Wrapped
 from emonet.models.columns import Computed, TrialColumns
 from emonet.models.history import History, history_of
 from emonet.models.spec import ModelSpec
 from emonet.notes import note
-from emonet.own_code import check_plain
+from emonet.own_code import check_plain, is_from_library
 from emonet.progress import Progress
 from emonet.runtime.devices import requested_devices
 from emonet.seeds import derive_seed
+from emonet.study.alternatives import other_inputs, rebuilt_for, usual_shapes
 from emonet.study.experiment import Experiment, Member
-from emonet.study.facts import facts_of, usual_shapes
+from emonet.study.facts import axes_of, bind_to_data
 from emonet.study.inputs import labels_of, model_inputs
+from emonet.study.rebuilding import check_fresh_weights, check_rebuilding
 from emonet.training.augment import Layout
 from emonet.training.fit import Fit
 from emonet.training.selection import Selection
 from emonet.training.setup import Setup
-from emonet.training.strategies import Strategy, prepare
+from emonet.training.strategies import Strategy, is_users, prepare
 from emonet.training.trainer import uses_ddp
 
 _ROWS_TRIED = 64
@@ -51,6 +54,7 @@ class Plan:
         together: Whether the fits gain by training all at once.
         needs: The columns of the study that the model reads.
         saveable: Whether a checkpoint can hold the model.
+        adapts_to_test: Whether the model trains on the test windows too, without their labels.
         history: The trials that the weights have learned from before this run.
     """
 
@@ -61,6 +65,7 @@ class Plan:
     together: bool
     needs: set[str]
     saveable: bool
+    adapts_to_test: bool
     history: History
 
 
@@ -77,12 +82,13 @@ def _plan(
     features = windows.frontend.features
     bands = list(features.bands) if member.per_band else ["all"]
     x = model_inputs(member, windows)
-    spec = member.model.bind(**facts_of(windows, x.shape[1:]))
+    axes = axes_of(features, x.shape[1:], len(study.channels))
+    spec = bind_to_data(member.model, windows, x.shape[1:], axes, min(len(fold.train) for fold in folds))
 
     needs: set[str] = set()
     computed: dict[str, Computed] = {}
     for candidate in spec.candidates():
-        model = candidate.build()
+        model = _build(candidate)
         if not model.supervised:
             raise InputError(f"{spec.name} is no classifier. Fit it with emonet.fit, or change model.")
         model.check(x if isinstance(x, Tensor) else x[:_ROWS_TRIED])
@@ -102,34 +108,71 @@ def _plan(
         subjects=torch.from_numpy(pd.factorize(rows["subject"])[0]),
         trials=pd.factorize(rows["trial"])[0],
         stimuli=pd.factorize(rows["stimulus"].where(rows["stimulus"] != ""))[0],
+        rows_per_window=len(bands),
     )
-    strategy = _try_on_cpu(model, member, windows, setup)
+    if is_users(model):
+        check_fresh_weights(model, candidate)
+    strategy = _try_on_cpu(model, member, windows, setup, axes)
+    if is_users(model):
+        example = _on_cpu(setup).example(model, torch.arange(min(len(x), 4), device="cpu"))
+        unneeded = check_rebuilding(model, candidate, example)
+        # Only the last candidate was tried, and other files may hold other architectures.
+        spec = replace(spec, when_fitted={name: None for name in unneeded if name not in spec.searched})
+        if not spec.searched:
+            setup = replace(setup, findings=model.findings() if isinstance(model, Wrapped) else {})
     member = replace(member, model=spec)
     _check_devices(experiment, model, spec, strategy, windows)
     _check_folds(member, model, windows, folds)
+    adapts_to_test = isinstance(model, Network) and "unlabelled" in model.batch_extras
+    if adapts_to_test and windows.centres.kind == "running":
+        raise InputError(
+            "adapt=running lets a window see its past alone, and model.extras=unlabelled shows it all test windows. "
+            "Use adapt=standardize."
+        )
 
     is_validated = strategy.epochs or model.calibrates or experiment.is_ensemble
     selector = _Selector(experiment, member, windows, bands, strategy.epochs, is_validated)
     selections = {fold: selector.of_fold(fold) for fold in folds}
     history = history_of([model, *member.start])
-    return Plan(member, windows, selections, setup, strategy.together, needs, model.saveable, history)
+    return Plan(member, windows, selections, setup, strategy.together, needs, model.saveable, adapts_to_test, history)
 
 
-def _try_on_cpu(model: Model, member: Member, windows: StudyWindows, setup: Setup) -> Strategy:
+def _try_on_cpu(model: Model, member: Member, windows: StudyWindows, setup: Setup, axes: list[str]) -> Strategy:
     """Run a model on a few windows, so that any fault in it shows, and find how it trains."""
     n_rows = len(setup.x)
     rows = torch.arange(0, n_rows, math.ceil(n_rows / _ROWS_TRIED), device="cpu")
     on_cpu = replace(
-        setup,
-        trainer={**setup.trainer, "accelerator": "cpu", "devices": 1, "strategy": "auto"},
+        _on_cpu(setup),
         other_features=usual_shapes(windows),
-        rebuild=partial(_build_for_shape, member.model, windows),
+        rebuild=partial(rebuilt_for, member.model, windows),
+        other_inputs=other_inputs(member.model, windows, tuple(setup.x.shape[1:]), axes),
     )
     return prepare(Fit(model, rows), on_cpu)
 
 
-def _build_for_shape(spec: ModelSpec, windows: StudyWindows, shape: Sequence[int]) -> Model:
-    return spec.bind(**facts_of(windows, shape)).candidates()[0].build()
+def _on_cpu(setup: Setup) -> Setup:
+    return replace(setup, trainer={**setup.trainer, "accelerator": "cpu", "devices": 1, "strategy": "auto"})
+
+
+def _build(spec: ModelSpec) -> Model:
+    """Build a model. If a library's constructor objects, say what it was given. A user's own keeps its traceback."""
+    try:
+        return spec.build()
+    except FileNotFoundError as error:
+        for name, value in spec.own_settings.items():
+            if isinstance(value, str) and value and value in str(error):
+                raise InputError(f"model.{name} is {value}, but there is no such file in {Path.cwd()}.") from error
+        raise
+    except (AssertionError, RuntimeError, ValueError) as error:
+        if isinstance(error, InputError) or not is_from_library(spec.cls):
+            raise
+        numbers = [name for name in spec.supplied if isinstance(spec.settings[name], int | float)]
+        given = listing(f"{name}={spec.settings[name]:g}" for name in numbers) or "these settings"
+        cause = " ".join(str(error).split()).rstrip(".") or type(error).__name__
+        raise InputError(
+            f"{spec.name} cannot be built with {given}: {cause}. "
+            "Change its settings under model, or window.length, preprocess.sfreq or data.picks."
+        ) from error
 
 
 def _check_devices(
@@ -207,10 +250,12 @@ class _Selector:
         splits = []
         if self._validates_final or not fold.is_final:
             splits = self._validation_splits(fold.name, fold.train, fold.units)
+        tested = None if fold.is_final else fold.test
         if fold.pretrain is None:
-            return self._of_bands(fold.stem, fold.train, splits, self._member.start)
+            return self._of_bands(fold.stem, fold.train, splits, self._member.start, tested)
         if self._can_continue:
-            return self._of_bands(fold.stem, fold.train, splits, self._pretraining(fold.subject, fold.pretrain))
+            pretraining = self._pretraining(fold.subject, fold.pretrain)
+            return self._of_bands(fold.stem, fold.train, splits, pretraining, tested)
         note("This model cannot be fine-tuned, so it is fitted on the other subjects and the new one together.")
         splits = [(np.concatenate([fold.pretrain, train]), held_out) for train, held_out in splits]
         return self._of_bands(fold.stem, fold.learnt, splits, ())
@@ -237,7 +282,12 @@ class _Selector:
         return []
 
     def _of_bands(
-        self, name: str, rows: np.ndarray, splits: list[Split], starts: Sequence[Model | Selection]
+        self,
+        name: str,
+        rows: np.ndarray,
+        splits: list[Split],
+        starts: Sequence[Model | Selection],
+        tested: np.ndarray | None = None,
     ) -> list[Selection]:
         usable = self._windows.without_artefacts(rows)
         if len(usable) < len(rows):
@@ -256,6 +306,7 @@ class _Selector:
                 n_validated,
                 calibrate=not self._experiment.is_ensemble,
                 start=starts[index] if starts else None,
+                unlabelled=None if tested is None else self._band_rows(tested, index),
             )
             selections.append(selection)
         return selections

@@ -19,8 +19,10 @@ from emonet.features.frontend.extraction import StudyWindows
 from emonet.inference.checkpoint import layers_of
 from emonet.inference.decoder import Decoder
 from emonet.migrations import FORMAT_VERSION
-from emonet.own_code import code_hash, is_ours, name_of
+from emonet.own_code import code_hash, file_hashes, is_ours, name_of
 from emonet.study.experiment import Experiment
+from emonet.study.folder import FILE_PREFIX
+from emonet.study.planning import Plan
 
 _LIBRARIES = ("torch", "lightning", "mne", "numpy", "scipy", "scikit-learn")
 
@@ -65,6 +67,20 @@ def describe_run(experiment: Experiment, leak: str | None) -> dict[str, Any]:
         "leak": leak,
         "resources": {"device": str(experiment.device), "threads": torch.get_num_threads()},
     }
+
+
+def describe_plans(plans: Sequence[Plan]) -> dict[str, Any]:
+    """Record what a user's models got: each constructor's facts about the data, and any unlabelled test windows."""
+    supplied = {}
+    for plan in plans:
+        spec = plan.member.model
+        if not is_ours(spec.cls):
+            # Positions may be NaN, which JSON lacks, so the channels are given by name.
+            values = {name: spec.settings[name] for name in spec.supplied}
+            if "chs_info" in values:
+                values["chs_info"] = plan.windows.study.channels
+            supplied[plan.member.name or spec.name] = values
+    return {"supplied": supplied, "unlabelled": any(plan.adapts_to_test for plan in plans)}
 
 
 def describe_windows(windows: StudyWindows, folds: Sequence[Fold], notes: list[str], seed: int) -> dict[str, Any]:
@@ -129,6 +145,18 @@ def code_hashes(code: Iterable[Any]) -> dict[str, str]:
         if digest is None:
             digest = uuid.uuid4().hex
         hashes[name_of(thing)] = digest + _weights_hash(thing) if is_instance else digest
+    return hashes
+
+
+def named_file_hashes(plans: Sequence[Plan]) -> dict[str, str]:
+    """Hash the files that a user's models and features are built from, under names such as "file of model.weights"."""
+    hashes = {}
+    for plan in plans:
+        spec = plan.member.model
+        sources = {"model": (spec.cls, spec.own_settings), "features": plan.windows.frontend.features.origin()}
+        for group, (source, settings) in sources.items():
+            for name, digest in file_hashes(source, settings).items():
+                hashes[f"{FILE_PREFIX}{group}.{name} {plan.member.name}".strip()] = digest
     return hashes
 
 

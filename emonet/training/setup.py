@@ -1,11 +1,11 @@
 """What all the fits of a study share: the data, the trainer's options, and where progress and snapshots go."""
 
 import signal
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import lightning
 import numpy as np
@@ -14,9 +14,10 @@ from torch import Tensor
 
 from emonet.errors import InputError, as_list, check_count
 from emonet.features.frontend.rows import Rows, in_pieces
-from emonet.models.base import Model
+from emonet.models.base import Model, Network
 from emonet.progress import Advance
 from emonet.runtime.devices import free_memory, requested_devices
+from emonet.runtime.seeding import seeded
 from emonet.training.augment import Layout
 from emonet.training.logs import Logs
 from emonet.training.optimization import Optimization
@@ -25,6 +26,14 @@ from emonet.training.trainer import make_trainer, on_device, package_of, quiet
 
 _DEFAULT_EPOCHS = 100
 _MEMORY_SHARE = 0.4  # of what is free: once for the features, and once for a stack
+
+
+class Alternative(NamedTuple):
+    """Other settings to try: as a user would type them, the shape of one window under them, and their model."""
+
+    settings: str
+    shape: tuple[int, ...]
+    build: Callable[[], Model]
 
 
 @dataclass
@@ -50,6 +59,9 @@ class Setup:
         other_features: The shape of one window under other options of ``features``, by the option's name.
             If a network cannot take ``x``, the error names those that it can take.
         rebuild: Builds the network for windows of a given shape, to try those options.
+        other_inputs: Values of ``model.input`` to try as well, in groups. The first group with any that fit is named.
+        rows_per_window: With a model for each band, the number of bands. A window's rows are adjacent.
+        findings: What ``check_network`` gave, if all the fits have one architecture and that has been checked.
         done: The number of fits that are finished.
         memo: What later fits reuse, such as the strategy of each group of networks.
     """
@@ -70,6 +82,9 @@ class Setup:
     logs: Logs | None = None
     other_features: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
     rebuild: Callable[[tuple[int, ...]], Model] | None = None
+    other_inputs: Sequence[Sequence[Alternative]] = ()
+    rows_per_window: int = 1
+    findings: Mapping[str, Any] | None = None
     done: int = field(default=0, init=False)
     memo: dict[Any, Any] = field(default_factory=dict, init=False)
 
@@ -132,6 +147,10 @@ class Setup:
         """Return the features of some rows, on the device that holds them."""
         return self.features[rows.to(self.features.device)]
 
+    def example(self, network: Network, rows: Tensor) -> Tensor:
+        """Return what ``network.logits`` takes for some rows, on the CPU."""
+        return network.without_past(network.scaler(self.take(rows).cpu()))
+
     def trials_of(self, rows: Tensor) -> np.ndarray:
         """Return the trial of each of some rows."""
         if self.trials is None:
@@ -162,8 +181,7 @@ class Setup:
     def fit(self, trainer: lightning.Trainer, module: lightning.LightningModule, seed: int, **data: Any) -> None:
         """Call ``trainer.fit`` quietly and with a seed. The caller's random state and Ctrl-C stay as they were."""
         gpus = [self.device] if self.device.type == "cuda" else []
-        with quiet(), torch.random.fork_rng(gpus), torch.enable_grad():
-            torch.manual_seed(seed)  # for dropout in a user's model
+        with quiet(), seeded(seed, gpus), torch.enable_grad():  # for random draws in a user's model
             on_interrupt = signal.getsignal(signal.SIGINT)
             try:
                 trainer.fit(module, **data)

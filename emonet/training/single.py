@@ -9,12 +9,13 @@ from typing import Any, cast
 import lightning
 from torch import Tensor, nn
 
-from emonet.models.base import Network, Weights
+from emonet.models.base import Network, Weights, Wrapped
 from emonet.models.keyed_random import KeyedRandom
 from emonet.models.networks.recurrent import Recurrent
 from emonet.training.batches import Batch
 from emonet.training.best_epoch import make_callbacks
 from emonet.training.compiled import compiled
+from emonet.training.extras import Extras, without_other_labels
 from emonet.training.fit import Fit
 from emonet.training.losses import evaluating, stacked_forward, training_losses
 from emonet.training.metrics import ValidationMetrics
@@ -63,7 +64,7 @@ def _train(fit: Fit, setup: Setup) -> Stopping:
         pretraining = replace(fit, epochs=0, name=f"{fit.name}/pretraining")
         list(fit_stacks([pretraining], replace(setup, advance=None)))
     module = lightning_module(network) or _Holder(network)
-    steps = Steps(fit, setup)
+    steps = Steps(fit, without_other_labels(setup, fit) if network.batch_extras else setup)
     best_epoch, last_callbacks = make_callbacks(steps, package_of(module))
     trainer = setup.make_trainer(
         fit.name,
@@ -98,19 +99,42 @@ class Steps:
         self.network = cast(Network, fit.model).to(setup.device)
         self.batches = make_batches([fit], setup, self.network.scaler.mean)
         self.loss: Tensor | None = None  # of the last step, without any penalty, if that step was ours
+        module = lightning_module(self.network)
+        self._has_own_step = module is not None and overrides(module, "training_step")
+        self._extras = None
+        if self.network.batch_extras:
+            self._extras = Extras(list(self.network.batch_extras), fit, setup, self._module_input)
         self._pretraining_epochs = 0 if fit.fitted else sum(self.network.pretraining)
         self._training_forward = compiled(self._forward, setup) if setup.optimization.compile else self._forward
 
     def __len__(self) -> int:
         return self.batches.steps(0)
 
-    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+    def __iter__(self) -> Iterator[tuple[Any, ...]]:
         # Lightning opens an epoch's iterator before it counts the epoch, so all of this waits for the first batch.
         epoch = self._pretraining_epochs + self.trainer.current_epoch
+        if self._extras:
+            self._extras.start_epoch(epoch, self.trainer.global_rank)
         for batch in self.batches.training([0], epoch, self.trainer.global_rank, self.trainer.world_size):
             x, y, weight = self.read(batch, augment=True)
             self._current = batch, weight
-            yield x[0], y[0]
+            if self._has_own_step:
+                yield self.for_module(batch, x[0], y[0])
+            else:
+                yield x[0], y[0]
+
+    def for_module(self, batch: Batch, x: Tensor, y: Tensor) -> tuple[Any, ...]:
+        """Give a batch as a LightningModule's own steps take it, since they call its ``forward`` directly."""
+        x = cast(Wrapped, self.network).module_input(x)
+        if y.is_floating_point():
+            y = y.to(x.dtype)
+        if self._extras:
+            return x, y, self._extras.of(batch)
+        return x, y
+
+    def _module_input(self, batch: Batch) -> Tensor:
+        x, _, _ = self.read(batch)
+        return cast(Wrapped, self.network).module_input(x[0])
 
     def validation_batches(self) -> Iterator[Batch]:
         """Yield batches of the validation rows or, if the fit holds none out, of a sample of its training rows."""
@@ -196,10 +220,10 @@ class _ValidationLoader:
     def __len__(self) -> int:
         return len(self._batches)
 
-    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+    def __iter__(self) -> Iterator[tuple[Any, ...]]:
         for batch in self._batches:
             x, y, _ = self._steps.read(batch)
-            yield x[0], y[0]
+            yield self._steps.for_module(batch, x[0], y[0])
 
 
 class _Holder(lightning.LightningModule):

@@ -8,7 +8,7 @@ from copy import deepcopy
 from typing import cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from emonet.errors import InputError
 from emonet.models.base import Network
@@ -17,16 +17,18 @@ from emonet.models.networks.recurrent import Recurrent
 from emonet.notes import note
 from emonet.training.fit import Fit
 from emonet.training.losses import evaluating, stacked_forward
+from emonet.training.probing import graph_leaves
 from emonet.training.sequences import sequence_length
 from emonet.training.setup import Setup
 from emonet.training.stack import Stack
-from emonet.training.stacked_weights import StackedWeights
+from emonet.training.stacked_weights import StackedWeights, share_frozen
 
 _MOST_ON_CPU = 1 << 29  # bytes; a larger stack only misses the processor's caches
 # vmap saves the overhead of a step, but makes convolutions grouped ones and copies activations, which costs a CPU
 # more than it saves once a member's step takes several MB.
 _MOST_VMAPPED = 1 << 26  # bytes in a step of the whole stack
 _LARGEST_VMAPPED_MEMBER = 1 << 23  # bytes in a step of one member
+_COPIES_OF_WEIGHTS = 8  # the weights, their gradient, two moments and a few copies
 _BYTES_PER_ROW = 32  # for a member's row indices and weights, and their shuffled copies
 
 
@@ -39,6 +41,7 @@ def fit_stacks(fits: Iterable[Fit], setup: Setup) -> Iterator[Fit]:
         if group not in capacity:
             capacity[group] = _capacity(fit, setup)
         waiting.setdefault(group, []).append(fit)
+        share_frozen(cast(Network, fit.model), cast(Network, waiting[group][0].model))
         if len(waiting[group]) == capacity[group]:
             yield from _train_or_halve(waiting.pop(group), setup)
     for rest in waiting.values():
@@ -65,6 +68,12 @@ def _vmapped_on_cpu(fit: Fit, setup: Setup) -> bool:
 def too_large(fit: Fit, setup: Setup) -> bool:
     """Whether a network that could train in a stack is faster alone. Its shapes decide, so that runs repeat."""
     return _vmapped_on_cpu(fit, setup) and _step_bytes(fit, setup) > _LARGEST_VMAPPED_MEMBER
+
+
+def too_many_weights(fit: Fit, setup: Setup) -> bool:
+    """Whether its weights alone make a network ``too_large``."""
+    n_bytes = sum(weight.nbytes for weight in fit.model.parameters() if weight.requires_grad)
+    return _vmapped_on_cpu(fit, setup) and _COPIES_OF_WEIGHTS * n_bytes > _LARGEST_VMAPPED_MEMBER
 
 
 def _train_or_halve(fits: list[Fit], setup: Setup) -> list[Fit]:
@@ -102,7 +111,7 @@ def member_bytes(fit: Fit, setup: Setup) -> int:
 def _step_bytes(fit: Fit, setup: Setup) -> int:
     """Estimate the memory of one member's step, from what a forward pass saves for the backward pass."""
     network = cast(Network, fit.model)
-    window = network.scaler(setup.take(fit.rows[:1]).cpu())
+    window = setup.example(network, fit.rows[:1])
     batch = window.repeat_interleave(network.batch_size, dim=0)
     if isinstance(network, Recurrent):
         batch = batch[:, None].repeat_interleave(sequence_length(network, setup), dim=1)
@@ -119,8 +128,8 @@ def _step_bytes(fit: Fit, setup: Setup) -> int:
         torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor),
     ):
         network.stacked_logits(stacked.weights([0], fit.rows.new_zeros(1)), batch[None])
-    # Activations have gradients and temporaries. Weights have a gradient, two moments and a few copies.
-    return 3 * sum(saved_bytes) + 8 * stacked.values.nbytes
+    # Activations have gradients and temporaries.
+    return 3 * sum(saved_bytes) + _COPIES_OF_WEIGHTS * stacked.values.nbytes
 
 
 def why_alone(network: Network, example: Tensor) -> str:
@@ -132,6 +141,10 @@ def why_alone(network: Network, example: Tensor) -> str:
         return ""
     if any(parameter._backward_hooks for parameter in network.parameters()):
         return "it has hooks on its gradients"
+    if len({parameter.dtype for parameter in network.parameters() if parameter.requires_grad}) > 1:
+        return "its weights differ in precision"
+    if _has_layer_with_two_names(network):
+        return "one of its layers has two names"
     try:
         alone = deepcopy(network)
         member = deepcopy(network)
@@ -145,6 +158,13 @@ def why_alone(network: Network, example: Tensor) -> str:
         if _constrains_weights(alone, example):
             return "its forward pass changes its weights"
         return _vmap_failure(member, example, keys)
+
+
+def _has_layer_with_two_names(network: Network) -> bool:
+    """``functional_call`` swaps such a layer's tensors twice, and then fails to put its own back."""
+    layers = [layer for _, layer in network.named_modules(remove_duplicate=False)]
+    with_tensors = [id(layer) for layer in layers if layer._parameters or layer._buffers]
+    return len(set(with_tensors)) < len(with_tensors)
 
 
 def _changed_by_forward(network: Network, example: Tensor, key: Tensor) -> list[str]:
@@ -187,9 +207,14 @@ def _vmap_failure(network: Network, example: Tensor, keys: Tensor) -> str:
             warnings.filterwarnings("error", "There is a performance drop")  # torch's word for a loop over members
             weights = stacked.weights([0, 1], torch.arange(2, device="cpu"))
             logits, _ = stacked_forward(network, weights | {"keys": keys}, torch.stack([example, example]))
+            if any(isinstance(leaf, nn.Parameter) for leaf in graph_leaves(logits) - {stacked.values}):
+                return "it reaches weights other than through its layers, as by a list or a lambda"
             logits.sum().backward()
             with evaluating(network):
                 network.stacked_logits(weights, torch.stack([example, example]))
+                # A network may keep a table, such as a positional encoding, that it makes anew for each batch size.
+                longer = torch.cat([example, example[:1]])
+                network.stacked_logits(weights, torch.stack([longer, longer]))
     except Exception as error:
         return f"torch.vmap cannot batch it ({_brief(error)})"
     return ""

@@ -25,7 +25,7 @@ from emonet.features.frontend.rows import Rows, RowWriter, gathered, in_pieces
 from emonet.features.frontend.supplied import supplied_windows
 from emonet.features.quality.measures import Quality
 from emonet.features.quality.overview import Overview
-from emonet.own_code import code_hash, name_of
+from emonet.own_code import code_hash, file_hashes, name_of
 from emonet.progress import Progress, silent
 
 
@@ -253,7 +253,8 @@ class _SpanReader:
             (span.recording.identity, span.recording.channels, span.onset, span.duration, getattr(span, "id", None))
             for span in spans
         ]
-        key = (stage, self.frontends, code, sources, limits, torch.device(self.device).type, self.sampler)
+        files = [file_hashes(*frontend.features.origin()) for frontend in self.frontends]
+        key = (stage, self.frontends, code, files, sources, limits, torch.device(self.device).type, self.sampler)
         identifiable = None not in code and all(span.recording.identity for span in spans)
         n_arrays = len(self.frontends)
         if self.frontends[0].is_measured and isinstance(spans[0], Trial):
