@@ -129,7 +129,8 @@ def test_flat_channels_and_rejected_windows_are_reported(tmp_path):
         if row["stimulus"] == "01":
             signal[0, 300] = 5000
 
-    run = train(tmp_path / "run", *write_study(tmp_path / "data", edit=spoil), "preprocess.reject=2000")
+    data = write_study(tmp_path / "data", edit=spoil)
+    run = train(tmp_path / "run", *data, "preprocess.reject=2000", "preprocess.repair=false")
     notes = " ".join(run.results["notes"])
     assert "Channel O2 is flat in 6 trial(s), in sub-01" in notes
     assert "Left out 3 window(s) above 2000 µV" in notes
@@ -157,7 +158,7 @@ def test_nans_outside_every_trial_do_no_harm(tmp_path):
 @pytest.mark.parametrize(
     ("edit", "words"),
     [
-        (put_nan, ["row 8", "sub-02", "NaN", "F3", "3.500 s"]),
+        (lambda _, signal: signal[:, 50::100].fill(np.nan), ["row 2", "every window", "NaN", "F7", "0.250 s"]),
         (lambda row, _: row.update(label="calm"), ["only the class 'calm'"]),
         (lambda row, _: row.update(duration=9), ["row 2", "past the end", "4 s"]),
         (lambda row, _: row.update(duration=0.5), ["row 2", "shorter than one window", "window.length"]),

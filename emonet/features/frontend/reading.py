@@ -130,7 +130,9 @@ class Reader:
         left = max([self._first, *(gap.stop for gap in self.gaps if gap.stop <= inside)])
         right = min([self._first + self._signal.shape[1], *(gap.start for gap in self.gaps if gap.stop > inside)])
         first = max(start, left)
-        last = min(max(stop, 2 * first - start + 1), right)
+        last = min(stop, right)
+        if left == self._first:  # the start is mirrored in one go, but a gap never from beyond ``stop``
+            last = min(max(stop, 2 * first - start + 1), right)
         signal = self._signal[:, first - self._first : last - self._first]
         self._examine(signal[:, max(self._span[0] - first, 0) : self._span[1] - first])
         padded = reflect(torch.from_numpy(signal), first - start, max(stop - last, 0))
