@@ -154,11 +154,11 @@ def describe_quality(overview: "Overview") -> Facts:
     shown = overview.worst(_MOST_DRAWN)
     if not shown.recordings:
         return []
-    legend = "share of bad seconds: · none, ░ under 10%, ▒ under 50%, █ more; A for artefacts, G for gaps"
+    legend = "share of bad seconds: · none, ░ under 10%, ▒ under 50%, █ more; A for artefacts, L for lost"
     if len(shown.recordings) < len(overview.recordings):
         legend += f"; the worst {len(shown.recordings)} of {len(overview.recordings)} recordings"
     facts = [("quality", legend)]
-    names = [*shown.columns[:-2], "A", "G"]
+    names = [*shown.columns[:-2], "A", "L"]
     shades = np.array(list("·░▒█"))[np.digitize(shown.shares, [1e-9, 0.1, 0.5])]
     for first in range(0, len(names), _COLUMNS_DRAWN):
         part = slice(first, first + _COLUMNS_DRAWN)

@@ -30,13 +30,13 @@ def test_a_network_recovers_both_planted_ratings(network):
         scores = network.results["metrics"]["trial"][name]
         assert scores["r"]["mean"] > 0.6
         assert scores["rmse"]["mean"] < scores["rmse"]["chance"]
-    assert list(network.predictions)[-5:] == ["valence", "arousal", "onset", "predicted_valence", "predicted_arousal"]
+    assert list(network.predictions)[-6:-1] == ["valence", "arousal", "onset", "predicted_valence", "predicted_arousal"]
     assert (network.out / "figures" / "ratings.png").exists()
 
 
 def test_the_checkpoint_predicts_streams_exports_and_scores(network, tmp_path):
     path, signal = network.checkpoint("fold-01"), signal_of(simulate_eeg(**GRADED).trials[0])
-    decoder, expected = emonet.load(path), network.predictions.filter(regex="onset|predicted")[:4]
+    decoder, expected = emonet.load(path), network.predictions.filter(regex="onset|predicted|quality")[:4]
     stream = decoder.stream(sfreq=200, ch_names=EIGHT, unit="uV")
     streamed = pd.concat([*map(stream.push, np.array_split(signal, 9, axis=1)), stream.flush()], ignore_index=True)
     for table in (decoder.predict(signal, sfreq=200, ch_names=EIGHT, unit="uV"), streamed):
