@@ -49,15 +49,21 @@ def _results_2(results: Content) -> Content:
 
 def _checkpoint_3(content: Content) -> Content:
     """List the branches. Version 2 joined the features of an ensemble, and nested the models of a member's bands."""
-    features, centre = content["features"], content["centre"]
+    features = content["features"]
+    centre = content["centre"]
     if features["class"] == "Joined":
         joined = features["settings"]
-        names, banded = content["members"], content.get("banded", [])
-        parts, shapes = joined["parts"], joined["shapes"]
+        names = content["members"]
+        banded = content.get("banded", [])
+        parts = joined["parts"]
+        shapes = joined["shapes"]
         centres = _cut(centre, joined["centre_shapes"])
     else:
-        names, banded = [""], [""] if content["per_band"] else []
-        parts, shapes, centres = [features], [[]], [centre]
+        names = [""]
+        banded = names if content["per_band"] else []
+        parts = [features]
+        shapes = [[]]
+        centres = [centre]
 
     branches: list[Content] = []
     new_prefixes = {}

@@ -80,7 +80,8 @@ def _study(decoder: "Decoder", args: argparse.Namespace) -> "Study":
             str(path), [Trial(each, str(k), each.name, 0.0, each.duration, "1") for k, each in enumerate(pieces)]
         )
         return make_study(dataset, target=None, repair=repair, **channel_settings(decoder, dataset, None))
-    channels = channel_settings(decoder, dataset, None) | {"repair": repair}
+    channels = channel_settings(decoder, dataset, None)
+    channels["repair"] = repair
     try:
         if decoder.targets:
             return in_terms_of(decoder, make_rated_study(dataset, target=decoder.targets, **channels), None)

@@ -43,7 +43,8 @@ def read_study(data: Mapping[str, Any], regression: bool = False, source: Any = 
     """Read the data that the settings name, unless its ``source`` is at hand, and choose its trials and labels."""
     with only_subjects(data.get("subjects")):
         dataset = read_dataset(data, source)
-    selection = {key: value for key, value in data.items() if key in _SELECTION} | {"repair": repair}
+    selection = {key: value for key, value in data.items() if key in _SELECTION}
+    selection["repair"] = repair
     if regression:
         return make_rated_study(dataset, **selection)
     if isinstance(selection.get("target"), list):

@@ -4,7 +4,6 @@ A protocol reads a table with one row a window, and the columns of ``Study.table
 """
 
 from abc import ABC, abstractmethod
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import product
@@ -14,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from emonet.data.study import match_values
-from emonet.errors import InputError, check_choice, check_count, check_number, listing
+from emonet.errors import InputError, check_choice, check_count, check_number, listing, repeated
 from emonet.evaluation.splits import evened, has_repeats, partition, random_shares, stratified_order
 from emonet.files import file_name
 from emonet.notes import note
@@ -86,7 +85,8 @@ class Protocol(ABC):
                 self._check_classes(name, part, train)
                 folds.append(Fold(name, rows[train], rows[test], units, subject))
             folds.append(Fold(subject or "", rows, _NONE, units, subject))
-        if clashes := [name for name, n in Counter(f.name for f in folds if not f.is_final).items() if n > 1]:
+        clashes = repeated([fold.name for fold in folds if not fold.is_final])
+        if clashes:
             raise InputError(f"Two folds would be named {clashes[0]}. Rename the subjects or sessions that hold a '-'.")
         return folds
 
@@ -112,8 +112,12 @@ class Protocol(ABC):
             return
         missing = sorted(set(table["label"].unique()) - trained)
         if missing or len(trained) < 2:
-            cause = f"no trial of {listing(missing)}" if missing else f"only the class {listing(trained)}"
-            cause = "nothing" if missing == [""] else cause
+            if missing == [""]:
+                cause = "nothing"
+            elif missing:
+                cause = f"no trial of {listing(missing)}"
+            else:
+                cause = f"only the class {listing(trained)}"
             raise InputError(
                 f"Too few trials for protocol={self.name}: fold {name} would train on {cause}. "
                 "Add trials, narrow data.subjects or data.classes, or choose another protocol."
@@ -134,10 +138,11 @@ class Protocol(ABC):
             whose = f"subject {table['subject'].iloc[0]}" if self.per_subject else "the data"
             counts = table.groupby("label")[unit].nunique()
             has = listing(f"{label} in {n}" if label else str(n) for label, n in counts.items())
+            needs = f"each class in two or more {plural}" if any(counts.index) else f"two or more {plural}"
+            other = "cross_subject" if self.per_subject else "within_subject"
             raise InputError(
-                f"Too few trials for protocol={self.name}: it needs {'each class in ' * any(counts.index)}two or more "
-                f"{plural}, and {whose} has {has}. Add data, or choose another "
-                f"protocol, such as {'cross_subject' if self.per_subject else 'within_subject'}."
+                f"Too few trials for protocol={self.name}: it needs {needs}, and {whose} has {has}. "
+                f"Add data, or choose another protocol, such as {other}."
             )
         if n_parts is not None and len(parts) < n_parts:
             note(f"There are only enough {plural} for {len(parts)} folds, not {n_parts}.")
@@ -160,10 +165,11 @@ class _OwnTrials(Protocol):
         return ("stimulus" if all(has_repeats(own) for _, own in table.groupby("subject")) else "trial",)
 
     def plan(self, table: pd.DataFrame, seed: int) -> list[Fold]:
-        folds, units = super().plan(table, seed), {name: self.units(own) for name, own in table.groupby("subject")}
+        folds = super().plan(table, seed)
+        units = {name: self.units(own) for name, own in table.groupby("subject")}
         return [replace(fold, units=units[fold.subject]) for fold in folds]
 
-    def _dealing(self, table: pd.DataFrame) -> tuple[str, str]:
+    def _unit_and_spread(self, table: pd.DataFrame) -> tuple[str, str]:
         """Give a subject's unit, and the column to spread it over.
 
         A fold that tests more than its share of a session's class trains on too few, and scores below chance.
@@ -182,7 +188,7 @@ class WithinSubject(_OwnTrials):
 
     def _split(self, table: pd.DataFrame, seed: int) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
         check_count("protocol.folds", self.folds, least=2)
-        unit, spread = self._dealing(table)
+        unit, spread = self._unit_and_spread(table)
         parts = self._parts(table, unit, self.folds, seed, spread)
         held = list(parts.values())
         trains = evened(table, unit, held, seed) if unit == "stimulus" else [~each for each in held]
@@ -219,7 +225,7 @@ class RepeatedSplits(_OwnTrials):
     def _split(self, table: pd.DataFrame, seed: int) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
         check_count("protocol.repeats", self.repeats)
         check_number("protocol.test", self.test, most=0.9)
-        unit, spread = self._dealing(table)
+        unit, spread = self._unit_and_spread(table)
         for repeat, held in enumerate(random_shares(table, unit, self.test, self.repeats, seed, spread), 1):
             yield str(repeat), ~held, held
 

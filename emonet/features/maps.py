@@ -61,7 +61,7 @@ def _note_shared_cells(channels: Sequence[str], cells: np.ndarray) -> None:
     """Name the electrodes that are averaged. This lies outside the cached ``_assign``, so that every run hears it."""
     shared = []
     for cell in np.unique(cells):
-        names = [channels[index] for index in np.flatnonzero(cells == cell)]
+        names = [channels[index] for index in np.flatnonzero(cells == cell).tolist()]
         if len(names) > 1:
             shared.append("+".join(names))
     if shared:

@@ -29,7 +29,8 @@ def save(decoder: Any, path: Path) -> None:
             f"{name} gets no checkpoint: only a pickle could hold it, and a pickle can "
             "run code. Keep it with joblib, or use one of emonet's models."
         )
-    frontend, hashes = decoder.frontend, decoder.trained_on
+    frontend = decoder.frontend
+    hashes = decoder.trained_on
     content = {
         "format": "emonet",
         "format_version": FORMAT_VERSION,

@@ -69,7 +69,9 @@ def _our_classes() -> list[Any]:
 
 
 def _assemble(content: dict[str, Any], known: list[Any], model_class: Any, features_class: Any) -> Decoder:
-    version, classes, targets = content["format_version"], content["classes"], content["targets"]
+    version = content["format_version"]
+    classes = content["classes"]
+    targets = content["targets"]
     branches: list[Branch] = []
     for saved, saved_model in zip(content["branches"], content["models"], strict=True):
         if saved["band"] in (None, 0):  # the further bands of a member share these

@@ -40,17 +40,19 @@ def unbroken_pieces(whole: Recording, shortest: float) -> list[tuple[Recording, 
     pieces = []
     for index, (start, stop) in enumerate(pairwise([0, *whole.joins, whole.n_times])):
         onset = whole.cut_at[index] if whole.cut_at else start / whole.sfreq
-        name = f"{whole.name}, {f'epoch {index + 1}' if whole.epoched else f'from {onset:g} s'}"
-        pieces.append((whole.excerpt(start, stop, name), float(onset)))
+        place = f"epoch {index + 1}" if whole.epoched else f"from {onset:g} s"
+        pieces.append((whole.excerpt(start, stop, f"{whole.name}, {place}"), float(onset)))
     least = min(shortest, max(piece.duration for piece, _ in pieces)) - 1e-9
-    if scraps := [f"{onset:g} s" for piece, onset in pieces if piece.duration < least]:
+    scraps = [f"{onset:g} s" for piece, onset in pieces if piece.duration < least]
+    if scraps:
         note(f"{whole.name}: left out {len(scraps)} stretch(es) too short for a window, at {listing(scraps, 5)}.")
     return [(piece, onset) for piece, onset in pieces if piece.duration >= least]
 
 
 def read_signal(path: Path, **hints: Any) -> Recording:
+    path = path.expanduser()
     try:
-        return read_recording(path := path.expanduser(), **hints)
+        return read_recording(path, **hints)
     except InputError as error:
         if not is_table(path):
             raise

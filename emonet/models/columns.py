@@ -21,14 +21,23 @@ class TrialColumns:
         table = study.table
         # Two people's first sessions have nothing in common.
         self._table = table.assign(session=table["subject"] + "/" + table["session"], order=presentation_order(study))
-        self._trial, self._computed = pd.Index(table["trial"]).get_indexer(row_trials), computed
+        self._trial = pd.Index(table["trial"]).get_indexer(row_trials)
+        self._computed = computed
         filled = [name for name in self._table if (self._table[name] != "").all()]
-        if missing := set(names) - {*filled, *computed}:
+        missing = set(names) - {*filled, *computed}
+        if missing:
             raise InputError(
                 f"The model groups trials by {listing(sorted(missing))}, which not every trial of {study.name} has. "
                 f"Fill that column, or set model.groups to two of {listing(['isc', *filled], 20)}."
             )
 
     def __call__(self, names: Iterable[str], rows: Tensor) -> Mapping[str, np.ndarray]:
-        own = self._trial[rows.numpy()]
-        return {n: (self._computed[n](own) if n in self._computed else self._table[n].to_numpy())[own] for n in names}
+        trials = self._trial[rows.numpy()]
+        columns = {}
+        for name in names:
+            if name in self._computed:
+                of_every_trial = self._computed[name](trials)
+            else:
+                of_every_trial = self._table[name].to_numpy()
+            columns[name] = of_every_trial[trials]
+        return columns

@@ -1,5 +1,6 @@
 """Buffers that fitting fills, and the scaling that most models start with."""
 
+import math
 from typing import Any
 
 import torch
@@ -48,7 +49,7 @@ class Standardize(FittedBuffers):
             self.mean = x[:].mean(dim=0)
             variance = (x[:] - self.mean).square().mean(dim=0)
         else:
-            self.mean, variance = _moments(x, rows[:: -(-len(rows) // _MOST_STATIONARY)] if stationary else rows)
+            self.mean, variance = _moments(x, _sample(rows, _MOST_STATIONARY) if stationary else rows)
         if stationary:
             pooled = self.mean.mean(dim=-1, keepdim=True)
             variance = (variance + (self.mean - pooled).square()).mean(dim=-1, keepdim=True).expand_as(variance)
@@ -74,9 +75,15 @@ class Standardize(FittedBuffers):
         return self.mean + z * torch.where(self.gain > 0, 1 / self.gain, self.gain)
 
 
+def _sample(rows: Tensor, most: int) -> Tensor:
+    """Take evenly spaced rows."""
+    return rows[:: math.ceil(len(rows) / most)]
+
+
 def _moments(x: Rows, rows: Tensor) -> tuple[Tensor, Tensor]:
     """Give the mean and the variance in one pass. Sums are taken around a rough mean, so that no digits cancel."""
-    rough, sums = x[rows[:: -(-len(rows) // 64)]].mean(dim=0), []
+    rough = x[_sample(rows, 64)].mean(dim=0)
+    sums = []
     for part in in_pieces(x, rows, 1 << 18):
         part = part - rough
         sums.append(torch.stack([part.sum(dim=0), part.square_().sum(dim=0)]))

@@ -21,28 +21,37 @@ def fit_weights(outputs: Tensor, y: Tensor, weight: Tensor, n_trials: int) -> Te
     """
     from scipy.optimize import minimize  # inference does without it
 
-    z, weight, rated = outputs.double(), weight.double() / weight.sum(), y.is_floating_point()
+    rated = y.is_floating_point()
+    outputs = outputs.double()
+    weight = weight.double() / weight.sum()
+    n_members, n_outputs = outputs.shape[1:]
     if rated:
-        spread, sizes = y.double().std(dim=0).clamp_min(1e-12), z.new_ones(z.shape[1])
+        spread = y.double().std(dim=0).clamp_min(1e-12)
+        sizes = outputs.new_ones(n_members)
     else:
-        z, n_classes = floored(z), z.shape[-1]
+        outputs = floored(outputs)
         # On one scale, so that equal shares give a timid member as much say as a bold one.
-        sizes = (z - z.mean(dim=-1, keepdim=True)).square().mean(dim=(0, 2)).sqrt().clamp_min(1e-6)
-        target = (torch.eye(n_classes, dtype=z.dtype, device=z.device)[y] * n_trials + 1) / (n_trials + n_classes)
+        centred = outputs - outputs.mean(dim=-1, keepdim=True)
+        sizes = centred.square().mean(dim=(0, 2)).sqrt().clamp_min(1e-6)
+        one_hot = torch.eye(n_outputs, dtype=outputs.dtype, device=outputs.device)[y]
+        target = (one_hot * n_trials + 1) / (n_trials + n_outputs)  # Laplace's rule of succession
 
     def weights_at(point: Tensor) -> Tensor:
-        return point[1:].softmax(dim=0) / sizes * (1 if rated else point[0].exp())
+        """A point holds the logarithm of the common scale, and then the logits of the members' shares."""
+        weights = point[1:].softmax(dim=0) / sizes
+        return weights if rated else weights * point[0].exp()
 
     def objective(values: np.ndarray) -> tuple[float, np.ndarray]:
         point = torch.from_numpy(values).requires_grad_()
         with torch.enable_grad():
-            joint = (z * weights_at(point)[:, None]).sum(dim=1)
+            joint = (outputs * weights_at(point)[:, None]).sum(dim=1)
             if rated:
                 errors = ((joint - y) / spread).square().mean(dim=1) / 2
             else:
                 errors = -(joint.log_softmax(dim=1) * target).sum(dim=1)
-            loss = errors @ weight + (_EQUAL * point[1:].square().sum() + point[0].square() / 4) / (2 * n_trials)
+            prior = _EQUAL * point[1:].square().sum() + point[0].square() / 4
+            loss = errors @ weight + prior / (2 * n_trials)
         return float(loss.detach()), torch.autograd.grad(loss, point)[0].numpy()
 
-    best = minimize(objective, np.zeros(1 + z.shape[1]), jac=True, method="L-BFGS-B").x
+    best = minimize(objective, np.zeros(1 + n_members), jac=True, method="L-BFGS-B").x
     return weights_at(torch.from_numpy(best))

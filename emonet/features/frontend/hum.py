@@ -12,7 +12,8 @@ from torch import Tensor
 from emonet.features.frontend.reading import Reader
 from emonet.features.tensors import like
 
-_FITTED, _FEWEST = 1.0, 0.25  # seconds next to an edge
+_FITTED = 1.0  # seconds next to an edge, to which the tones are fitted
+_FEWEST = 0.25  # seconds; with less, the hum is mirrored too
 
 
 class HumReader(Reader):
@@ -25,7 +26,8 @@ class HumReader(Reader):
     def cut(self, start: int, stop: int, inside: int) -> Tensor:
         x = super().cut(start, stop, inside)
         first, last = self._limits
-        before, after = max(first - start, 0), max(stop - last, 0)
+        before = max(first - start, 0)
+        after = max(stop - last, 0)
         count = min(stop - start - before - after, round(_FITTED * self.recording.sfreq))
         if not (before or after) or not len(self._cycles) or count < _FEWEST * self.recording.sfreq:
             return x
@@ -37,7 +39,9 @@ class HumReader(Reader):
 
     def _correction(self, inward: Tensor, length: int) -> Tensor:
         """Give the hum less its mirror image, going outward from the edge at which ``inward`` begins."""
-        count, period = inward.shape[1], 2 * (self._limits[1] - self._limits[0]) - 2
+        count = inward.shape[1]
+        first, last = self._limits
+        period = 2 * (last - first) - 2  # of the mirrored signal
 
         def tones(times: np.ndarray) -> np.ndarray:
             phase = 2 * np.pi * times[:, None] * self._cycles
@@ -46,7 +50,8 @@ class HumReader(Reader):
             return np.hstack([waves, waves * times[:, None] / count])
 
         # Differences keep the brain's strong slow waves out of the fit.
-        basis, steps = np.diff(tones(np.arange(count)), axis=0), np.diff(inward.double().numpy())
+        basis = np.diff(tones(np.arange(count)), axis=0)
+        steps = np.diff(inward.double().numpy())
         weights = np.linalg.solve(basis.T @ basis + 1e-9 * np.eye(basis.shape[1]), basis.T @ steps.T)
         outward = np.arange(1, length + 1)
         mirrored = np.minimum(outward % period, -outward % period)

@@ -27,9 +27,9 @@ class Isolation:
             recording: (own, np.array([(t.onset, t.onset + t.duration, self._sides[t]) for t in own]).T)
             for recording, own in neighbours.items()
         }
-        if apart := [
-            c for c in study.copies if c.substantial and self._sides.get(c.first) != self._sides.get(c.second)
-        ]:
+        substantial = [copy for copy in study.copies if copy.substantial]
+        apart = [copy for copy in substantial if self._sides.get(copy.first) != self._sides.get(copy.second)]
+        if apart:
             raise InputError(
                 f"{describe_copies(apart)} This protocol could train on one and test on the other. Leave one of each "
                 "out, or cut them so that they do not overlap. Epochs with one trial in their metadata stay together."
@@ -37,15 +37,19 @@ class Isolation:
 
     def limits(self, trial: Trial, span: Trial | Baseline) -> tuple[float, float]:
         """Give the stretch around a trial or its baseline, in seconds, with no join and no trial of another side."""
-        recording, close = span.recording, span.onset + span.duration
+        recording = span.recording
+        close = span.onset + span.duration
         first, last = recording.unbroken(round(span.onset * recording.sfreq), round(close * recording.sfreq))
-        start, end = first / recording.sfreq, last / recording.sfreq
+        start = first / recording.sfreq
+        end = last / recording.sfreq
         if recording not in self._neighbours:
             return start, end
         others, (onsets, ends, sides) = self._neighbours[recording]
         foreign = sides != self._sides[trial]
-        before, after = foreign & (ends <= span.onset + _TOUCHING), foreign & (onsets >= close - _TOUCHING)
-        if (clashing := foreign & ~before & ~after).any():
+        before = foreign & (ends <= span.onset + _TOUCHING)
+        after = foreign & (onsets >= close - _TOUCHING)
+        clashing = foreign & ~before & ~after
+        if clashing.any():
             raise InputError(
                 f"{trial.origin}{'' if span is trial else ' (its baseline)'} and {others[clashing.argmax()].origin} "
                 f"overlap in {recording.name}, so the same signal could be trained on and tested on. "

@@ -98,7 +98,8 @@ def with_probes(preprocess: Preprocess, study: Study) -> Preprocess:
             "their contacts' names with data.probes=true, or list them: '+data.probes={A:[A1,A2,A3]}'."
         )
     shared = {name for contacts in study.probes.values() if len(contacts) > 1 for name in contacts}
-    if study.probes and (alone := [name for name in study.channels if name not in shared]):
+    alone = [name for name in study.channels if name not in shared]
+    if study.probes and alone:
         note(f"Not re-referenced, for lack of another contact on their probe: {listing(alone)}.")
     return replace(preprocess, reference=study.probes or None)
 

@@ -17,7 +17,7 @@ def describe_faults(quality: Quality, channels: Sequence[str]) -> list[str]:
     counts = np.count_nonzero(faults, axis=0)
     described = []
     for index in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]:
-        commonest = Fault(np.bincount(faults[:, index])[1:].argmax() + 1)
+        commonest = Fault(int(np.bincount(faults[:, index])[1:].argmax()) + 1)
         described.append(f"{channels[index]} ({commonest.word}, {counts[index]} window(s))")
     return described
 

@@ -84,7 +84,7 @@ class Profile:
         labels = self._causes(quality).astype(object)
         faults = quality.faults
         for row in np.flatnonzero(faults.any(axis=1) & ((labels == OK) | ~quality.sound)):
-            names = " ".join(channels[index] for index in np.flatnonzero(faults[row]))
+            names = " ".join(channels[index] for index in np.flatnonzero(faults[row]).tolist())
             labels[row] = f"repaired: {names}" if quality.sound[row] else f"bad: {names}"
         return labels
 

@@ -152,6 +152,6 @@ def _fit_regressors(points: np.ndarray, ratings: np.ndarray, settings: dict[str,
         svr = SVR(**settings).fit(points, rating)
         duals[svr.support_, column] = svr.dual_coef_[0]
         intercepts[column] = svr.intercept_[0]
-    is_support = duals.any(axis=1)
+    is_support = np.count_nonzero(duals, axis=1) > 0
     is_support[0] = True  # a constant rating has no support vector, but the tensors must not be empty
     return _Machines(points[is_support], duals[is_support], intercepts)
