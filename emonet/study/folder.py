@@ -115,7 +115,7 @@ class RunFolder:
             changes = "; ".join(f"{key} was {before.get(key)}, now {now.get(key)}" for key in changed[:3])
             raise InputError(
                 f"out={self.path} already holds another run ({changes}). "
-                f"Name a new folder, or repeat that run's command to resume it."
+                f"Name a new folder. To resume that run, give its settings: {self.path / 'config.yaml'}."
             )
 
     def _check_inputs(self, results: dict[str, Any] | None, now: str) -> None:
