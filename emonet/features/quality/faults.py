@@ -16,7 +16,7 @@ def describe_faults(quality: Quality, channels: Sequence[str]) -> list[str]:
     faults = quality.faults
     counts = np.count_nonzero(faults, axis=0)
     described = []
-    for index in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)].tolist():
+    for index in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]:
         commonest = Fault(int(np.bincount(faults[:, index])[1:].argmax()) + 1)
         described.append(f"{channels[index]} ({commonest.word}, {counts[index]} window(s))")
     return described
