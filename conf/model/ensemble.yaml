@@ -9,14 +9,14 @@ model:
   suited:  # what auto stands for
     classification:
       scalp: [tangent, lowrank]
-      long_scalp: [tangent, lowrank, gru]
+      long_scalp: [tangent, lowrank, gru, logistic context=30 magnitudes=true model.C=0.0003]
       stored: [gru, logistic context=30 magnitudes=true model.C=0.0003]
       short_stored: [logistic, sae]
       intracranial: [tangent, lowrank, qda]
       emg: [valence_tracker, svm features=emg]
     regression:
       scalp: [tangent, lowrank]
-      long_scalp: [tangent, lowrank, gru]
+      long_scalp: [tangent, lowrank, gru, logistic context=30 magnitudes=true model.C=0.0003]
       stored: [gru, logistic context=30 magnitudes=true model.C=0.0003]
       short_stored: [logistic, sae]
       intracranial: [tangent, lowrank]

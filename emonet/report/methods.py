@@ -126,7 +126,7 @@ def _member(branch: Branch) -> str:
     if features.bands:
         text += f" at {_joined(f'{low:g}-{high:g}' for low, high in features.bands.values())} Hz"
     if branch.magnitudes:
-        text += " and to its absolute value"
+        text += ", with absolute values"
     if branch.context:
         text += f", averaged over the last {branch.context:g} s of the trial"
     if branch.band is not None:

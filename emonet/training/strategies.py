@@ -153,6 +153,9 @@ def _why_not_stacked(fit: Fit, network: Network, example: Tensor, setup: Setup) 
         return "it is a LightningModule, whose own steps and hooks run"
     if setup.callbacks():
         return "callbacks expect one model"
+    limit = setup.options.get("limit_train_batches")
+    if isinstance(limit, float) and limit < 1:
+        return "trainer.limit_train_batches is a share of its own epoch"
     reason = setup.optimization.why_alone()
     if reason:
         return reason

@@ -23,6 +23,7 @@ _IRRELEVANT_WARNINGS = (
     "`isinstance(treespec, LeafSpec)`",
     "GPU available but not used",
     "Checkpoint directory",
+    "The number of training batches",  # losses are logged for each epoch
     "Found ",  # modules in eval mode, which are the user's to freeze
 )
 
@@ -51,12 +52,6 @@ def make_trainer(options: Mapping[str, Any], package: Any = lightning.pytorch) -
                 f"trainer.{name} is not supported: each fit stops by itself, on one machine. Leave it out. "
                 "model.min_steps delays a network's stopping, and launcher=slurm spreads a sweep over machines."
             )
-    limit = options.get("limit_train_batches")
-    if limit is not None and (limit == 0 or (isinstance(limit, float) and limit != 1)):
-        raise InputError(
-            f"trainer.limit_train_batches is {limit}, but the networks of a stack have epochs of different lengths. "
-            "Give a whole number of batches, such as 2."
-        )
     try:
         with quiet():
             # Naming the environment spares each fit a probe, and keeps SLURM's ranks out of a sweep's jobs.

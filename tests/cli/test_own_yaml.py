@@ -111,15 +111,13 @@ def test_a_config_with_a_launcher_can_be_printed(capsys):
 
 
 @pytest.mark.parametrize("model", ["hcnn", "logistic"])
-def test_training_batches_can_be_limited(model, tmp_path, capsys):
+@pytest.mark.parametrize("limit", [2, 0.5])
+def test_training_batches_can_be_limited(model, limit, tmp_path):
     settings = (*SMALL, f"model={model}", "protocol=fixed", *(["model.batch_size=6"] if model == "hcnn" else []))
     whole = train(tmp_path / "whole", *settings)
-    limited = train(tmp_path / "limited", *settings, "+trainer.limit_train_batches=2")
+    limited = train(tmp_path / "limited", *settings, f"+trainer.limit_train_batches={limit}")
     # A solver has no batches, and must not be cut short.
-    assert (whole.probabilities == limited.probabilities).all() == (model == "logistic")
-    assert "whole number" in refusal(
-        capsys, "train", *settings, "+trainer.limit_train_batches=0.5", f"out={tmp_path / 'a'}"
-    )
+    assert (abs(whole.probabilities - limited.probabilities).max() > 1e-3) == (model == "hcnn")
 
 
 def test_lightnings_loader_points_to_ours(tmp_path):

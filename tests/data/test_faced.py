@@ -9,6 +9,11 @@ from emonet.data import read_faced
 from emonet.data.datasets.layouts import detect
 from emonet.data.study import make_study, presentation_order
 from emonet.errors import InputError
+from emonet.features.frontend.extraction import extract_windows
+from emonet.features.frontend.preparation import make_frontend
+from emonet.features.preprocess import Preprocess
+from emonet.features.stored import SuppliedFeatures
+from emonet.features.windows import Windowing
 from tests.data.downloads import write_array, write_remarks
 from tests.data.writers import cut_short, samples, write_fif, write_mat
 
@@ -133,3 +138,20 @@ def test_trials_stay_sorted_by_clip_and_are_ranked_as_shown(tmp_path):
     assert list(presentation_order(study).argsort() + 1) == [*shown, *range(29, 57)]
     assert not study.order_known
     assert make_study(read_faced(tmp_path), subjects=[0], copies="keep").order_known
+
+
+def stored_windows(root, **window):
+    study = make_study(read_faced(root, "de"))
+    frontend = make_frontend(study, Preprocess(), Windowing(**window), SuppliedFeatures())
+    return extract_windows(study, frontend, ())
+
+
+def test_a_longer_window_is_the_mean_of_the_stored_ones_or_is_refused(tmp_path):
+    write_array(tmp_path / "EEG_Features/DE/sub000.pkl.pkl", FEATURES)
+    windows = stored_windows(tmp_path, length=4, step=2)
+    assert windows.table["onset"][:14].diff().dropna().eq(2).all()
+    assert len(windows.x) == 28 * 14
+    np.testing.assert_allclose(windows.x[1], FEATURES[0, :30, 2:6].mean(axis=1))
+    for length, words in {1.5: "Use a multiple", 31: "shorter than one window"}.items():
+        with pytest.raises(InputError, match=words):
+            stored_windows(tmp_path, length=length)

@@ -22,6 +22,7 @@ SMALLER = {
     "gru": ["model.width=8", "model.hidden=4", "model.memory=4"],
     "dgcnn": ["model.n_filters=4"],
     "lowrank": ["adapt=subject"],
+    "logistic": ["adapt=running", "context=2", "magnitudes=true"],
     "hcnn": ["per_band=true", "features.bands=[beta,gamma]"],
 }
 

@@ -4,9 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from omegaconf import OmegaConf
 
 import emonet
 from emonet.cli.main import main
+from emonet.config.composing import compose
+from emonet.config.members import suited_to
+from emonet.config.reading import read_training_study
 from emonet.data import simulate_ieeg
 from emonet.data.study import make_study
 from emonet.features import DifferentialEntropy, HilbertPower, MuscleActivity
@@ -138,3 +142,27 @@ def test_the_result_gives_each_members_alignment(tmp_path):
     members = "model.members=['hcnn align=coral',logistic]"
     run = train(tmp_path, *TINY, FEW_CHANNELS, "model=ensemble", members, "validation.use=0", "protocol=fixed")
     assert run.results["align"] == "hcnn: coral, logistic: none"
+
+
+@pytest.mark.parametrize(
+    ("settings", "members", "n_splits"),
+    [
+        (["data.n_subjects=2", "data.n_trials=6", "data.duration=20"], "tangent lowrank", 3),
+        (["data.n_subjects=6", "data.n_trials=18", "data.duration=4"], "tangent lowrank", 3),
+        (["data.n_subjects=28", "data.n_trials=18", "data.duration=20"], "tangent lowrank gru logistic", 1),
+        (["data.n_subjects=6", "data.n_trials=18", "data.duration=20", "window.length=null"], "tangent lowrank", 3),
+    ],
+)
+def test_the_members_and_the_validation_suit_the_study(settings, members, n_splits):
+    config = OmegaConf.to_container(compose(["model=ensemble", "data.n_sessions=1", *settings]), resolve=True)
+    suited = suited_to(config, read_training_study(config))
+    assert [member["name"] for member in suited["model"]["members"]] == members.split()
+    assert suited["validation"]["use"] == n_splits
+
+
+@pytest.mark.parametrize(("subjects", "members"), [("[0,1,2]", "logistic sae"), ("[0,1,2,3]", "gru logistic")])
+def test_it_runs_on_stored_features_in_longer_windows(subjects, members, shared, tmp_path):
+    data = ("data=faced", f"data.path={shared / 'faced'}", f"data.subjects={subjects}", "window.length=5")
+    run = train(tmp_path, *data, "model=ensemble", "adapt=standardize", "protocol.folds=2", "validation.use=1")
+    assert list(run.results["members"]) == members.split()
+    assert run.results["data"]["windows"] == 6 * run.results["data"]["trials"]
