@@ -21,6 +21,9 @@ model:
       short_stored: [logistic, sae]
       intracranial: [tangent, lowrank]
       emg: [svm features=emg, knn features=emg]
+    # What gru gains is mostly tied to the stimuli. Where a protocol holds those out, this takes its place.
+    for_new_stimuli:
+      gru: logistic context=30 model.C=0.0001
 
 # auto is null if a member has that when it runs alone, as those for EMG do, and else 1.
 window:

@@ -58,6 +58,8 @@ def suited_to(config: Mapping[str, Any], study: Study, folders: Sequence[str] = 
         task = "regression" if study.targets else "classification"
         kind = _kind_of(study, config)
         texts = config["model"]["suited"][task][kind]
+        if _holds_out_stimuli(config["protocol"]):
+            texts = [config["model"]["suited"]["for_new_stimuli"].get(text, text) for text in texts]
         described = _DESCRIPTIONS.get(kind, f"{kind} signals")
         note(f"The ensemble takes the members for {described}: {listing(texts)}. model.members sets others.")
         config = _with_members(config, texts, folders)
@@ -68,6 +70,10 @@ def suited_to(config: Mapping[str, Any], study: Study, folders: Sequence[str] = 
     if validation["use"] == "auto":
         validation["use"] = 1 if is_large else 3
     return {**config, "validation": validation}
+
+
+def _holds_out_stimuli(protocol: Mapping[str, Any]) -> bool:
+    return "stimulus_folds" in protocol or protocol.get("unit") == "stimulus"
 
 
 def _kind_of(study: Study, config: Mapping[str, Any]) -> str:

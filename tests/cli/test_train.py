@@ -87,6 +87,7 @@ def test_yano2016_runs_on_a_table_and_draws_its_figures(tmp_path):
     assert list(run.predictions["onset"][:3]) == [0, 3, 0]
     drawn = {path.stem for path in (tmp_path / "run" / "figures").iterdir()}
     assert drawn == {
+        "quality",
         "error-by-rank",
         "importance",
         "importance-bands",

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 from mne_bids import BIDSPath, write_raw_bids
 
+from tests.data.downloads import write_array
 from tests.data.test_faced_bids import write_subject
 from tests.data.writers import make_raw, write_fif, write_mat
 from tests.support import EIGHT, train, write_study
@@ -32,9 +33,14 @@ def _public(root, rng):
 
 
 def _faced(root, rng):
-    events = [f"{1 + 31 * k}\t30\tclip\tn/a\t{clip}\t3\t4" for k, clip in enumerate((1, 23, 2, 24))]
+    clips = ["negative\t1", "positive\t23", "negative\t2", "positive\t24"]
+    events = [f"{1 + 31 * k}\t30\tclip\t{clip}\t3\t4" for k, clip in enumerate(clips)]
     for subject in ("000", "001"):
         write_subject(root / "nm000112", subject, events, channels=("Fp1", "T3"), sfreq=125, seconds=126)
+    for subject in range(5):
+        write_array(
+            root / "FACED" / "EEG_Features" / "DE" / f"sub00{subject}.pkl.pkl", rng.normal(size=(28, 32, 30, 5))
+        )
 
 
 def _muscles(root, rng):

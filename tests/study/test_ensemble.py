@@ -151,6 +151,11 @@ def test_the_result_gives_each_members_alignment(tmp_path):
         (["data.n_subjects=6", "data.n_trials=18", "data.duration=4"], "tangent lowrank", 3),
         (["data.n_subjects=28", "data.n_trials=18", "data.duration=20"], "tangent lowrank gru logistic", 1),
         (["data.n_subjects=6", "data.n_trials=18", "data.duration=20", "window.length=null"], "tangent lowrank", 3),
+        (
+            ["data.n_subjects=6", "data.n_trials=18", "data.duration=20", "protocol=cross_subject_stimulus"],
+            "tangent lowrank logistic-3 logistic-4",
+            3,
+        ),
     ],
 )
 def test_the_members_and_the_validation_suit_the_study(settings, members, n_splits):
