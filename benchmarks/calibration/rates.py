@@ -15,7 +15,7 @@ from emonet.evaluation.comparison import Measure, paired_p
 MOST_FALSE, LEAST_COVERED = 0.075, 0.92
 STUDIES, RETRIAL = 200, 1000
 _A_DESIGN = 25  # studies
-_NEW_STIMULI = ("cross_subject_stimulus", "within_subject", "repeated_splits", "last_trials", "score")
+_NEW_STIMULI = ("cross_subject_stimulus", "new_stimuli", "within_subject", "repeated_splits", "last_trials", "score")
 
 
 @dataclass(frozen=True)
