@@ -41,6 +41,7 @@ preprocess:
   reject: null
   repair: true  # rebuild bad or absent scalp channels from the others
   quality: true  # flag unfit windows, take held values for a gap, and fit nothing to artefacts
+  causal: false  # true filters from the past alone, so that live rows come without delay
 
 # In seconds; without a step, windows abut. Without a length, each trial is one window.
 window:

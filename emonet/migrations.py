@@ -128,7 +128,7 @@ MIGRATIONS = {
     3: Migration(
         train={"context": 0, "magnitudes": False, "new_stimuli": False},
         data={"stimulus": None},
-        preprocess={"unreferenced": [], "repair": False, "quality": False},
+        preprocess={"unreferenced": [], "repair": False, "quality": False, "causal": False},
         settings={
             "DGCNN": _UNREGULARISED | {"weight_decay": 0.0},
             "EEGNet": _UNREGULARISED,

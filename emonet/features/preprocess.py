@@ -26,6 +26,7 @@ class Preprocess:
     default they are those that are not EEG. ``reject`` is the peak-to-peak amplitude above which a window is left out.
     ``repair`` rebuilds bad scalp channels. ``quality`` measures each window, takes held values for a gap, and keeps
     artefacts out of all fitting. ``cleaning`` is the user's own function, which comes before all else.
+    ``causal`` filters read no sample that follows a window, so that a stream need not wait for any.
     """
 
     sfreq: float | None = None
@@ -38,6 +39,7 @@ class Preprocess:
     repair: bool = True
     quality: bool = True
     cleaning: Cleaning | None = None
+    causal: bool = False
 
     @classmethod
     def only(cls, **steps: Any) -> "Preprocess":
@@ -58,6 +60,7 @@ class Preprocess:
                 check_number(f"preprocess.{name}", getattr(self, name))
         check_choice("preprocess.repair", self.repair, (False, True))
         check_choice("preprocess.quality", self.quality, (False, True))
+        check_choice("preprocess.causal", self.causal, (False, True))
         self.notch = [] if self.notch is None else as_list(self.notch)
         for frequency in self.notch:
             check_number("preprocess.notch", frequency)
@@ -141,6 +144,12 @@ class CausalPreprocessor(Preprocessor):
         margin = self._resample.margin
         first, last = super().needs(start - reach, stop - reach)
         return first - margin, last - margin
+
+
+def make_preprocessor(settings: Preprocess, channels: Sequence[str], source: float, sfreq: float) -> Preprocessor:
+    """Give the preprocessor that ``settings.causal`` asks for."""
+    kind = CausalPreprocessor if settings.causal else Preprocessor
+    return kind(settings, channels, source, sfreq)
 
 
 def _reference_weights(reference: Any, channels: Sequence[str], unreferenced: Sequence[str]) -> np.ndarray | None:

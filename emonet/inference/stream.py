@@ -10,13 +10,14 @@ import torch
 
 from emonet.data.channels.matching import check_channels
 from emonet.data.formats import from_array
-from emonet.errors import InputError
+from emonet.errors import InputError, check_count
 from emonet.features.frontend.pipeline import Extractor, Frontend, Windows
 from emonet.features.quality.profile import Profile
 from emonet.inference.complaints import complaints_of
 from emonet.notes import note
 
 _WINDOWS_TRIED = 2000  # for the latency; the resampler's frames repeat within these
+_SKIPPED_AT_ONCE = 10_000  # samples
 
 
 class Stream:
@@ -105,6 +106,20 @@ class Stream:
         while self._last_needed(self._next + count * self._step) <= self._received:
             count += 1
         return self._emit(count)
+
+    def skip(self, n_samples: int) -> pd.DataFrame:
+        """Take note that the next samples were lost, and give the rows that were waiting for them.
+
+        The windows that touch the gap give no row. Onsets count it, and what the decoder has adapted to is kept.
+        """
+        check_count("n_samples", n_samples)
+        self._complained.add("lost")  # the caller knows
+        tables = []
+        for start in range(0, n_samples, _SKIPPED_AT_ONCE):
+            shape = (len(self._buffer), min(_SKIPPED_AT_ONCE, n_samples - start))
+            tables.append(self.push(np.full(shape, np.nan, np.float32)))
+        with_rows = [table for table in tables if len(table)]
+        return pd.concat(with_rows, ignore_index=True) if with_rows else tables[0]
 
     def flush(self) -> pd.DataFrame:
         """End the signal, and give the rows that were waiting for what would follow it."""

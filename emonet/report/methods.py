@@ -70,6 +70,8 @@ def _preprocessing(frontend: Frontend) -> Iterator[str]:
     notches = [f"{frequency:g}" for frequency in settings.notch if frequency < nyquist]
     if notches:
         steps.append(f"notch filtered at {_joined(notches)} Hz")
+    if settings.causal:
+        steps[-1] += " (all filters were causal)"
     if settings.reference == "average":
         steps.append("re-referenced to their average")
     elif isinstance(settings.reference, Mapping):

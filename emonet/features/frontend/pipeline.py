@@ -15,7 +15,7 @@ from emonet.features.base import Features
 from emonet.features.frontend.blocks import Block, BlockReader
 from emonet.features.frontend.hum import HumReader
 from emonet.features.frontend.reading import Reader, with_companion
-from emonet.features.preprocess import CausalPreprocessor, Preprocess, Preprocessor
+from emonet.features.preprocess import Preprocess, Preprocessor, make_preprocessor
 from emonet.features.quality.measures import Quality
 from emonet.features.quality.repair import Repair
 from emonet.features.windows import Windowing
@@ -89,7 +89,7 @@ class Windows:
 class Frontend:
     """Turns recordings into features. ``sfreq`` is the rate in Hz after preprocessing.
 
-    ``causal`` filters read nothing that follows a window. They serve tracking, and no checkpoint stores them.
+    ``causal`` makes the filters causal whatever ``preprocess.causal`` says. It serves tracking, and is not saved.
     ``scalp`` has a unit vector for each channel that lies on the scalp. Only those are judged and repaired.
     """
 
@@ -298,8 +298,8 @@ class Extractor:
                 check_nyquist(features.bands, min(recording.sfreq, frontend.sfreq))
         except InputError as error:
             raise InputError(f"{recording.name}: {error}") from error
-        kind = CausalPreprocessor if frontend.causal else Preprocessor
-        return kind(frontend.preprocess, frontend.channels, recording.sfreq, frontend.sfreq)
+        settings = replace(frontend.preprocess, causal=True) if frontend.causal else frontend.preprocess
+        return make_preprocessor(settings, frontend.channels, recording.sfreq, frontend.sfreq)
 
     def block_reader(
         self,
@@ -319,7 +319,8 @@ class Extractor:
         preprocessors = [self.preprocessor(recording)]
         if self.companion:  # it is resampled, but not filtered
             readers.append(Reader(with_companion(recording, self.companion, frontend.rename), [self.companion], *place))
-            preprocessors.append(Preprocessor(Preprocess.only(), (), recording.sfreq, frontend.sfreq))
+            unfiltered = Preprocess.only(causal=frontend.preprocess.causal)
+            preprocessors.append(make_preprocessor(unfiltered, (), recording.sfreq, frontend.sfreq))
 
         starts, length = frontend.window.cut(*span, frontend.sfreq)
         scalp = [row for row, name in enumerate(frontend.channels) if name in frontend.scalp]
@@ -370,6 +371,6 @@ def preprocessed(
     if settings.cleaning:
         recording = settings.cleaning(recording)
     (start,), length = Windowing(None).cut(*span, sfreq)
-    preprocess = Preprocessor(settings, channels, recording.sfreq, sfreq)
+    preprocess = make_preprocessor(settings, channels, recording.sfreq, sfreq)
     reader = Reader(recording, channels, rename, (span[0], sum(span)), limits)
     return preprocess(reader.read(*preprocess.needs(start, start + length)), start, start + length)
