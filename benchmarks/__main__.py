@@ -22,6 +22,7 @@ NAMES = (
     "gpfa_scaling",
     "tracker",
     "inference",
+    "live",
     "cache",
     "raw",
     "opening",

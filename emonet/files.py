@@ -79,12 +79,12 @@ def write_text(path: Path, text: str) -> None:
         file.write(text.encode())
 
 
-def to_csv(table: "pd.DataFrame") -> str:
+def to_csv(table: "pd.DataFrame", *, header: bool = True) -> str:
     """Format a table, with an apostrophe before any text that a spreadsheet would run as a formula."""
     guarded = table.copy()
     for column in table.select_dtypes(exclude="number"):
         guarded[column] = table[column].map(lambda text: f"'{text}" if _FORMULA.match(str(text)) else text)
-    return guarded.to_csv(index=False, float_format="%.10g", lineterminator="\n")
+    return guarded.to_csv(index=False, header=header, float_format="%.10g", lineterminator="\n")
 
 
 def file_name(text: str) -> str:

@@ -7,6 +7,7 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 from emonet.cli.main import spare_the_collector
+from tests.live.loopback import keep_to_loopback
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -30,6 +31,12 @@ def _private_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("EMONET_CACHE", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _lsl_on_loopback(tmp_path_factory):
+    """For every test, so that none can search the network. No test module may import mne_lsl at its top."""
+    keep_to_loopback(tmp_path_factory.mktemp("lsl"))
 
 
 @pytest.fixture(scope="session", autouse=True)

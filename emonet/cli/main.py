@@ -16,6 +16,7 @@ from emonet.errors import InputError, SweepFailed
 _COMMANDS = {
     "train": "train and evaluate a model; takes Hydra overrides, and -m sweeps",
     "predict": "classify the windows of recordings with a checkpoint",
+    "live": "predict from a Lab Streaming Layer stream, or from a recording played in real time",
     "score": "score a checkpoint on another labelled study",
     "explain": "show which channels and bands a checkpoint uses",
     "inspect": "describe a recording, trial table, data set or checkpoint, and list its problems",

@@ -1,9 +1,10 @@
-"""Warnings and progress bars, on standard error."""
+"""Warnings, progress bars and a status line, on standard error."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 
 from rich.console import Console
+from rich.live import Live
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.text import Text
 
@@ -39,3 +40,20 @@ def progress_bars(live: bool = True) -> Iterator[progress.Progress]:
             return lambda done: bars.update(bar, completed=done)
 
         yield open_bar
+
+
+@contextmanager
+def status_line() -> Iterator[Callable[[str], None]]:
+    """Yield a function that replaces a line below the warnings. Without a terminal, it prints each new text."""
+    shown = ""
+    with Live(console=_console, auto_refresh=False, redirect_stdout=False, redirect_stderr=False) as line:
+
+        def show(text: str) -> None:
+            nonlocal shown
+            if _console.is_terminal:
+                line.update(Text(text), refresh=True)
+            elif text != shown:
+                _console.print(Text(text), soft_wrap=True)
+            shown = text
+
+        yield show
