@@ -16,6 +16,7 @@ from emonet.data.channels.montage import CAP_CHANNELS
 from emonet.live import lsl
 from emonet.live.session import Session
 from emonet.live.source import Chunk
+from emonet.notes import muted_notes
 from tests.live.device import Devices, signal
 from tests.live.loopback import keep_to_loopback
 
@@ -39,7 +40,7 @@ class Hour:
         self.second = 0
         self._minute = np.split(signal(len(CAP_CHANNELS), 60 * SFREQ), 60, axis=1)
 
-    def pull(self) -> list[Chunk]:
+    def pull(self, n_awaited: int) -> list[Chunk]:
         n_lost = 20 if self.second % 60 == 59 else 0
         timestamps = self.second + np.arange(SFREQ) / SFREQ
         chunk = Chunk(self._minute[self.second % 60][:, n_lost:], timestamps[n_lost:], n_lost)
@@ -82,8 +83,9 @@ def memory_by_minute(checkpoint: Path) -> dict[int, float]:
     decoder.frontend.window.step = None
     source = Hour()
     memory = {}
-    for _ in Session(decoder, source).run():
-        memory[source.second // 60] = psutil.Process().memory_info().rss / 1e6
+    with muted_notes():
+        for _ in Session(decoder, source).run():
+            memory[source.second // 60] = psutil.Process().memory_info().rss / 1e6
     return memory
 
 

@@ -128,6 +128,11 @@ class Stream:
         return self._emit(len(range(self._next, total - self._length + 1, self._step)))
 
     @property
+    def n_awaited(self) -> int:
+        """How many more samples the next row needs."""
+        return self._last_needed(self._next) - self._received
+
+    @property
     def _received(self) -> int:
         return self._first + self._buffer.shape[1]
 

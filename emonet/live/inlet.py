@@ -1,5 +1,6 @@
 """Receive an LSL stream, and pick it up again after a stall or a restart."""
 
+import math
 import time
 from contextlib import suppress
 from itertools import pairwise
@@ -78,12 +79,14 @@ class Inlet:
         self._last_arrival = time.monotonic()
         self._is_new = True
 
-    def pull(self) -> list[Chunk]:
+    def pull(self, n_awaited: int) -> list[Chunk]:
         if self._inlet is None:
             self._look_for_restart()
             return []
+        # A power of two, because mne-lsl keeps a buffer for each size that it is ever asked for.
+        size = min(2 ** math.floor(math.log2(n_awaited)), _MOST_SAMPLES)
         try:
-            samples, timestamps = self._inlet.pull_chunk(POLL, _MOST_SAMPLES)
+            samples, timestamps = self._inlet.pull_chunk(POLL, size)
             with suppress(TimeoutError):  # the last offset is still good
                 self._clock_offset = self._inlet.time_correction(0.0)
         except RuntimeError:  # how mne-lsl says that the outlet has gone

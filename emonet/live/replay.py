@@ -40,10 +40,11 @@ class Replay:
         self._unplayed = np.zeros((len(self._picks), 0))  # those from there on that have been read
         self._gaps = dict(zip(recording.joins, recording.gaps, strict=True))
 
-    def pull(self) -> list[Chunk]:
+    def pull(self, n_awaited: int) -> list[Chunk]:
         if self._began is None:
             self._began = self._clock()
-        time.sleep(POLL)
+        row_due = self._began + (self._next + n_awaited) / self.sfreq
+        time.sleep(np.clip(row_due - self._clock(), 0, POLL))
         if not self._unplayed.size:
             self._read_block()
         n_due = math.floor((self._clock() - self._began) * self.sfreq) - self._next

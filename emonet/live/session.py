@@ -53,7 +53,7 @@ class Session:
         began = time.monotonic()
         n_wanted = math.inf if duration is None else round(duration * self.source.sfreq)
         while not self.source.has_ended and self._position < n_wanted:
-            for chunk in self.source.pull():
+            for chunk in self.source.pull(self.stream.n_awaited):
                 for rows in self._take(chunk, n_wanted):
                     if len(rows):
                         yield rows

@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-POLL = 0.01  # seconds that a source waits for samples
+POLL = 0.05  # most seconds that a source waits for samples
 
 
 class Chunk(NamedTuple):
@@ -38,5 +38,8 @@ class Source(Protocol):
     is_stalled: bool
     has_ended: bool
 
-    def pull(self) -> list[Chunk]:
-        """Wait for a moment, and give what has arrived: often nothing, and several chunks if there are gaps."""
+    def pull(self, n_awaited: int) -> list[Chunk]:
+        """Wait for a moment, and give what has arrived: perhaps nothing, and several chunks if there are gaps.
+
+        The next row needs ``n_awaited`` more samples. Once they are there, it waits no longer.
+        """

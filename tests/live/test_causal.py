@@ -17,6 +17,7 @@ def test_a_row_comes_with_its_last_sample_and_equals_predict(checkpoint, sfreq):
     rows = []
     for second in np.split(x, 7, axis=1):
         assert stream.push(second[:, :-1]).empty
+        assert stream.n_awaited == 1
         rows.append(stream.push(second[:, -1:]))
     assert stream.latency == pytest.approx(0, abs=1e-9)
     pd.testing.assert_frame_equal(pd.concat(rows, ignore_index=True), decoder.predict(x, **described), atol=1e-4)

@@ -94,6 +94,7 @@ def test_drops_a_stall_and_a_restart_cost_only_their_windows(checkpoint, devices
         wait_for(lambda: has_reached(7))
 
         devices("close")
+        wait_for(lambda: next(running).empty and "has closed" in " ".join(notes))
         devices("open", key="a", name="cap", channels=EIGHT)
         devices.start("send", key="a", start=1900, stop=2500)
         wait_for(lambda: has_reached(11))

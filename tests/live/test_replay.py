@@ -62,10 +62,10 @@ def test_the_command_needs_no_lsl_and_stops_after_its_duration(checkpoint, tmp_p
 def test_ctrl_c_ends_with_a_summary(checkpoint, tmp_path, capsys, monkeypatch):
     pull = Replay.pull
 
-    def interrupted(replay):
+    def interrupted(replay, n_awaited):
         if len(pd.read_csv(tmp_path / "rows.csv")):
             raise KeyboardInterrupt
-        return pull(replay)
+        return pull(replay, n_awaited)
 
     monkeypatch.setattr(Replay, "pull", interrupted)
     file = tmp_path / "a_raw.fif"
