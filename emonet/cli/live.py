@@ -143,7 +143,7 @@ def _status(rows: "pd.DataFrame") -> str:
     """Describe the latest row in one line."""
     row = rows.iloc[-1].to_dict()
     del row["timestamp"]
-    parts = [f"{row.pop('onset'):7.1f} s"]
+    parts = [f"{row.pop('onset'):8.2f} s"]
     for column, value in row.items():
         text = value if isinstance(value, str) else f"{value:.2f}"
         parts.append(f"{column} {text}")
