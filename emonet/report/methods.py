@@ -1,6 +1,6 @@
 """The methods paragraph of a report, to adapt for a paper. Every number in it comes from the run."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from emonet.evaluation.protocols import Fold
@@ -10,6 +10,7 @@ from emonet.inference.branch import Branch
 from emonet.inference.decoder import Decoder
 from emonet.own_code import is_ours, name_of
 from emonet.report import papers
+from emonet.report.phrases import counted, joined
 from emonet.report.verdict import new_stimulus_scores
 
 _ADAPTED = {
@@ -48,12 +49,12 @@ def _data(results: Mapping[str, Any], config: Mapping[str, Any]) -> str:
     elif reader.startswith("emonet.") and reader.rpartition(".")[2] in papers.DATA_SETS:
         source = f" in {papers.DATA_SETS[reader.rpartition('.')[2]]}"
     if results["targets"]:
-        task = f"We predicted ratings of {_joined(results['targets'])}"
+        task = f"We predicted ratings of {joined(results['targets'])}"
     else:
-        task = f"We decoded {len(results['classes'])} classes ({_joined(results['classes'])})"
-    subjects = _count(data["subjects"], "subject")
+        task = f"We decoded {len(results['classes'])} classes ({joined(results['classes'])})"
+    subjects = counted(data["subjects"], "subject")
     return (
-        f"{task} from {data['trials']} trials of {subjects}{source}, with {_count(len(data['channels']), 'channel')}."
+        f"{task} from {data['trials']} trials of {subjects}{source}, with {counted(len(data['channels']), 'channel')}."
     )
 
 
@@ -69,7 +70,7 @@ def _preprocessing(frontend: Frontend) -> Iterator[str]:
         steps.append(f"low-pass filtered at {settings.h_freq:g} Hz")
     notches = [f"{frequency:g}" for frequency in settings.notch if frequency < nyquist]
     if notches:
-        steps.append(f"notch filtered at {_joined(notches)} Hz")
+        steps.append(f"notch filtered at {joined(notches)} Hz")
     if settings.causal:
         steps[-1] += " (all filters were causal)"
     if settings.reference == "average":
@@ -77,8 +78,8 @@ def _preprocessing(frontend: Frontend) -> Iterator[str]:
     elif isinstance(settings.reference, Mapping):
         steps.append("re-referenced to the average of each probe")
     elif settings.reference:
-        steps.append(f"re-referenced to {_joined(settings.reference)}")
-    yield f"Signals were {_joined(steps)}."
+        steps.append(f"re-referenced to {joined(settings.reference)}")
+    yield f"Signals were {joined(steps)}."
     if settings.cleaning:
         yield f"Before that, each recording was cleaned by {settings.cleaning.name}."
     if frontend.rebuildable:
@@ -126,7 +127,7 @@ def _member(branch: Branch) -> str:
     source, _ = features.origin()
     text = f"{_named(branch.spec.cls, papers.MODELS)}, applied to {_named(source, papers.FEATURES)}"
     if features.bands:
-        text += f" at {_joined(f'{low:g}-{high:g}' for low, high in features.bands.values())} Hz"
+        text += f" at {joined(f'{low:g}-{high:g}' for low, high in features.bands.values())} Hz"
     if branch.magnitudes:
         text += ", with absolute values"
     if branch.context:
@@ -147,10 +148,10 @@ def _protocol(results: Mapping[str, Any], folds: Sequence[Fold]) -> Iterator[str
     if results["protocol"] == "transfer":
         yield "It had been trained on another study, and was tested on all of this one."
     else:
-        units = _joined(_PLURALS.get(unit, unit) for unit in tested[0].units)
+        units = joined(_PLURALS.get(unit, unit) for unit in tested[0].units)
         whose = "Each subject had models of its own, evaluated" if tested[0].subject else "It was evaluated"
         in_all = " in all" if tested[0].subject else ""
-        yield f"{whose} on held-out {units}, in {_count(len(tested), 'fold')}{in_all}."
+        yield f"{whose} on held-out {units}, in {counted(len(tested), 'fold')}{in_all}."
         if tested[0].pretrain is not None:
             yield "Those models also learned from all other subjects."
     if results["leaky"]:
@@ -175,12 +176,12 @@ def _selection(results: Mapping[str, Any]) -> Iterator[str]:
         for candidate in fit["candidates"]:
             for name, value in candidate["settings"].items():
                 tried.setdefault(name, []).append(str(value))
-    chosen = [f"{name} (among {_joined(dict.fromkeys(values))})" for name, values in tried.items()]
+    chosen = [f"{name} (among {joined(dict.fromkeys(values))})" for name, values in tried.items()]
     if any(fit["epochs"] for fit in validated):
         chosen.append("the number of epochs")
     if chosen:
         yield (
-            f"Validation data from within each fold's training data chose {_joined(chosen)}, and the model was then "
+            f"Validation data from within each fold's training data chose {joined(chosen)}, and the model was then "
             "fitted on all of that training data."
         )
 
@@ -194,16 +195,5 @@ def _statistics(results: Mapping[str, Any]) -> Iterator[str]:
 
 def _software(results: Mapping[str, Any]) -> str:
     versions = results["versions"]
-    libraries = _joined(f"{title} {versions[name]}" for name, title in _LIBRARIES.items())
+    libraries = joined(f"{title} {versions[name]}" for name, title in _LIBRARIES.items())
     return f"We used emonet {versions['emonet']} with seed {results['seed']}, on {libraries}."
-
-
-def _count(number: int, noun: str) -> str:
-    return f"1 {noun}" if number == 1 else f"{number} {noun}s"
-
-
-def _joined(items: Iterable[str]) -> str:
-    words = [items] if isinstance(items, str) else list(items)
-    if len(words) == 1:
-        return words[0]
-    return f"{', '.join(words[:-1])} and {words[-1]}"

@@ -5,6 +5,7 @@ from typing import Any
 
 from emonet.display import Summary, Table
 from emonet.migrations import migrate_results
+from emonet.report.phrases import counted
 from emonet.report.verdict import main_scores, new_stimulus_scores, verdict
 
 _NAMES = {"balanced_accuracy": "balanced accuracy", "accuracy": "accuracy", "macro_f1": "macro F1"}
@@ -28,8 +29,8 @@ def summarise_run(results: Mapping[str, Any]) -> Summary:
     results = migrate_results(dict(results))
     data = results["data"]
     sizes = (
-        f"{_count(data['subjects'], 'subject')}, {data['trials']} trials, {data['windows']} windows, "
-        f"{_count(len(data['channels']), 'channel')}"
+        f"{counted(data['subjects'], 'subject')}, {data['trials']} trials, {data['windows']} windows, "
+        f"{counted(len(data['channels']), 'channel')}"
     )
     if results["targets"]:
         outputs = f"ratings: {', '.join(results['targets'])}"
@@ -169,10 +170,6 @@ def _subject_fits(results: Mapping[str, Any]) -> Sequence[Mapping[str, Any]]:
     """Give the final models' fits to single subjects, for models that make such."""
     finals = [fit for fit in results["fits"] if fit["fold"] is None]
     return [of_subject for fit in finals for of_subject in fit.get("subjects", ())]
-
-
-def _count(number: int, noun: str) -> str:
-    return f"1 {noun}" if number == 1 else f"{number} {noun}s"
 
 
 def _number(value: float | None) -> str:

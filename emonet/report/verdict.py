@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from emonet.evaluation.caveats import LEVEL
+from emonet.report.phrases import joined
 
 _NEW = {"subject": "people", "session": "sessions", "stimulus": "stimuli"}
 _SOURCES = {
@@ -76,7 +77,7 @@ def _on_own_folds(results: Mapping[str, Any]) -> str:
         return f"There is no evidence that the model beats chance on {whom} ({figures})."
     which = ""
     if len(won) < len(mains):
-        which = f", for {_joined([str(main.target) for main in won], 'and')} only"
+        which = f", for {joined([str(main.target) for main in won], 'and')} only"
     doubts = _doubts(won, results)
     but = f", but {', and '.join(doubts)}" if doubts else ""
     return f"The model beats chance on {whom}{which} ({figures}){but}."
@@ -91,7 +92,7 @@ def _doubts(won: Sequence[Main], results: Mapping[str, Any]) -> list[str]:
     doubts = []
     sources = [words for kind, words in _SOURCES.items() if kind in results["caveats"]]
     if sources:
-        doubts.append(f"the score can come from {_joined(sources, 'or')}")
+        doubts.append(f"the score can come from {joined(sources, 'or')}")
     if any(main.of(results)["ci_low"] <= _chance(main, results) for main in won):
         doubts.append(f"its interval includes chance, so it may not hold for other {results['interval_over']}")
     errors = [results["metrics"]["window"][main.target]["rmse"] for main in won if main.target]
@@ -121,12 +122,6 @@ def _whom(results: Mapping[str, Any]) -> str:
         return "held-out data"
     new = [_NEW[unit] for unit in results["held_out"]]
     if "people" in new:
-        return f"{_joined(new, 'and')} that it was not trained on"
+        return f"{joined(new, 'and')} that it was not trained on"
     who = "people" if len(results["per_subject"]) > 1 else "person"
-    return f"new {_joined(new or ['trials'], 'and')} of the {who} that it was trained on"
-
-
-def _joined(words: Sequence[str], conjunction: str) -> str:
-    if len(words) == 1:
-        return words[0]
-    return f"{', '.join(words[:-1])} {conjunction} {words[-1]}"
+    return f"new {joined(new or ['trials'], 'and')} of the {who} that it was trained on"
