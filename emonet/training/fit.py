@@ -19,7 +19,7 @@ class Fit:
         epochs: A network's epochs, if not the trainer's ``max_epochs``. Training sets it to the epoch kept.
         fitted: The model is already fitted, so it keeps its scaling and skips pretraining.
         group: Networks can share a stack if this is equal.
-        memo: Shared by solvers that follow one another on the same rows.
+        memo: Shared by the candidates of a search, which have the same rows.
         name: Unique in a run. It labels the fit's logs and snapshots.
         kept: The model goes into a decoder. Of a solver's other fits, nothing is logged.
         curves: Training fills this with (step, value) for each loss, or for each figure of a solver.

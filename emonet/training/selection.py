@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field
+from itertools import chain
 from statistics import fmean
 from typing import Any, NamedTuple
 
@@ -17,10 +18,12 @@ from emonet.models.sequences import over_trials
 from emonet.models.spec import ModelSpec
 from emonet.training.fit import Fit
 from emonet.training.setup import Setup
+from emonet.training.solver_batches import can_batch, capacity, memory_needed
 from emonet.training.strategies import train
 
 # Networks that differ only in these settings can train in one stack.
 _MAY_DIFFER_IN_A_STACK = ("lr", "weight_decay", "patience", "min_steps")
+_MOST_VALIDATED_AT_ONCE = 0.1  # of the device's budget, since a model may copy its input several times
 
 Curves = dict[str, list[tuple[int, float]]]
 
@@ -92,18 +95,28 @@ def count_fits(selections: Sequence[Selection]) -> int:
 
 
 def select(selections: Sequence[Selection], setup: Setup, together: bool) -> Iterator[Selection]:
-    """Yield each selection as soon as it has its model. Unless they train ``together``, a crash loses one at most."""
+    """Yield each selection as soon as it has its model.
+
+    Unless all train ``together``, a crash loses one selection at most, or one batch of solvers.
+    """
     pending = [pretraining for pretraining in _pretrainings(selections) if not hasattr(pretraining, "model")]
     if pending:
         list(select(pending, setup, together))
-    groups = [selections] if together else [[selection] for selection in selections]
+    if not selections:
+        return
+    first = selections[0].options()[0]
+    is_batched = can_batch(first.cls, setup)
+    if together:
+        groups = [list(selections)]
+    elif is_batched:
+        groups = _solver_groups(selections, first.build(), setup)
+    else:
+        groups = [[selection] for selection in selections]
+
     for group in groups:
-        _choose(group, setup)
-        final_fits = (
-            _fit(each, each.spec, each.rows, unlabelled=each.unlabelled, name=each.name, key=each, kept=True)
-            for each in group
-        )
-        for fit in train(final_fits, setup):
+        # A solver with one candidate has nothing to wait for, so its final fit joins the batch of its validation.
+        has_no_choice = is_batched and all(len(selection.options()) == 1 for selection in group)
+        for fit in _final_fits(group, setup, has_no_choice):
             selection = fit.key
             selection.model = fit.model
             selection.spec = selection.spec.as_fitted(fit.model)
@@ -118,30 +131,57 @@ def _pretrainings(selections: Sequence[Selection]) -> list[Selection]:
     return list(dict.fromkeys(selection.pretraining for selection in selections if selection.pretraining))
 
 
-def _choose(selections: Sequence[Selection], setup: Setup) -> None:
-    """Fit every candidate on every split, and give each selection the candidate that scores best."""
+def _solver_groups(selections: Sequence[Selection], model: Model, setup: Setup) -> list[list[Selection]]:
+    """Group the selections whose fits, those for validation included, make one batch of solvers like ``model``."""
+    largest = max(memory_needed(model, len(each.rows), setup) * (len(each.splits) + 1) for each in selections)
+    size = max(1, int(capacity(setup) // largest))
+    return [list(selections[start : start + size]) for start in range(0, len(selections), size)]
+
+
+def _final_fits(selections: Sequence[Selection], setup: Setup, at_once: bool) -> Iterator[Fit]:
+    """Validate, choose, and yield the trained fit of each selection's choice. ``at_once`` trains it beforehand."""
+    fits = _validation_fits(selections)
+    if at_once:
+        fits = chain(fits, (_final_fit(selection, selection.options()[0]) for selection in selections))
     validated: dict[tuple[Selection, int], list[_Validated]] = defaultdict(list)
-    for fit in train(_validation_fits(selections), setup):
+    finished = []
+    for fit in train(fits, setup):
+        if fit.kept:
+            finished.append(fit)
+            continue
         rows = torch.as_tensor(fit.validation)
         curves = {name: points for name, points in fit.curves.items() if name == "val_loss"}
         validated[fit.key].append(_Validated(rows, validation_outputs(fit, rows, setup), fit.epochs, curves))
 
     for selection in selections:
-        options = selection.options()
-        if not selection.splits:
-            selection.spec = options[0]
-            continue
-        selection.scores = [
-            fmean(validation_score(split.outputs, setup.y[split.rows]) for split in validated[selection, index])
-            for index in range(len(options))
-        ]
-        best = selection.scores.index(max(selection.scores))
-        splits = validated[selection, best]
-        epochs = [split.epochs for split in splits if split.epochs]
-        selection.spec = options[best]
-        selection.epochs = round(fmean(epochs)) if epochs else None
-        selection.curves = splits[0].curves
-        selection.held_out = [(split.rows, split.outputs) for split in splits]
+        _choose(selection, [validated[selection, index] for index in range(len(selection.options()))], setup)
+    if at_once:
+        yield from finished
+    else:
+        yield from train((_final_fit(selection, selection.spec) for selection in selections), setup)
+
+
+def _choose(selection: Selection, validated: Sequence[Sequence[_Validated]], setup: Setup) -> None:
+    """Give a selection the candidate that scores best. ``validated`` holds the splits of each."""
+    options = selection.options()
+    if not selection.splits:
+        selection.spec = options[0]
+        return
+    selection.scores = [
+        fmean(validation_score(split.outputs, setup.y[split.rows]) for split in splits) for splits in validated
+    ]
+    best = selection.scores.index(max(selection.scores))
+    splits = validated[best]
+    epochs = [split.epochs for split in splits if split.epochs]
+    selection.spec = options[best]
+    selection.epochs = round(fmean(epochs)) if epochs else None
+    selection.curves = splits[0].curves
+    selection.held_out = [(split.rows, split.outputs) for split in splits]
+
+
+def _final_fit(selection: Selection, spec: ModelSpec) -> Fit:
+    details = {"unlabelled": selection.unlabelled, "name": selection.name}
+    return _fit(selection, spec, selection.rows, key=selection, kept=True, **details)
 
 
 def _validation_fits(selections: Sequence[Selection]) -> Iterator[Fit]:
@@ -177,7 +217,8 @@ def validation_outputs(fit: Fit, rows: Tensor, setup: Setup) -> Tensor:
     if model.recurrent:
         outputs, _ = over_trials(model, setup.take(rows).to(setup.device), setup.trials_of(rows))
         return outputs.cpu()
-    if isinstance(setup.x, Tensor):
+    n_bytes = setup.x.nbytes * len(rows) // len(setup.x)
+    if isinstance(setup.x, Tensor) and n_bytes < _MOST_VALIDATED_AT_ONCE * setup.budget:
         return model.validation_logits(setup.take(rows).to(setup.device), fit.memo).cpu()
     return torch.cat([logits_of(model, x, setup.device) for x in in_pieces(setup.x, rows)])
 

@@ -46,7 +46,7 @@ def test_auto_leaves_a_gpu_that_cannot_compute_and_says_why(old_driver, caplog):
 )
 def test_a_solver_takes_the_gpu_for_much_work_or_when_told(accelerator, windows, kind):
     setup = SimpleNamespace(x=torch.empty(0, 62, 5), device=GPU, trainer={"accelerator": accelerator})
-    assert solver_device(SimpleNamespace(rows=torch.arange(windows)), setup).type == kind
+    assert solver_device([SimpleNamespace(rows=torch.arange(windows))], setup).type == kind
 
 
 @pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="needs the precision API of torch 2.9")
