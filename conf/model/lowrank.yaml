@@ -3,7 +3,7 @@ defaults:
 
 _target_: emonet.models.LowRank
 rank: 12
-penalty: 0.01  # list candidates from strong to weak, so that each fit starts from the last
+penalty: 0.01  # a list such as [0.1,0.03,0.01] is searched on validation data
 ridge: 300.0
 log: true
 solver: autograd

@@ -134,14 +134,20 @@ def midpoint_mean(matrices: Tensor) -> Tensor:
     Returns:
         Shape (..., channels, channels).
     """
-    arithmetic_mean = matrices.mean(dim=0).double()
+
+    def mean_of(function: Callable[[Tensor], Tensor]) -> Tensor:
+        sums = [function(batch).sum(dim=0).double() for batch in pieces(matrices, 512)]
+        return torch.stack(sums).sum(dim=0) / len(matrices)
+
+    return midpoint_mean_by(mean_of).to(matrices.dtype)
+
+
+def midpoint_mean_by(mean_of: Callable[[Callable[[Tensor], Tensor]], Tensor]) -> Tensor:
+    """Give ``midpoint_mean`` of matrices that are not at hand. ``mean_of`` averages a function of them, in float64."""
+    arithmetic_mean = mean_of(lambda matrices: matrices)
     whitener = matrix_power(arithmetic_mean, -0.5)
-    ridge = _SINGULAR * torch.eye(matrices.shape[-1], dtype=torch.float64, device=matrices.device)
-    sums = []
-    for batch in pieces(matrices, 512):
-        whitened = transform(batch.double(), whitener)
-        sums.append(inverse(whitened + ridge).sum(dim=0))
-    mean_inverse = torch.stack(sums).sum(dim=0) / len(matrices)
+    ridge = _SINGULAR * torch.eye(whitener.shape[-1], dtype=torch.float64, device=whitener.device)
+    mean_inverse = mean_of(lambda matrices: inverse(transform(matrices.double(), whitener) + ridge))
     # Whitened, the arithmetic mean is the identity, and the midpoint is the square root of the harmonic mean.
     whitened_midpoint = matrix_function(mean_inverse, torch.rsqrt)
-    return transform(whitened_midpoint, matrix_power(arithmetic_mean, 0.5)).to(matrices.dtype)
+    return transform(whitened_midpoint, matrix_power(arithmetic_mean, 0.5))

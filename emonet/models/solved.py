@@ -15,8 +15,10 @@ from emonet.features.frontend.rows import Rows, in_pieces
 from emonet.models.base import Figures, Solved, TrainingSet
 from emonet.runtime.devices import free_memory
 
+#: The share of its budget that a batch may hold for good. The rest is for the pieces that it works on.
+BATCH_SHARE = 0.7
 _CPU_PIECE = 1 << 20  # numbers, which the cache holds
-_GPU_PIECE = 1 << 25
+_GPU_PIECE = 1 << 23  # numbers, which keep a GPU busy
 _BUDGET_PER_NUMBER = 128  # bytes: a piece is copied several times, in float64 too, and must leave most of the budget
 
 
@@ -104,6 +106,10 @@ class SolvedTogether(Solved):
     def memory_needed(self, n_windows: int, shape: Sequence[int]) -> int:
         """Estimate the bytes that a fit adds to a batch, for features of shape (n_windows, *shape)."""
         return 4 * n_windows * math.prod(shape)
+
+    def memory_of_candidate(self, n_windows: int, shape: Sequence[int]) -> int:
+        """Estimate the bytes that each candidate of a search adds. They share ``memory_needed``."""
+        return 0
 
     def solve(self, data: TrainingSet) -> Iterator[Figures]:
         for figures in self.solve_together([self], [TrainingRows.of(data)]):

@@ -18,7 +18,7 @@ from emonet.models.sequences import over_trials
 from emonet.models.spec import ModelSpec
 from emonet.training.fit import Fit
 from emonet.training.setup import Setup
-from emonet.training.solver_batches import can_batch, capacity, memory_needed
+from emonet.training.solver_batches import can_batch, capacity, memory_of_search
 from emonet.training.strategies import train
 
 # Networks that differ only in these settings can train in one stack.
@@ -133,8 +133,10 @@ def _pretrainings(selections: Sequence[Selection]) -> list[Selection]:
 
 def _solver_groups(selections: Sequence[Selection], model: Model, setup: Setup) -> list[list[Selection]]:
     """Group the selections whose fits, those for validation included, make one batch of solvers like ``model``."""
-    largest = max(memory_needed(model, len(each.rows), setup) * (len(each.splits) + 1) for each in selections)
-    size = max(1, int(capacity(setup) // largest))
+    most_windows = max(len(selection.rows) for selection in selections)
+    most_sets = max(len(selection.splits) + 1 for selection in selections)
+    needed = most_sets * memory_of_search(model, len(selections[0].options()), most_windows, setup)
+    size = max(1, int(capacity(setup) // needed))
     return [list(selections[start : start + size]) for start in range(0, len(selections), size)]
 
 

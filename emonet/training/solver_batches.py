@@ -1,17 +1,16 @@
 """Which solvers are fitted together."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any, cast
 
 from emonet.models.base import Model
-from emonet.models.solved import SolvedTogether, solves_together
+from emonet.models.solved import BATCH_SHARE, SolvedTogether, solves_together
 from emonet.training.fit import Fit
 from emonet.training.setup import Setup
 
 # A CPU gains by a batch only while the calls into torch cost more than their arithmetic.
 _MOST_ON_A_CPU = 32 << 20  # bytes
-_SHARE_OF_BUDGET = 0.7  # the rest is for the pieces that a solver works on
 
 
 def can_batch(kind: Any, setup: Setup) -> bool:
@@ -21,14 +20,17 @@ def can_batch(kind: Any, setup: Setup) -> bool:
 
 def capacity(setup: Setup) -> float:
     """Give the bytes that one batch may need."""
-    room = _SHARE_OF_BUDGET * setup.budget
+    room = BATCH_SHARE * setup.budget
     if setup.device.type == "cpu":
         return min(room, _MOST_ON_A_CPU)
     return room
 
 
-def memory_needed(model: Model, n_windows: int, setup: Setup) -> int:
-    return cast(SolvedTogether, model).memory_needed(n_windows, setup.x.shape[1:])
+def memory_of_search(model: Model, n_candidates: int, n_windows: int, setup: Setup) -> int:
+    """Estimate the bytes that some candidates like ``model`` need, on one training set."""
+    solver = cast(SolvedTogether, model)
+    shape = setup.x.shape[1:]
+    return solver.memory_needed(n_windows, shape) + n_candidates * solver.memory_of_candidate(n_windows, shape)
 
 
 def in_rounds(fits: Iterable[Fit], setup: Setup) -> Iterator[list[Fit]]:
@@ -47,13 +49,13 @@ def in_rounds(fits: Iterable[Fit], setup: Setup) -> Iterator[list[Fit]]:
 
 
 def _has_room(of_round: Sequence[Fit], fit: Fit, setup: Setup) -> bool:
-    """Whether a round can take one more fit. The candidates of a search share their data, and count once."""
+    """Whether a round can take one more fit. The candidates of a search stay together, for their shared data."""
     if fit.memo is of_round[-1].memo:
         return True
-    fits = [*of_round, fit]
-    n_searches = len({id(each.memo) for each in fits})
-    most_windows = max(len(each.rows) for each in fits)  # the others are padded to that
-    return n_searches * memory_needed(fit.model, most_windows, setup) <= capacity(setup)
+    candidates = Counter(id(each.memo) for each in of_round)
+    most_windows = max(len(each.rows) for each in [*of_round, fit])  # the others are padded to that
+    needed = memory_of_search(fit.model, max(candidates.values()), most_windows, setup)
+    return (len(candidates) + 1) * needed <= capacity(setup)
 
 
 def batches_of(fits: Sequence[Fit]) -> list[list[Fit]]:

@@ -12,6 +12,9 @@ import emonet
 from emonet.data import simulate_eeg
 from emonet.inference.checkpoint import save
 from emonet.models.base import Network, TrainingSet
+from emonet.models.classical import logistic
+from emonet.models.covariance import tangent
+from emonet.models.covariance.lowrank import factored
 from emonet.models.keyed_random import draw_keys
 from emonet.training.stacked_weights import StackedWeights
 from tests.support import EIGHT, FEW_CHANNELS, MODELS, TINY, signal_of, suited, to_raw, train
@@ -148,8 +151,8 @@ def test_inference_runs_on_another_device(run, decoder, lazy):
 @pytest.mark.usefixtures("splitting_by_slices")
 def test_training_runs_on_another_device(decoder, data, lazy, monkeypatch):
     """Lightning refuses the lazy device, so this takes a step as it would."""
-    lbfgs = torch.optim.LBFGS  # the lazy device compiles a new graph for every number that a line search reads
-    monkeypatch.setattr(torch.optim, "LBFGS", lambda point, **_: lbfgs(point, lr=0.1, max_iter=1))
+    for solver in (logistic, tangent, factored):  # the lazy device compiles all of a step's iterations as one graph
+        monkeypatch.setattr(solver, "_ITERATIONS", 2)
 
     def steps(device):
         blueprint = decoder.blueprints[0]

@@ -189,19 +189,6 @@ def test_a_penalty_of_one_is_the_least_that_leaves_no_filter():
     ]
 
 
-def test_a_warm_start_begins_closer_and_reaches_the_same_point():
-    signals, y, _ = planted(gain=1.2)
-    x = covariance(signals, 128)
-
-    def path(*penalties):
-        data = TrainingSet(x, y, torch.ones(len(y)))
-        return [list(papers_low_rank(5, 2, rank=5, penalty=p, solver="admm").solve(data)) for p in penalties][-1]
-
-    cold, warm = path(0.05), path(0.06, 0.05)
-    assert warm[0]["objective"] < cold[0]["objective"]
-    assert float(warm[-1]["objective"]) == pytest.approx(float(cold[-1]["objective"]), abs=1e-4)
-
-
 def test_csp_has_mnes_filters_up_to_sign_and_scale():
     signals, y, _ = planted(80, 8)
     with mne.use_log_level("error"):

@@ -1,7 +1,7 @@
 """What the tangent-space and the low-rank model share. They differ in how they penalise Θ."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -9,16 +9,21 @@ from torch import Tensor
 from emonet.errors import check_choice
 from emonet.features.spd import eigh, matrix_log, matrix_power, transform
 from emonet.features.tensors import in_chunks
-from emonet.models.base import TrainingSet, temperature
-from emonet.models.covariance.matrix_loss import Loss, class_logits
+from emonet.models.base import temperature
+from emonet.models.covariance.matrix_loss import MatrixLoss, Triangles
 from emonet.models.covariance.spatial import Components, Spatial, sorted_components
+from emonet.models.linear.convergence import Iterate
+from emonet.models.linear.design import Design
+from emonet.models.linear.loss import LinearLoss, class_logits, solver_memory
+from emonet.models.linear.training_sets import TrainingSets
 from emonet.models.scaling import Standardize
+from emonet.models.solved import SolvedTogether, TrainingRows
 from emonet.runtime.precision import full_precision
 
 _LOG_FLOOR = 1e-5  # of the training mean; gives singular covariances a logarithm
 
 
-class MatrixLinear(Spatial):
+class MatrixLinear(Spatial, SolvedTogether):
     """``bias + ⟨Θ, Σ⟩`` with a symmetric Θ, where Σ is a whitened covariance or, with ``log``, its logarithm.
 
     More than two classes have one Θ each, under a softmax. A regression has one Θ for each standardised rating. The
@@ -58,30 +63,29 @@ class MatrixLinear(Spatial):
     def contrasts(self) -> range:
         return range(self.n_classes) if self.ratings else super().contrasts
 
-    def reference(self, x: Tensor) -> Tensor:
-        """Give the mean of the training covariances that whitening turns into the identity."""
-        return x.mean(dim=0)
+    def reference(self, sets: TrainingSets) -> Tensor:
+        """Give the mean that whitening turns into the identity, shape (sets, bands, channels, channels)."""
+        return sets.mean_of(lambda matrices: matrices)
 
     def whiten(self, x: Tensor) -> Tensor:
         """Whiten covariances (windows, bands, channels, channels) and, with ``log``, take their logarithms."""
-
-        def whiten_chunk(chunk: Tensor) -> Tensor:
-            whitened = transform(chunk, self.whitener)
-            return matrix_log(whitened, _LOG_FLOOR) if self.log else whitened
-
         with full_precision(x):
-            return in_chunks(whiten_chunk, x)
+            return in_chunks(lambda chunk: self._whitened(chunk, self.whitener), x)
+
+    def _whitened(self, x: Tensor, whitener: Tensor) -> Tensor:
+        whitened = transform(x, whitener)
+        return matrix_log(whitened, _LOG_FLOOR) if self.log else whitened
 
     def forward(self, x: Tensor) -> Tensor:
         return self.validation_logits(x, {})
 
     def validation_logits(self, x: Tensor, memo: dict[Any, Any]) -> Tensor:
         self.require_fitted()
-        cache = self.search_cache(memo)
-        if "validation" not in cache:
-            cache["validation"] = self.whiten(x).flatten(1)
+        key = (type(self), self.log)  # the candidates that whiten as this one does
+        if key not in memo:
+            memo[key] = self.whiten(x).flatten(1)
         with full_precision(x):
-            scores = cache["validation"] @ self.theta.flatten(1).T + self.bias
+            scores = memo[key] @ self.theta.flatten(1).T + self.bias
         if self.ratings:
             return self.ratings.restore(scores)
         logits = class_logits(scores, dim=1)
@@ -92,33 +96,49 @@ class MatrixLinear(Spatial):
         if self.tempering is not None:
             self.tempering = self.tempering * temperature(held_out, n_trials).to(self.tempering)
 
-    def search_cache(self, memo: dict[Any, Any]) -> dict[str, Any]:
-        """Give the part of a search's memo that is shared by the candidates which whiten as this one does."""
-        return memo.setdefault((type(self), self.log), {})
+    def memory_needed(self, n_windows: int, shape: Sequence[int]) -> int:
+        return 4 * n_windows * self._n_entries
 
-    def prepare(self, data: TrainingSet) -> Loss:
-        """Fit the whitener and the ratings' scaling, and give the loss that is left to minimise."""
-        if self.tempering is not None:
-            self.tempering = torch.ones_like(self.tempering)  # that of an earlier fit does not suit the new Θ
-        if self.ratings:
-            self.ratings.fit(data.y)
-        cache = self.search_cache(data.memo)
-        if "loss" in cache:
-            self.whitener = cache["whitener"]
-            return cache["loss"]
-        self.whitener = matrix_power(self.reference(data.x), -0.5)
-        y = self.ratings(data.y) if self.ratings else data.y
-        loss = Loss(self.whiten(data.x), y, data.weight, self.n_classes)
-        cache.update(whitener=self.whitener, loss=loss)
-        return loss
+    def memory_of_candidate(self, n_windows: int, shape: Sequence[int]) -> int:
+        return solver_memory(n_windows, self._n_entries, self.n_classes)
 
-    def set_weights(self, loss: Loss, theta: Tensor, bias: Tensor) -> None:
-        """Store a solver's Θ and bias. ``loss`` centres its matrices, so their mean goes into the bias."""
-        if self.ratings:
-            theta = theta * loss.slopes(theta)[:, None, None, None]
-        mean_score = (theta * loss.mean).sum(dim=(1, 2, 3))
-        self.theta = theta.to(self.whitener.dtype)
-        self.bias = (bias - mean_score).to(self.whitener.dtype)
+    @property
+    def _n_entries(self) -> int:
+        """The number of entries on and above the diagonals of a window's covariances."""
+        return self.n_bands * self.n_channels * (self.n_channels + 1) // 2
+
+    @classmethod
+    def prepare(cls, models: Sequence[Self], data: Sequence[TrainingRows], ridges: Sequence[float]) -> MatrixLoss:
+        """Fit each model's whitener and the scaling of its ratings, and give the loss that is left to minimise."""
+        first = models[0]
+        sets = TrainingSets(data)
+        whiteners = matrix_power(first.reference(sets), -0.5).to(sets.dtype)
+        for index, model in enumerate(models):
+            model.whitener = whiteners[index // sets.n_candidates].clone()
+            if model.tempering is not None:
+                model.tempering = torch.ones_like(model.tempering)  # that of an earlier fit does not suit the new Θ
+
+        triangles = Triangles(first.n_bands, first.n_channels, sets.device)
+
+        def tangent_vectors(x: Tensor) -> Tensor:
+            return triangles.vectors(first._whitened(x, whiteners[:, None]))
+
+        design = Design(sets, tangent_vectors, triangles.size)
+        ratings = [model.ratings for model in models]
+        return MatrixLoss(LinearLoss(sets, design, first.n_classes, len(first.contrasts), ridges, ratings), triangles)
+
+    @classmethod
+    def store(cls, models: Sequence[Self], loss: MatrixLoss, iterate: Iterate, indices: list[int]) -> None:
+        """Give the models at ``indices`` their Θ and bias. A regression's Θ is first rescaled by least squares."""
+        weights = iterate.weights
+        if loss.linear.regression:
+            weights = weights * loss.linear.slopes(weights)[..., None]
+        theta = loss.triangles.matrices(weights)
+        bias = loss.linear.uncentred_bias(weights, iterate.bias)
+        for index in indices:
+            model = models[index]
+            model.theta = theta[index].to(model.whitener.dtype, copy=True)
+            model.bias = bias[index].to(model.whitener.dtype, copy=True)
 
     def components(self) -> Components:
         """Give the eigenvectors of each Θ as filters of unit mean power, and their eigenvalues as weights."""

@@ -1,16 +1,19 @@
 """Logistic or ridge regression in the tangent space of covariances (Barachant et al. 2012), over a bank of bands."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import Self
 
-import torch
 from torch import Tensor
 
 from emonet.errors import check_count, check_number
-from emonet.features.spd import midpoint_mean
-from emonet.models.base import Figures, TrainingSet
+from emonet.features.spd import midpoint_mean_by
+from emonet.models.base import Figures
 from emonet.models.covariance.matrix_linear import MatrixLinear
-from emonet.models.covariance.matrix_loss import symmetric
-from emonet.models.lbfgs import minimise
+from emonet.models.linear.convergence import until_converged
+from emonet.models.linear.ridge import solve_ridge
+from emonet.models.linear.training_sets import TrainingSets
+from emonet.models.solved import TrainingRows
 from emonet.notes import note
 
 _ITERATIONS = 15  # of L-BFGS in a step
@@ -34,6 +37,8 @@ class Tangent(MatrixLinear):
         temperature_scaling: Scale the logits by the factor that calibrates them on validation data. No class changes.
     """
 
+    may_differ = ("C", "max_iter", "tol")
+
     def __init__(
         self,
         n_channels: int,
@@ -53,32 +58,17 @@ class Tangent(MatrixLinear):
         self.max_iter = max_iter
         self.tol = tol
 
-    def reference(self, x: Tensor) -> Tensor:
-        return midpoint_mean(x)
+    def reference(self, sets: TrainingSets) -> Tensor:
+        return midpoint_mean_by(sets.mean_of)
 
-    def solve(self, data: TrainingSet) -> Iterator[Figures]:
-        loss = self.prepare(data).with_ridge(1 / self.C)
-        cache = self.search_cache(data.memo)
-        # L-BFGS works on Θ / scale, in which the objective curves about as much as in the unpenalised bias.
-        scale = (1 + 4 * loss.ridge) ** -0.5
+    @classmethod
+    def solve_together(cls, models: Sequence[Self], data: Sequence[TrainingRows]) -> Iterator[Sequence[Figures]]:
+        loss = cls.prepare(models, data, [1 / model.C for model in models])
+        iterates = solve_ridge(loss.linear, _ITERATIONS, whiten=False)
+        yield from until_converged(models, iterates, partial(cls.store, models, loss))
 
-        def objective(scaled_theta: Tensor, bias: Tensor) -> Tensor:
-            return loss(scale * symmetric(scaled_theta), bias)
-
-        gradient_at_zero, _ = loss.gradient(*loss.origin)
-        norm_at_zero = gradient_at_zero.norm().clamp_min(1e-4)
-        theta, bias = cache.get("start", loss.origin)  # a search starts from the last candidate's solution
-        for _ in range(self.max_iter):
-            scaled_theta, bias = minimise(objective, [theta / scale, bias], _ITERATIONS)
-            theta = scale * scaled_theta
-            cache["start"] = (theta, bias)
-            self.set_weights(loss, theta, bias)
-            theta_gradient, bias_gradient = loss.gradient(theta, bias)
-            residual = torch.hypot(theta_gradient.norm(), bias_gradient.norm()) / norm_at_zero
-            yield {"objective": objective(scaled_theta, bias), "stationarity": residual}
-            if residual <= self.tol:
-                return
+    def note_not_converged(self, residuals: Mapping[str, float]) -> None:
         note(
             f"The tangent-space solver did not converge in {self.max_iter} steps at C={self.C:g}. Its residual is "
-            f"{float(residual):.2g}, against {self.tol:g}. Raise model.max_iter, or lower model.C."
+            f"{residuals['stationarity']:.2g}, against {self.tol:g}. Raise model.max_iter, or lower model.C."
         )

@@ -1,19 +1,22 @@
 """The low-rank model, which hands its objective to one of two solvers."""
 
-from collections.abc import Iterator
-from itertools import islice
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import Self
 
-import torch
 from torch import Tensor
 
 from emonet.errors import check_choice, check_count, check_number
-from emonet.models.base import Figures, TrainingSet
+from emonet.models.base import Figures
 from emonet.models.covariance.lowrank.admm import solve_admm
 from emonet.models.covariance.lowrank.factored import solve_factored
+from emonet.models.covariance.lowrank.objective import Problem
 from emonet.models.covariance.matrix_linear import MatrixLinear
+from emonet.models.linear.convergence import until_converged
+from emonet.models.solved import TrainingRows
 from emonet.notes import note
 
-_SOLVERS = {"autograd": solve_factored, "admm": solve_admm}
+SOLVERS = {"autograd": solve_factored, "admm": solve_admm}
 
 
 class LowRank(MatrixLinear):
@@ -41,6 +44,8 @@ class LowRank(MatrixLinear):
         strength: The absolute weight of the nuclear norm, shape (1,).
     """
 
+    may_differ = ("rank", "penalty", "ridge", "max_iter", "tol")
+
     strength: Tensor
 
     def __init__(
@@ -62,7 +67,7 @@ class LowRank(MatrixLinear):
         check_count("model.rank", rank)
         check_number("model.penalty", penalty)
         check_choice("model.log", log, (False, True))
-        check_choice("model.solver", solver, _SOLVERS)
+        check_choice("model.solver", solver, SOLVERS)
         check_count("model.max_iter", max_iter)
         check_number("model.tol", tol)
         check_number("model.ridge", ridge, least=0)
@@ -78,22 +83,18 @@ class LowRank(MatrixLinear):
         self.tol = tol
         self.register_fitted("strength")
 
-    def solve(self, data: TrainingSet) -> Iterator[Figures]:
-        loss = self.prepare(data).with_ridge(self.ridge)
-        cache = self.search_cache(data.memo)
-        strength = self.penalty * loss.max_penalty
-        theta, bias = cache.get("start", loss.origin)  # a search starts from the last candidate's solution
-        iterates = _SOLVERS[self.solver](loss, strength, self.rank, theta, bias)
-        for iterate in islice(iterates, self.max_iter):
-            cache["start"] = (iterate.theta, iterate.bias)
-            self.set_weights(loss, iterate.theta, iterate.bias)
-            self.strength = strength.to(data.x.dtype)[None]
-            yield {"objective": iterate.objective, **iterate.residuals}
-            largest_residual = torch.stack(list(iterate.residuals.values())).max()
-            if largest_residual <= self.tol:
-                return
-        residuals = ", ".join(f"{name} {float(value):.2g}" for name, value in iterate.residuals.items())
+    @classmethod
+    def solve_together(cls, models: Sequence[Self], data: Sequence[TrainingRows]) -> Iterator[Sequence[Figures]]:
+        loss = cls.prepare(models, data, [model.ridge for model in models])
+        problem = Problem(loss, [model.penalty for model in models], [model.rank for model in models])
+        for index, model in enumerate(models):
+            model.strength = problem.strength[index : index + 1].to(model.whitener.dtype, copy=True)
+        iterates = SOLVERS[models[0].solver](problem)
+        yield from until_converged(models, iterates, partial(cls.store, models, loss))
+
+    def note_not_converged(self, residuals: Mapping[str, float]) -> None:
+        listed = ", ".join(f"{name} {value:.2g}" for name, value in residuals.items())
         note(
             f"The {self.solver} solver did not converge in {self.max_iter} steps at rank {self.rank} and penalty "
-            f"{self.penalty:g}. Residuals: {residuals}, against {self.tol:g}. Raise model.max_iter or model.penalty."
+            f"{self.penalty:g}. Residuals: {listed}, against {self.tol:g}. Raise model.max_iter or model.penalty."
         )
