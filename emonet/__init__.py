@@ -22,7 +22,7 @@ os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 
 sys.meta_path.insert(0, MovedModules())
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["Classifier", "InputError", "compare", "evaluate", "features", "fit", "load", "models"]
 
 _HOMES = {
