@@ -3,20 +3,25 @@ VENV ?= .venv
 # The default is the build that is tested. Name another with, say, `make demo TORCH=torch`.
 TORCH ?= torch==2.13.0
 PIP_FLAGS ?= --quiet
+EXTRAS ?= dev
 BIN := $(VENV)/bin
 
-.PHONY: install demo test check lint benchmark
+.PHONY: install demo test check lint docs benchmark
 
 install: $(VENV)/.installed
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install $(PIP_FLAGS) "$(TORCH)"
-	$(BIN)/pip install $(PIP_FLAGS) --editable .
+	$(BIN)/pip install $(PIP_FLAGS) "$(TORCH)" --editable .
 	touch $@
 
-$(VENV)/.installed: $(VENV)/.core
-	$(BIN)/pip install $(PIP_FLAGS) --editable ".[dev]"
+$(VENV)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install $(PIP_FLAGS) "$(TORCH)" --editable ".[$(EXTRAS)]"
+	touch $(VENV)/.core $(VENV)/.docs $@
+
+$(VENV)/.docs: $(VENV)/.core
+	$(BIN)/pip install $(PIP_FLAGS) --editable ".[docs]"
 	touch $@
 
 demo: $(VENV)/.core
@@ -38,6 +43,10 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+	@echo "Open site/index.html in a browser."
 
 benchmark: install
 	$(BIN)/python -m benchmarks

@@ -11,8 +11,8 @@ import pytest
 
 import emonet
 from emonet.cli.main import main
-from tests.docs import reference
 from tests.docs.files import write_examples
+from tests.docs.public import public_names
 from tests.own_models import read_epochs
 from tests.support import FEW_CHANNELS, QUICK, SMALL_IEEG, TINY
 
@@ -90,7 +90,9 @@ def test_links_lead_somewhere(page):
     for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / file if file else page
         assert target.exists(), file
-        if anchor:
+        if anchor.startswith("emonet.") and target.name == "reference.md":  # an entry that the site adds
+            assert anchor in public_names()
+        elif anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
 
@@ -103,10 +105,6 @@ def test_the_readmes_inline_calls_run():
     assert calls
     for call in calls:
         assert len(eval(f"{call}, trainer__max_epochs=1)", names).predictions) == 48
-
-
-def test_the_reference_is_that_of_the_docstrings():
-    assert reference.PAGE.read_text(encoding="utf-8") == reference.render(), "run: python -m tests.docs.reference"
 
 
 def test_the_example_scripts_run_in_turn(tmp_path, monkeypatch, capsys):
