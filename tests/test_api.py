@@ -4,12 +4,14 @@ import pickle
 import tempfile
 
 import hydra
+import mne
 import numpy as np
-import pandas as pd
 import pytest
 from hydra.core.global_hydra import GlobalHydra
 from matplotlib import pyplot
+from mne.decoding import CSP
 from sklearn.base import clone
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -161,16 +163,39 @@ def test_a_missing_rate_is_not_guessed():
         clone(classifier()).set_params(sfreq=None).fit(X, Y)
 
 
-def test_a_moabb_evaluation(tmp_path, monkeypatch):
+def plant_desynchronisation(raw):
+    """Halve the amplitude over the motor cortex opposite the imagined hand, for the 3 s of each trial."""
+    for start, _, hand in mne.find_events(raw, verbose="error"):
+        channel = {1: "C4", 2: "C3"}[hand]
+        raw[channel, start : start + 3 * 128] = 0.5 * raw.get_data(channel, start, start + 3 * 128)
+    return raw
+
+
+def test_moabb_finds_a_planted_effect_as_with_mnes_csp_and_none_in_noise(tmp_path, monkeypatch):
     monkeypatch.setenv("_MNE_FAKE_HOME_DIR", str(tmp_path))  # MOABB writes to MNE's settings
     monkeypatch.setenv("MNE_DATA", str(tmp_path))
     from moabb.datasets.fake import FakeDataset
     from moabb.evaluations import CrossSubjectEvaluation
     from moabb.paradigms import LeftRightImagery
 
-    dataset = FakeDataset(["left_hand", "right_hand"], n_sessions=1, n_runs=1, n_subjects=2, n_events=12, seed=0)
+    class EffectInTwoSubjects(FakeDataset):
+        """Subject 3 stays noise. Only a classifier that sees the test labels could decode that subject."""
+
+        def _get_single_subject_data(self, subject):
+            sessions = super()._get_single_subject_data(subject)
+            if subject != 3:
+                plant_desynchronisation(sessions["0"]["0"])
+            return sessions
+
+    hands = ["left_hand", "right_hand"]
+    dataset = EffectInTwoSubjects(hands, n_sessions=1, n_runs=1, n_subjects=3, n_events=32, sfreq=128, seed=0)
+    to_array = FunctionTransformer(lambda epochs: epochs.get_data())
+    pipelines = {
+        "emonet": make_pipeline(emonet.Classifier("csp_lda", validation__use=0)),
+        "mne": make_pipeline(to_array, CSP(n_components=2), LinearDiscriminantAnalysis()),
+    }
     evaluation = CrossSubjectEvaluation(LeftRightImagery(), [dataset], hdf5_path=str(tmp_path), return_epochs=True)
-    results = evaluation.process({"emonet": make_pipeline(emonet.Classifier("csp_lda"))})
-    assert isinstance(results, pd.DataFrame)
-    assert len(results) == 2
-    assert results["score"].between(0, 1).all()
+    auc = evaluation.process(pipelines).pivot(index="subject", columns="pipeline", values="score")
+    assert auc.loc[["1", "2"], "emonet"].min() > 0.95
+    np.testing.assert_allclose(auc.loc[["1", "2"], "emonet"], auc.loc[["1", "2"], "mne"], atol=0.05)
+    assert auc.loc["3", "emonet"] == pytest.approx(0.5, abs=0.25)  # 2.4 standard errors of an AUC of 32 trials
