@@ -33,7 +33,8 @@ def evaluate(
     Whatever is left out has the default of ``emonet train``.
 
     Args:
-        data: MNE Epochs with metadata, a list of them, a trial table as a DataFrame, or a path as for ``data.path``.
+        data: MNE Epochs with metadata, a list of them, a trial table as a DataFrame, a path as for ``data.path``, or
+            what a reader or a simulator of ``emonet.data`` returns.
         model: An option of ``model``, such as "lowrank"; a module's class, a function that builds a module, or an
             instance, from a copy of whose weights each fold starts; or a scikit-learn estimator.
         protocol: An option of ``protocol``, or a scikit-learn splitter. That splits whole trials, and gets the
@@ -42,6 +43,19 @@ def evaluate(
         out: The run's folder. Without one, no file is left.
         features: An option of ``features``, a function of ``(windows, sfreq)``, or a class or instance of ``Features``.
         settings: Any config key, with ``__`` for the dot, such as ``model__C=0.01`` or ``adapt="subject"``.
+
+    Returns:
+        The scores, the held-out predictions, and the decoders fitted on all the data.
+
+    Examples:
+        Leave one subject out at a time, on simulated EEG with three classes:
+
+        >>> import emonet
+        >>> from emonet.data import simulate_eeg
+        >>> data = simulate_eeg(n_subjects=3, n_sessions=1, n_trials=6, duration=2, effect=3)
+        >>> result = emonet.evaluate(data, "logistic", "cross_subject", model__C=0.1, new_stimuli=False)
+        >>> round(result.scores["metrics"]["trial"]["balanced_accuracy"]["mean"], 2)
+        1.0
     """
     if data is None:
         raise InputError("evaluate needs data: Epochs with metadata, a trial table, or a path.")

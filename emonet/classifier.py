@@ -45,6 +45,18 @@ class Classifier(ClassifierMixin, BaseEstimator):
     Attributes:
         classes_: The labels, in the order of the columns of ``predict_proba``.
         decoder_: The fitted pipeline, as ``emonet.load`` would give it.
+
+    Examples:
+        Tell simulated trials with a strong signal at F3 from those without:
+
+        >>> import emonet
+        >>> import numpy as np
+        >>> X = np.random.default_rng(0).normal(0, 10, (24, 2, 200))
+        >>> y = np.array(["calm", "tense"] * 12)
+        >>> X[y == "tense", 0] *= 3
+        >>> classifier = emonet.Classifier("logistic", sfreq=200, ch_names=["F3", "F4"], unit="uV")
+        >>> classifier.fit(X[:20], y[:20]).predict(X[20:]).tolist()
+        ['calm', 'tense', 'calm', 'tense']
     """
 
     def __init__(

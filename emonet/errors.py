@@ -8,7 +8,16 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """Bad data or settings. The message names the file or setting, the cause and the remedy."""
+    """Bad data or settings. The message names the file or setting, the cause and the remedy.
+
+    Examples:
+        >>> import emonet
+        >>> try:
+        ...     emonet.features.DifferentialEntropy(bands=["mu"])
+        ... except emonet.InputError as error:
+        ...     print(error)
+        features.bands holds 'mu'. A band is one of delta, theta, alpha, beta, gamma, or [low,high] in Hz.
+    """
 
 
 class SweepFailed(RuntimeError):

@@ -43,6 +43,22 @@ def compare(
 
     Returns:
         The table of comparison.csv. With ``rows`` or ``columns``, the two-way table of mean scores instead.
+
+    Examples:
+        Compare two bands on simulated EEG, whose effect lies in beta and gamma:
+
+        >>> import emonet
+        >>> from emonet.data import simulate_eeg
+        >>> data = simulate_eeg(n_subjects=3, n_sessions=1, n_trials=6, duration=2, effect=3)
+        >>> for band in ("theta", "gamma"):
+        ...     result = emonet.evaluate(
+        ...         data, "logistic", features__bands=[band], new_stimuli=False, figures=False, out=f"bands/{band}"
+        ...     )
+        >>> table = emonet.compare("bands/theta", "bands/gamma")
+        >>> table[["rank", "run", "mean", "p_holm"]].round(2)
+           rank          run  mean  p_holm
+        0     1  bands/gamma  1.00     NaN
+        1     2  bands/theta  0.31    0.02
     """
     paths = []
     for given in folders:

@@ -70,6 +70,19 @@ def read_table(
 
     Raises:
         TableError: With the faults of all rows at once.
+
+    Examples:
+        Two trials from one simulated recording:
+
+        >>> import numpy as np
+        >>> import pandas as pd
+        >>> from emonet.data import read_table
+        >>> np.save("ann.npy", np.random.default_rng(0).normal(0, 20, (2, 2000)))
+        >>> table = {"file": "ann.npy", "subject": "ann", "onset": [0, 5], "duration": 4, "label": ["calm", "tense"]}
+        >>> pd.DataFrame(table).to_csv("ann.csv", index=False)
+        >>> trials = read_table("ann.csv", sfreq=200, unit="uV", channels=["F3", "F4"]).trials
+        >>> [(trial.onset, trial.columns["label"]) for trial in trials]
+        [(0.0, 'calm'), (5.0, 'tense')]
     """
     path = _table_at(existing(path))
     hints = make_hints(sfreq, unit, channels, bits)

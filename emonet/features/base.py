@@ -19,6 +19,21 @@ class Features(ABC):
     """Settings for features that depend on one window alone, so that nothing is fitted and nothing leaks.
 
     A subclass is a dataclass of plain values, which a checkpoint stores, and defines ``__call__``.
+
+    Examples:
+        The mean absolute difference of each channel, with its lag as a setting:
+
+        >>> from dataclasses import dataclass
+        >>> import torch
+        >>> from emonet.features import Features
+        >>> @dataclass
+        ... class LineLength(Features):
+        ...     lag: int = 1
+        ...
+        ...     def __call__(self, windows, sfreq):
+        ...         return (windows[..., self.lag :] - windows[..., : -self.lag]).abs().mean(dim=-1)
+        >>> LineLength(lag=2)(torch.arange(10.0).reshape(1, 1, 10), sfreq=200)
+        tensor([[2.]])
     """
 
     bands: Any = field(default=None, kw_only=True)

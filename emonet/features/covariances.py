@@ -34,6 +34,16 @@ def covariance(x: Any, sfreq: float, bands: Any = _BROAD, *, shrinkage: float | 
 
     Returns:
         Shape (..., bands, channels, channels), in µV², on the device of ``x``.
+
+    Examples:
+        Two channels carry one sine of 50 µV², with opposite signs:
+
+        >>> import torch
+        >>> from emonet.features import covariance
+        >>> sine = 10 * torch.sin(2 * torch.pi * 20 * torch.arange(200) / 200)
+        >>> covariance(torch.stack([sine, -sine]), sfreq=200, bands="beta", shrinkage=0).round()
+        tensor([[[ 50., -50.],
+                 [-50.,  50.]]])
     """
     check_number("sfreq", sfreq)
     if shrinkage != "auto":
@@ -91,7 +101,15 @@ def _oas_shrinkage(matrices: Tensor, mean_variance: Tensor, n_samples: int) -> T
 
 @dataclass
 class Covariance(Features):
-    """Features of shape (windows, bands, channels, channels); see ``covariance``."""
+    """Features of shape (windows, bands, channels, channels); see ``covariance``.
+
+    Examples:
+        >>> import torch
+        >>> from emonet.features import Covariance
+        >>> windows = 20 * torch.randn(8, 4, 200)
+        >>> Covariance(bands=["alpha", "beta"], shrinkage=0.1)(windows, sfreq=200).shape
+        torch.Size([8, 2, 4, 4])
+    """
 
     bands: Any = _BROAD
     shrinkage: float | str = "auto"

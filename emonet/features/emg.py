@@ -35,6 +35,17 @@ class MuscleActivity(Features):
 
     A study fills in ``baseline`` and ``level``. If they are None, as in the earliest checkpoints, they act as "window"
     and "mean".
+
+    Examples:
+        Two electrodes make one muscle. A baseline of 1 s and a window of 2 s give six bins:
+
+        >>> import torch
+        >>> from emonet.features import MuscleActivity
+        >>> features = MuscleActivity(bin=0.5, before=1, bipolar=True).for_signal(["EXG5", "EXG6"], sfreq=512)
+        >>> features.muscles
+        ['EXG5-EXG6']
+        >>> features(20 * torch.randn(8, 2, 3 * 512), sfreq=512).shape
+        torch.Size([8, 1, 2, 6])
     """
 
     bands: Any = ((10.0, 250.0),)

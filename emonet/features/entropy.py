@@ -36,6 +36,16 @@ def differential_entropy(x: Any, sfreq: float, bands: Any = tuple(EEG_BANDS), *,
 
     Returns:
         Shape (..., channels, bands), in nats, on the device of ``x``.
+
+    Examples:
+        A sine of 10 µV at 10 Hz has a power of 50 µV², all in alpha, and ½ ln(2πe × 50) is 3.37:
+
+        >>> import torch
+        >>> from emonet.features import differential_entropy
+        >>> times = torch.arange(200) / 200
+        >>> windows = 10 * torch.sin(2 * torch.pi * 10 * times).reshape(1, 1, -1)
+        >>> round(differential_entropy(windows, sfreq=200, bands="alpha").item(), 2)
+        3.37
     """
     check_number("sfreq", sfreq)
     x = as_signal(x)
@@ -95,7 +105,15 @@ def _taper_and_weights(
 
 @dataclass
 class DifferentialEntropy(Features):
-    """Features of shape (windows, channels, bands); see ``differential_entropy``."""
+    """Features of shape (windows, channels, bands); see ``differential_entropy``.
+
+    Examples:
+        >>> import torch
+        >>> from emonet.features import DifferentialEntropy
+        >>> windows = 20 * torch.randn(8, 4, 200)
+        >>> DifferentialEntropy(bands=["alpha", "beta", (31, 45)])(windows, sfreq=200).shape
+        torch.Size([8, 4, 3])
+    """
 
     bands: Any = tuple(EEG_BANDS)
     n_fft: int | None = None

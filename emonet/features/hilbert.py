@@ -48,6 +48,18 @@ def hilbert_power(x: Any, sfreq: float, bands: Any = tuple(INTRACRANIAL_BANDS), 
 
     Returns:
         Shape (..., bands, channels, steps), in µV². A sine of amplitude a gives a² / 2.
+
+    Examples:
+        A sine of 10 µV at 40 Hz has a gamma power of 50 µV². These are the middle steps, away from the edges:
+
+        >>> import torch
+        >>> from emonet.features import hilbert_power
+        >>> sine = 10 * torch.sin(2 * torch.pi * 40 * torch.arange(800) / 400)
+        >>> power = hilbert_power(sine.reshape(1, -1), sfreq=400, bands="gamma", rate=4)
+        >>> power.shape
+        torch.Size([1, 1, 8])
+        >>> power[0, 0, 2:6].round()
+        tensor([50., 50., 50., 50.])
     """
     return _power(as_signal(x), sfreq, parse_bands(bands, INTRACRANIAL_BANDS), rate, margin=0, gain=_wide_gain)
 
@@ -158,6 +170,15 @@ class HilbertPower(Features):
         mains: Frequencies in Hz whose harmonics are cut out of the bands.
         context: Seconds at either end of a window that the filters read. A study fills it in. If it is None, as in
             the earliest checkpoints, the features are those of ``hilbert_power``, and ``mains`` is not used.
+
+    Examples:
+        Windows of 2 s give 40 steps:
+
+        >>> import torch
+        >>> from emonet.features import HilbertPower
+        >>> windows = 20 * torch.randn(8, 4, 800)
+        >>> HilbertPower(bands=["gamma", "high_gamma"], rate=20)(windows, sfreq=400).shape
+        torch.Size([8, 2, 4, 40])
     """
 
     bands: Any = None

@@ -30,6 +30,17 @@ def scalp_maps(x: Tensor, channels: Sequence[str], positions: Positions | None =
     """Turn standardised features (..., channels, bands) into maps (..., bands, 20, 20), zero where empty.
 
     ``positions`` gives head coordinates in metres for channels that have no 10-05 name.
+
+    Examples:
+        The row and the column of Fz, Cz and Pz, which lie on the midline:
+
+        >>> import torch
+        >>> from emonet.features import scalp_maps
+        >>> maps = scalp_maps(torch.ones(3, 5), ["Fz", "Cz", "Pz"])
+        >>> maps.shape
+        torch.Size([5, 20, 20])
+        >>> maps[0].nonzero().tolist()
+        [[5, 9], [9, 9], [13, 9]]
     """
     return spread(x, placement(channels, positions).to(x))
 

@@ -16,6 +16,17 @@ class Raw(Features):
     """The signal in µV, shape (windows, channels, times).
 
     Adaptation whitens it by a person's mean covariance, which is the Euclidean alignment of He and Wu (2020).
+
+    Examples:
+        After Euclidean alignment, a person's mean covariance is the identity:
+
+        >>> import torch
+        >>> from emonet.features import Raw
+        >>> features = Raw()
+        >>> x = features(20 * torch.randn(8, 4, 200), sfreq=200)
+        >>> aligned = features.recentre(x, features.centre(x))
+        >>> torch.allclose(features.centre(aligned), torch.eye(4), atol=1e-3)
+        True
     """
 
     separable = False

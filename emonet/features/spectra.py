@@ -30,6 +30,18 @@ def power_spectrum(x: Any, sfreq: float, segment: float, overlap: float = 0.5) -
 
     Returns:
         Shape (..., frequencies), in µV²/Hz, from 0 Hz up in steps of ``1 / segment``.
+
+    Examples:
+        The spectrum of a sine at 10 Hz peaks there. Its integral is the sine's power, 50 µV²:
+
+        >>> import torch
+        >>> from emonet.features import power_spectrum
+        >>> sine = 10 * torch.sin(2 * torch.pi * 10 * torch.arange(800) / 200)
+        >>> density = power_spectrum(sine, sfreq=200, segment=1.0)  # in steps of 1 Hz
+        >>> int(density.argmax())
+        10
+        >>> round(density.sum().item(), 1)
+        50.0
     """
     x = as_signal(x)
     n_fft = round(segment * sfreq)
@@ -65,6 +77,15 @@ class Spectrum(Features):
         segment: The seconds in a segment of Welch's method.
         electrodes: The channels to use, or None for all.
         rows: Their indices among the channels. ``for_signal`` fills them in.
+
+    Examples:
+        >>> import torch
+        >>> from emonet.features import Spectrum
+        >>> features = Spectrum(bands=[(8, 12)], electrodes=["Cz"]).for_signal(["Fz", "Cz", "Pz"], sfreq=200)
+        >>> features.frequencies(sfreq=200)
+        [8.0, 9.0, 10.0, 11.0, 12.0]
+        >>> features(20 * torch.randn(8, 3, 400), sfreq=200).shape
+        torch.Size([8, 1, 5])
     """
 
     bands: Any = ((4.0, 45.0),)
@@ -117,6 +138,17 @@ class BandPower(Features):
 
     With ``asymmetry``, the rows are the mirror pairs of electrodes: left minus right for "difference" (DASM), and
     left over right for "ratio" (RASM). ``keep_power`` puts the channels' own rows before those.
+
+    Examples:
+        Frontal alpha asymmetry. Twice the amplitude on the left gives four times the power:
+
+        >>> import torch
+        >>> from emonet.features import BandPower
+        >>> alpha = 10 * torch.sin(2 * torch.pi * 10 * torch.arange(400) / 200)
+        >>> windows = torch.stack([2 * alpha, alpha]).unsqueeze(0)
+        >>> features = BandPower(bands=["alpha"], asymmetry="ratio").for_signal(["F3", "F4"], sfreq=200)
+        >>> features(windows, sfreq=200)
+        tensor([[[4.]]])
     """
 
     bands: Any = field(default_factory=_THESIS_BANDS.copy)

@@ -17,6 +17,15 @@ class TimeStatistics(Features):
 
     They are power, mean, standard deviation; the mean absolute difference at lags of one and two samples, plain
     and over the standard deviation; and Hjorth's activity, mobility and complexity.
+
+    Examples:
+        The power, the mean and the standard deviation of one short window:
+
+        >>> import torch
+        >>> from emonet.features import TimeStatistics
+        >>> windows = torch.tensor([[[1.0, 5.0, 1.0, 5.0]]])
+        >>> TimeStatistics()(windows, sfreq=200)[0, 0, :3]
+        tensor([13.,  3.,  2.])
     """
 
     bands: Any = None

@@ -18,6 +18,19 @@ class Result:
         scores: The content of results.json.
         predictions: Every held-out window, as in predictions.csv.
         decoders: The decoders fitted on everything: each subject's under a per-subject protocol, or one under ``None``.
+
+    Examples:
+        >>> import emonet
+        >>> from emonet.data import simulate_eeg
+        >>> data = simulate_eeg(n_subjects=3, n_sessions=1, n_trials=3, duration=2)
+        >>> result = emonet.evaluate(data, "knn", new_stimuli=False)
+        >>> list(result.scores["per_subject"])
+        ['01', '02', '03']
+        >>> len(result.predictions)  # 9 trials of 2 windows
+        18
+        >>> result.decoder.classes
+        ['negative', 'neutral', 'positive']
+        >>> result.decoder.save("knn.ckpt")
     """
 
     scores: dict[str, Any]

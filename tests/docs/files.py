@@ -5,7 +5,8 @@ import numpy as np
 import pandas as pd
 from mne_bids import BIDSPath, write_raw_bids
 
-from tests.data.downloads import write_array
+from tests.data import test_amigos, test_deap, test_dreamer, test_mahnob, test_seed
+from tests.data.downloads import write_amigos, write_array, write_seed_v_features
 from tests.data.test_faced_bids import write_subject
 from tests.data.writers import make_raw, write_fif, write_mat
 from tests.support import EIGHT, train, write_study
@@ -60,6 +61,28 @@ def _patient(root, rng):
     _table(root / "patient", rows, "file subject onset duration valence arousal")
 
 
+def _bids(root):
+    for seed, name in enumerate(("ann", "bo")):
+        place = BIDSPath(name, task="film", root=root / "my_bids", datatype="eeg")
+        write_raw_bids(_annotated(["happy", "sad"] * 2, 2, seed), place, allow_preload=True, format="BrainVision")
+
+
+def write_downloads(root):
+    """Write a small part of every public data set, for the docstrings of their readers."""
+    rng = np.random.default_rng(0)
+    _public(root, rng)
+    _faced(root, rng)
+    _bids(root)
+    test_seed.write_session(root / "SEED_IV" / "eeg_raw_data" / "1" / "1_20160518.mat", code=1, n_trials=24)
+    supplied = {trial: rng.normal(size=(2, 310)) for trial in range(45)}
+    write_seed_v_features(root / "SEED-V" / "EEG_DE_features" / "1_123.npz", supplied)
+    test_deap.write_original(root / "DEAP", 1, test_deap.TWENTE, ["Status"], high_bits=0)
+    test_deap.write_ratings(root / "DEAP", subjects=[1])
+    test_mahnob.write_session(root / "MAHNOB-HCI", number=2, subject=1)
+    test_dreamer.write_dreamer(root, version="5")
+    write_amigos(root / "AMIGOS" / test_amigos.NAME, **test_amigos.content())
+
+
 def write_examples(root):
     rng = np.random.default_rng(0)
     train(root / "runs" / "first", *write_study(root / "study"))
@@ -67,7 +90,6 @@ def write_examples(root):
     make_raw(EIGHT, 10, 200).export(root / "recording.edf")
     for seed, name in enumerate(("ann", "bo")):
         write_fif(root / "lab" / name / "day1.fif", _annotated(["1", "2"] * 2, 30, seed))
-        place = BIDSPath(name, task="film", root=root / "my_bids", datatype="eeg")
-        write_raw_bids(_annotated(["happy", "sad"] * 2, 2, seed), place, allow_preload=True, format="BrainVision")
+    _bids(root)
     for write in (_public, _faced, _muscles, _patient):
         write(root, rng)

@@ -43,6 +43,12 @@ def read_amigos(path: str | Path, videos: str = "all") -> Dataset:
     Args:
         path: The unpacked download, or one file of it.
         videos: "short", "long" or "all".
+
+    Examples:
+        >>> from emonet.data import read_amigos
+        >>> trials = read_amigos("AMIGOS", videos="short").trials
+        >>> len({trial.stimulus for trial in trials})
+        16
     """
     check_choice("data.videos", videos, _VIDEOS)
     root = existing(path)

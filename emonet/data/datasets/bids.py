@@ -42,6 +42,14 @@ def read_bids(
         datatype: "eeg", "ieeg" or "emg", if the data set has several.
         duration: The seconds that a trial lasts. By default, as long as its event.
         unit: The unit of files that state none, nor do their sidecars.
+
+    Examples:
+        For a data set whose task "film" has the trial types "happy" and "sad":
+
+        >>> from emonet.data import read_bids
+        >>> trials = read_bids("my_bids", task="film").trials
+        >>> sorted({trial.columns["label"] for trial in trials})
+        ['happy', 'sad']
     """
     root = existing(path)
     hints = make_hints(unit=unit)

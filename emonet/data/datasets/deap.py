@@ -33,6 +33,14 @@ def read_deap(path: str | Path) -> Dataset:
     """Read ``s01.dat`` or ``s01.mat`` and so on. Both forms hold the same numbers.
 
     The files are sorted by video. ``participant_ratings.csv``, if it is there, gives the order of presentation.
+
+    Examples:
+        >>> from emonet.data import read_deap
+        >>> trials = read_deap("DEAP").trials
+        >>> list(trials[0].columns)
+        ['valence', 'arousal', 'dominance', 'liking']
+        >>> trials[0].baseline.duration
+        3.0
     """
     root = existing(path)
     files = by_number(require(root, FILE, "s01.dat or s01.mat"), lambda file: int(file.stem[1:]))

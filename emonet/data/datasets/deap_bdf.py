@@ -24,7 +24,16 @@ _VIDEO_SECONDS = 60.0
 
 
 def read_deap_bdf(path: str | Path) -> Dataset:
-    """Read ``s01.bdf`` and so on, with ``participant_ratings.csv``. ``zEMG`` is the zygomaticus major."""
+    """Read ``s01.bdf`` and so on, with ``participant_ratings.csv``. ``zEMG`` is the zygomaticus major.
+
+    Examples:
+        >>> from emonet.data import read_deap_bdf
+        >>> trials = read_deap_bdf("DEAP/data_original").trials
+        >>> list(trials[0].columns)
+        ['valence', 'arousal', 'dominance', 'liking', 'familiarity']
+        >>> trials[0].baseline.duration
+        5.0
+    """
     root = existing(path)
     files = by_number(require(root, FILE, "s01.bdf"), lambda file: int(file.stem[1:]))
     sheet = find_ratings(root)

@@ -28,6 +28,14 @@ def read_dreamer(path: str | Path, last: float | None = 60.0) -> Dataset:
     Args:
         path: ``DREAMER.mat``, or a folder that holds it.
         last: The seconds at the end of each clip that make a trial, or None for whole clips.
+
+    Examples:
+        >>> from emonet.data import read_dreamer
+        >>> trials = read_dreamer("DREAMER.mat", last=60).trials
+        >>> list(trials[0].columns)
+        ['valence', 'arousal', 'dominance']
+        >>> len(trials[0].recording.channels)
+        14
     """
     root = existing(path)
     if last is not None:

@@ -52,6 +52,14 @@ def read_faced(path: str | Path, features: str | None = None) -> Dataset:
     Args:
         path: The original release, a part of it, or its BIDS copy.
         features: "de" or "psd" reads the features that the release supplies, in place of its signals.
+
+    Examples:
+        >>> from emonet.data import read_faced
+        >>> trials = read_faced("FACED", features="de").trials
+        >>> len({trial.stimulus for trial in trials})
+        28
+        >>> trials[0].supplied.read().shape  # seconds, channels, bands
+        (30, 32, 5)
     """
     root = existing(path)
     if features is not None:

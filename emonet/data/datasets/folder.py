@@ -44,6 +44,19 @@ def read_recordings(
         channels: The names of the channels, for files that do not state them.
         variable: The array of a MATLAB or NPZ file, or the stream of an XDF file.
         bits: 16 or 32, for Neuroscan CNT files.
+
+    Examples:
+        A simulated recording with two annotations:
+
+        >>> import mne
+        >>> import numpy as np
+        >>> from emonet.data import read_recordings
+        >>> signal = np.random.default_rng(0).normal(0, 20e-6, (2, 2000))
+        >>> raw = mne.io.RawArray(signal, mne.create_info(["F3", "F4"], 200, "eeg"), verbose=False)
+        >>> raw = raw.set_annotations(mne.Annotations([0, 5], 4, ["calm", "tense"]))
+        >>> files = raw.save("ann_raw.fif", verbose=False)
+        >>> [(trial.onset, trial.columns["label"]) for trial in read_recordings("ann_raw.fif").trials]
+        [(0.0, 'calm'), (5.0, 'tense')]
     """
     root = existing(path)
     hints = make_hints(sfreq, unit, channels, bits)

@@ -38,7 +38,14 @@ _SHORTEST_PADDING = 16  # equal samples, which a live channel never has
 
 
 def read_mahnob(path: str | Path) -> Dataset:
-    """Read the rated trials under ``Sessions``. The baseline is the signal before the clip."""
+    """Read the rated trials under ``Sessions``. The baseline is the signal before the clip.
+
+    Examples:
+        >>> from emonet.data import read_mahnob
+        >>> trials = read_mahnob("MAHNOB-HCI").trials
+        >>> list(trials[0].columns)
+        ['label', 'valence', 'arousal', 'control', 'predictability']
+    """
     root = existing(path)
     trials = []
     n_unrated = 0

@@ -58,6 +58,14 @@ def read_seed(path: str | Path, features: str | None = None) -> Dataset:
     Args:
         path: The unpacked download, or a part of it.
         features: The supplied features to read in place of the signals, such as "de_LDS".
+
+    Examples:
+        >>> from emonet.data import read_seed
+        >>> trials = read_seed("SEED", features="de_LDS").trials
+        >>> sorted({trial.columns["label"] for trial in trials})
+        ['negative', 'neutral', 'positive']
+        >>> list(trials[0].supplied.bands)
+        ['delta', 'theta', 'alpha', 'beta', 'gamma']
     """
     root = existing(path)
     files, features = _open(root, _SEED, features)
@@ -88,6 +96,12 @@ def read_seed_iv(path: str | Path, features: str | None = None) -> Dataset:
     Args:
         path: The unpacked download, or a part of it.
         features: The supplied features to read in place of the signals, such as "de_LDS".
+
+    Examples:
+        >>> from emonet.data import read_seed_iv
+        >>> trials = read_seed_iv("SEED_IV").trials
+        >>> sorted({trial.columns["label"] for trial in trials})
+        ['fear', 'happy', 'neutral', 'sad']
     """
     root = existing(path)
     files, features = _open(root, _SEED_IV, features)

@@ -52,6 +52,12 @@ def read_seed_v(path: str | Path, features: str | None = None) -> Dataset:
     Args:
         path: The unpacked download, or a part of it.
         features: "de" reads the supplied differential entropy in place of the signals.
+
+    Examples:
+        >>> from emonet.data import read_seed_v
+        >>> trials = read_seed_v("SEED-V", features="de").trials
+        >>> sorted({trial.columns["label"] for trial in trials})
+        ['disgust', 'fear', 'happy', 'neutral', 'sad']
     """
     root = existing(path)
     if features is not None:

@@ -105,6 +105,15 @@ def simulate_eeg(
 
     Returns:
         Trials of 62 channels in µV, with the columns ``label``, ``valence``, ``arousal`` and ``split``.
+
+    Examples:
+        >>> from emonet.data import simulate_eeg
+        >>> trials = simulate_eeg(n_subjects=2, n_sessions=1, n_trials=3, duration=2).trials
+        >>> [trial.subject for trial in trials]
+        ['01', '01', '01', '02', '02', '02']
+        >>> recording = trials[0].recording
+        >>> recording.read([0, 1, 2], 0, recording.n_times).shape  # the first three channels
+        (3, 400)
     """
     for name, count in {"n_subjects": n_subjects, "n_sessions": n_sessions, "n_trials": n_trials}.items():
         check_count(f"data.{name}", count)

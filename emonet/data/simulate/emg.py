@@ -62,6 +62,14 @@ def simulate_emg(
 
     Returns:
         Trials of the channel ``zygomaticus`` in µV. Each has the 2.5 s before it as its baseline.
+
+    Examples:
+        >>> from emonet.data import simulate_emg
+        >>> trials = simulate_emg(n_subjects=1, n_trials=4, duration=5).trials
+        >>> sorted(trial.columns["label"] for trial in trials)
+        ['high', 'high', 'low', 'low']
+        >>> trials[0].baseline.duration
+        2.5
     """
     check_count("data.n_subjects", n_subjects)
     check_count("data.n_trials", n_trials, least=2)

@@ -70,6 +70,14 @@ def simulate_ieeg(
     Returns:
         Trials of ``n_probes * n_contacts`` contacts in µV at ``sfreq`` Hz, and the channel ``sound``. Each has the
         2 s before it as its baseline, and the columns ``label`` (its quadrant), ``valence`` and ``arousal``.
+
+    Examples:
+        >>> from emonet.data import simulate_ieeg
+        >>> trials = simulate_ieeg(n_trials=4, n_probes=1, n_contacts=4, n_broken=0).trials
+        >>> [trial.columns["label"] for trial in trials]
+        ['H-', 'L+', 'H-', 'L+']
+        >>> trials[0].recording.channels
+        ('LA1', 'LA2', 'LA3', 'LA4', 'sound')
     """
     for name, count in {"n_trials": n_trials, "n_probes": n_probes, "n_contacts": n_contacts}.items():
         check_count(f"data.{name}", count)
