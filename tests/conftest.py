@@ -1,9 +1,11 @@
+from functools import cache
 from pathlib import Path
 
 import pytest
 import torch
 from hydra._internal.hydra import Hydra
 from hypothesis import settings
+from lightning.fabric.utilities import registry
 from threadpoolctl import threadpool_limits
 
 from emonet.cli.main import spare_the_collector
@@ -51,6 +53,14 @@ def _one_composition():
     """Hydra composes each config an extra time to read hydra.mode, which none sets. That would take minutes here."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Hydra, "get_mode", lambda *args, **kwargs: None)
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _one_search_for_plugins():
+    """Each Trainer reads the metadata of all installed packages to find callbacks, and the tests make very many."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(registry, "entry_points", cache(registry.entry_points))
         yield
 
 
