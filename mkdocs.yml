@@ -16,7 +16,7 @@ nav:
       - docs/extending.md
       - docs/python.md
       - docs/sweeps.md
-      # - docs/gpus.md
+      - docs/gpus.md
       - docs/inference.md
       - docs/live.md
   - Methods:
