@@ -25,7 +25,6 @@ MOVED = {
     "features.entropy_kernel": "features.entropy",
     "features.frontend.adaptation": "features.frontend.centres",
     "features.joined": "inference.branch",
-    "features.lanes": "models.networks.lanes",
     "features.threads": "runtime.threads",
     "inference.cgroups": "runtime.cgroups",
     "inference.devices": "runtime.devices",

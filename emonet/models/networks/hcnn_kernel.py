@@ -12,9 +12,9 @@ from numba.extending import register_jitable
 from numpy.polynomial import Polynomial
 from torch import Tensor
 
+from emonet.features.lanes import entry, if_above, if_equal, kernel, load, store, zeros
 from emonet.features.maps import GRID
 from emonet.models.base import Weights
-from emonet.models.networks.lanes import entry, if_above, if_equal, kernel, load, store, zeros
 from emonet.runtime.threads import in_threads
 
 # The first stage's six filters are padded to eight lanes, so a row of its 8×8 map has 64 entries, and a vector holds
