@@ -13,6 +13,7 @@ from typing import Any
 
 import numba
 from llvmlite import ir  # type: ignore[import-untyped]
+from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 if numba.config.DISABLE_JIT:
@@ -161,6 +162,19 @@ def zeros(typing: Any, array: Any, width: Any) -> Any:
         return context.get_value_type(kind)(None)
 
     return kind(array, width), lower
+
+
+@intrinsic
+def sqrt(typing: Any, vector: Any) -> Any:
+    """Give the square root of each lane."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = values[0].type
+        name = f"llvm.sqrt.v{vector.width}f{vector.dtype.bitwidth}"
+        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
+        return builder.call(function, values)
+
+    return vector(vector), lower
 
 
 def _choice(comparison: str) -> Any:

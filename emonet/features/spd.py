@@ -5,12 +5,14 @@ torch has none of them, and SciPy's and pyRiemann's run neither on a GPU nor in 
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from emonet.features.tensors import like, pieces
+from emonet.notes import note
 from emonet.runtime.precision import exporting
 from emonet.runtime.threads import lapack_map
 
@@ -18,6 +20,7 @@ _SINGULAR = 1e-6  # of the largest eigenvalue: float32 covariances resolve nothi
 _SQUARINGS = 44  # eigenvalues may reach two to this power times the floor
 _MOST_AT_ONCE = 2048  # matrices; cuSOLVER's batched solver is reported to fail on tens of thousands
 _ENTRIES_AT_ONCE = 1 << 16  # for one core of a CPU
+_ENTRIES_FOR_KERNEL = 1 << 21  # more than a batch of predictions holds, so those never wait for Numba
 
 
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
@@ -61,11 +64,55 @@ def matrix_function(matrices: Tensor, function: Callable[[Tensor], Tensor]) -> T
     return (vectors * function(values)[..., None, :]) @ vectors.mT
 
 
-def matrix_log(matrices: Tensor, floor: float) -> Tensor:
-    """Give the logarithm, with eigenvalues below ``floor`` raised to it."""
+def matrix_log(matrices: Tensor, floor: float, *, n_in_all: int | None = None) -> Tensor:
+    """Give the logarithm, with eigenvalues below ``floor`` raised to it.
+
+    Many float32 matrices on the CPU go through a compiled kernel, which agrees with ``eigh`` to rounding.
+
+    Args:
+        matrices: Shape (..., n, n).
+        floor: The smallest eigenvalue.
+        n_in_all: If ``matrices`` is one piece of a larger job, the number of matrices in that job. It decides whether
+            the kernel is worth loading, so that all pieces are treated alike.
+    """
     if exporting():
         return log_by_products(matrices, floor)
+    if n_in_all is None:
+        n_in_all = matrices.shape[:-2].numel()
+    kernel = _log_kernel() if _suits_log_kernel(matrices, n_in_all) else None
+    if kernel is None:
+        return _log_by_eigenvalues(matrices, floor)
+
+    flat = matrices.reshape(-1, *matrices.shape[-2:])
+    logarithms, valid = kernel(flat, floor)
+    if not valid.all():
+        logarithms[~valid] = _log_by_eigenvalues(flat[~valid], floor)
+    return logarithms.reshape(matrices.shape)
+
+
+def _log_by_eigenvalues(matrices: Tensor, floor: float) -> Tensor:
     return matrix_function(matrices, lambda values: values.clamp_min(floor).log())
+
+
+def _suits_log_kernel(matrices: Tensor, n_in_all: int) -> bool:
+    """Whether this is plain float32 on the CPU, and enough of it."""
+    if not matrices.is_cpu or matrices.dtype != torch.float32:
+        return False
+    if matrices.requires_grad or torch.is_autocast_enabled("cpu"):
+        return False
+    n = matrices.shape[-1]
+    return n >= 2 and n_in_all * n**2 >= _ENTRIES_FOR_KERNEL
+
+
+@cache
+def _log_kernel() -> Callable[[Tensor, float], tuple[Tensor, Tensor]] | None:
+    """Import the CPU's kernel, or say once why that fails."""
+    try:
+        from emonet.features.log_kernel import log_by_quadrature
+    except (ImportError, OSError) as error:
+        note(f"Matrix logarithms take longer, since Numba cannot be loaded ({error}).")
+        return None
+    return log_by_quadrature
 
 
 def log_by_products(matrices: Tensor, floor: float) -> Tensor:
