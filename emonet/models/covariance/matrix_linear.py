@@ -67,7 +67,7 @@ class MatrixLinear(Spatial):
 
         def whiten_chunk(chunk: Tensor) -> Tensor:
             whitened = transform(chunk, self.whitener)
-            return matrix_log(whitened, _LOG_FLOOR) if self.log else whitened
+            return matrix_log(whitened, _LOG_FLOOR, n_in_all=x.shape[:-2].numel()) if self.log else whitened
 
         with full_precision(x):
             return in_chunks(whiten_chunk, x)
