@@ -4,7 +4,9 @@ torch has none of them, and SciPy's and pyRiemann's run neither on a GPU nor in 
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
 from functools import cache
 
 import numpy as np
@@ -21,6 +23,8 @@ _SQUARINGS = 44  # eigenvalues may reach two to this power times the floor
 _MOST_AT_ONCE = 2048  # matrices; cuSOLVER's batched solver is reported to fail on tens of thousands
 _ENTRIES_AT_ONCE = 1 << 16  # for one core of a CPU
 _ENTRIES_FOR_KERNEL = 1 << 21  # more than a batch of predictions holds, so those never wait for Numba
+
+_expected_entries = ContextVar("expected_entries", default=0)
 
 
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
@@ -64,22 +68,15 @@ def matrix_function(matrices: Tensor, function: Callable[[Tensor], Tensor]) -> T
     return (vectors * function(values)[..., None, :]) @ vectors.mT
 
 
-def matrix_log(matrices: Tensor, floor: float, *, n_in_all: int | None = None) -> Tensor:
+def matrix_log(matrices: Tensor, floor: float) -> Tensor:
     """Give the logarithm, with eigenvalues below ``floor`` raised to it.
 
-    Many float32 matrices on the CPU go through a compiled kernel, which agrees with ``eigh`` to rounding.
-
-    Args:
-        matrices: Shape (..., n, n).
-        floor: The smallest eigenvalue.
-        n_in_all: If ``matrices`` is one piece of a larger job, the number of matrices in that job. It decides whether
-            the kernel is worth loading, so that all pieces are treated alike.
+    Many float32 matrices on the CPU go through a compiled kernel, which agrees with ``eigh`` to rounding. A caller that
+    passes them a few at a time can announce them all with ``expecting_logs``.
     """
     if exporting():
         return log_by_products(matrices, floor)
-    if n_in_all is None:
-        n_in_all = matrices.shape[:-2].numel()
-    kernel = _log_kernel() if _suits_log_kernel(matrices, n_in_all) else None
+    kernel = _log_kernel() if _suits_log_kernel(matrices) else None
     if kernel is None:
         return _log_by_eigenvalues(matrices, floor)
 
@@ -90,18 +87,34 @@ def matrix_log(matrices: Tensor, floor: float, *, n_in_all: int | None = None) -
     return logarithms.reshape(matrices.shape)
 
 
+def expecting_logs(n_entries: int) -> AbstractContextManager[None]:
+    """Let ``matrix_log`` judge whether its kernel is worth loading by a whole job, of ``n_entries`` numbers in all."""
+    if exporting():  # a graph holds no global state
+        return nullcontext()
+    return _expecting(max(n_entries, _expected_entries.get()))
+
+
+@contextmanager
+def _expecting(n_entries: int) -> Iterator[None]:
+    token = _expected_entries.set(n_entries)
+    try:
+        yield
+    finally:
+        _expected_entries.reset(token)
+
+
 def _log_by_eigenvalues(matrices: Tensor, floor: float) -> Tensor:
     return matrix_function(matrices, lambda values: values.clamp_min(floor).log())
 
 
-def _suits_log_kernel(matrices: Tensor, n_in_all: int) -> bool:
+def _suits_log_kernel(matrices: Tensor) -> bool:
     """Whether this is plain float32 on the CPU, and enough of it."""
     if not matrices.is_cpu or matrices.dtype != torch.float32:
         return False
     if matrices.requires_grad or torch.is_autocast_enabled("cpu"):
         return False
-    n = matrices.shape[-1]
-    return n >= 2 and n_in_all * n**2 >= _ENTRIES_FOR_KERNEL
+    n_entries = max(matrices.numel(), _expected_entries.get())
+    return matrices.shape[-1] >= 2 and n_entries >= _ENTRIES_FOR_KERNEL
 
 
 @cache

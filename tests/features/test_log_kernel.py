@@ -16,7 +16,11 @@ from emonet.inference.batched import logits_of
 from emonet.models import Tangent
 
 FLOOR = 1e-5
-MANY = 10**9  # matrices in all, so that a few of them take the kernel
+
+
+def log_among_many(matrices, floor):
+    with spd.expecting_logs(10**9), spd.expecting_logs(1):  # the larger job counts
+        return spd.matrix_log(matrices, floor)
 
 
 def with_eigenvalues(values, seed=0):
@@ -81,7 +85,7 @@ def test_eigenvalues_out_of_range_are_left_to_eigh(floor, expected):
     _, valid = log_by_quadrature(matrices, floor)
     assert valid.tolist() == expected
     by_band = matrices.reshape(3, 2, 3, 3)
-    logarithms = spd.matrix_log(by_band, floor, n_in_all=MANY)
+    logarithms = log_among_many(by_band, floor)
     torch.testing.assert_close(logarithms, spd.matrix_log(by_band, floor), atol=2e-5, rtol=0)
 
 
@@ -98,11 +102,11 @@ def test_a_bad_entry_anywhere_is_found_and_spares_the_neighbours(bad):
 
 def test_neither_its_place_nor_the_threads_change_a_bit_of_a_result(monkeypatch):
     matrices = ordinary(45, 19)
-    alone = torch.cat([spd.matrix_log(matrix[None], FLOOR, n_in_all=MANY) for matrix in matrices])
+    alone = torch.cat([log_among_many(matrix[None], FLOOR) for matrix in matrices])
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
-    assert torch.equal(spd.matrix_log(matrices.mT, FLOOR, n_in_all=MANY), alone)
+    assert torch.equal(log_among_many(matrices.mT, FLOOR), alone)
     assert torch.equal(alone, alone.mT)
-    assert spd.matrix_log(matrices[:0], FLOOR, n_in_all=MANY).shape == (0, 19, 19)
+    assert log_among_many(matrices[:0], FLOOR).shape == (0, 19, 19)
 
 
 def test_only_much_plain_float32_loads_the_kernel(monkeypatch):
@@ -110,10 +114,10 @@ def test_only_much_plain_float32_loads_the_kernel(monkeypatch):
     monkeypatch.setattr(spd, "_log_kernel", lambda: loads.append(1) or log_by_quadrature)
     matrices = ordinary(4, 6)
     spd.matrix_log(matrices, FLOOR)
-    spd.matrix_log(matrices.double(), FLOOR, n_in_all=MANY)
-    spd.matrix_log(matrices.to("meta"), FLOOR, n_in_all=MANY)
-    spd.matrix_log(matrices[:, :1, :1], FLOOR, n_in_all=MANY)
-    assert spd.matrix_log(matrices.clone().requires_grad_(), FLOOR, n_in_all=MANY).requires_grad
+    log_among_many(matrices.double(), FLOOR)
+    log_among_many(matrices.to("meta"), FLOOR)
+    log_among_many(matrices[:, :1, :1], FLOOR)
+    assert log_among_many(matrices.clone().requires_grad_(), FLOOR).requires_grad
     assert not loads
     spd.matrix_log(torch.eye(62).expand(600, 62, 62), FLOOR)
     assert loads
@@ -138,5 +142,5 @@ def test_without_numba_the_result_is_the_same_and_a_note_says_so_once(monkeypatc
     monkeypatch.setitem(sys.modules, "emonet.features.log_kernel", None)
     matrices = ordinary(4, 6)
     for _ in range(2):
-        assert torch.equal(spd.matrix_log(matrices, FLOOR, n_in_all=MANY), spd.matrix_log(matrices, FLOOR))
+        assert torch.equal(log_among_many(matrices, FLOOR), spd.matrix_log(matrices, FLOOR))
     assert caplog.text.count("Numba cannot be loaded") == 1

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from emonet.errors import check_choice
-from emonet.features.spd import eigh, matrix_log, matrix_power, transform
+from emonet.features.spd import eigh, expecting_logs, matrix_log, matrix_power, transform
 from emonet.features.tensors import in_chunks
 from emonet.models.base import TrainingSet, temperature
 from emonet.models.covariance.matrix_loss import Loss, class_logits
@@ -67,9 +67,9 @@ class MatrixLinear(Spatial):
 
         def whiten_chunk(chunk: Tensor) -> Tensor:
             whitened = transform(chunk, self.whitener)
-            return matrix_log(whitened, _LOG_FLOOR, n_in_all=x.shape[:-2].numel()) if self.log else whitened
+            return matrix_log(whitened, _LOG_FLOOR) if self.log else whitened
 
-        with full_precision(x):
+        with full_precision(x), expecting_logs(x.numel()):
             return in_chunks(whiten_chunk, x)
 
     def forward(self, x: Tensor) -> Tensor:
