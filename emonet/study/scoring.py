@@ -15,6 +15,7 @@ from emonet.evaluation.ratings import summarise_ratings
 from emonet.evaluation.summary import summarise
 from emonet.features.frontend.extraction import StudyWindows
 from emonet.features.frontend.rows import split_rows
+from emonet.features.spd import expecting_logs
 from emonet.inference.decoder import Decoder
 from emonet.inference.predictor import Outputs
 from emonet.study.quality import held_out_quality, note_flagged
@@ -116,6 +117,8 @@ def _decode(decoder: Decoder, windows: StudyWindows, rows: np.ndarray, smooth: f
         predict = decoder.predictor(adapted=True, smooth=smooth)
         for piece in split_rows(group, numbers_in_row):
             artefacts = windows.sudden_artefacts(piece)
-            pieces.append(predict([x[piece] for x in features], onsets[piece], windows.trial_rank[piece], artefacts))
+            inputs = [x[piece] for x in features]
+            with expecting_logs(numbers_in_row * len(windows.table)):
+                pieces.append(predict(inputs, onsets[piece], windows.trial_rank[piece], artefacts))
     position = pd.Index(np.concatenate(groups)).get_indexer(rows)
     return Outputs(*(np.concatenate(of_pieces)[position] for of_pieces in zip(*pieces, strict=True)))
