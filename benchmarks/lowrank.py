@@ -1,38 +1,41 @@
-"""A cross-validated study from signals to scores, against pyRiemann's tangent space."""
+"""A cross-validated study from files to scores: ``emonet train`` against a script with pyRiemann's tangent space.
 
+Each runs in a process of its own, so both pay for their imports and for reading the files. emonet starts with an empty
+cache of features. Its kernel is compiled beforehand, as it is after a user's first study.
+
+The comparison switches off the steps in ``BEYOND_THE_PEER``. emonet still validates, fits a final model on all
+subjects, writes checkpoints and tests the score, none of which the peer does. A last row switches nothing off.
+"""
+
+import json
+import subprocess
+import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import mne
 import numpy as np
 import torch
-from hydra import compose, initialize_config_dir
-from pyriemann.estimation import Covariances
-from pyriemann.tangentspace import TangentSpace
-from sklearn.linear_model import LogisticRegression
-from sklearn.metrics import balanced_accuracy_score
-from sklearn.pipeline import make_pipeline
 
+from benchmarks import lowrank_peer
+from benchmarks.lowrank_peer import LENGTH, SFREQ
 from benchmarks.timing import Result, timed
-from emonet.config.composing import CONF
 from emonet.data import simulate_eeg
 from emonet.data.formats import from_array
 from emonet.data.study import Study, make_study
 from emonet.evaluation.protocols import CrossSubject
-from emonet.features import Covariance
-from emonet.features.preprocess import Preprocess
-from emonet.features.windows import Windowing
-from emonet.models import LowRank
-from emonet.models.spec import ModelSpec
-from emonet.progress import silent
-from emonet.study.experiment import Experiment, Member, Validation
-from emonet.study.folder import RunFolder
-from emonet.study.run import run_study
+from emonet.features.log_kernel import log_by_quadrature
 
-SFREQ, LENGTH = 128, 2
+FOLDS = 5
+BEYOND_THE_PEER = (
+    "new_stimuli=false",  # a second study, which tests on stimuli that were held out
+    "figures=false",
+    "preprocess.notch=null",
+    "preprocess.repair=false",  # the search for bad channels
+    "preprocess.quality=false",  # the search for artefacts
+)
 
 
 def study_in_memory(subjects: int = 10, trials: int = 20, windows: int = 50) -> Study:
@@ -46,47 +49,50 @@ def study_in_memory(subjects: int = 10, trials: int = 20, windows: int = 50) -> 
     return make_study(replace(dataset, trials=held))
 
 
-def with_pyriemann(study: Study, protocol: CrossSubject, mean: str) -> float:
-    covariances = []
-    for trial in study.trials:
-        signal = trial.recording.read(range(len(study.channels)), 0, trial.recording.n_times)
-        filtered = mne.filter.filter_data(signal.astype(float), SFREQ, 4, 47, verbose="error")
-        covariances.append(
-            Covariances("oas").transform(filtered.reshape(len(signal), -1, SFREQ * LENGTH).swapaxes(0, 1))
-        )
-    table = study.table.loc[study.table.index.repeat(list(map(len, covariances)))].reset_index(drop=True)
-    x, y, scores = np.concatenate(covariances), table["label"].to_numpy(), []
-    for fold in (fold for fold in protocol.plan(table, 0) if not fold.is_final):
-        pipeline = make_pipeline(TangentSpace({"mean": mean, "map": "riemann"}), LogisticRegression(C=0.001))
-        pipeline.fit(x[fold.train], y[fold.train])
-        scores.append(balanced_accuracy_score(y[fold.test], pipeline.predict(x[fold.test])))
-    return float(np.mean(scores))
+def write_study(study: Study, folder: Path) -> None:
+    """Write a file for each trial, and a table that also gives the peer emonet's folds."""
+    table = study.table[["subject", "stimulus", "label"]].copy()
+    table["file"] = [f"{row}.npy" for row in range(len(table))]
+    for trial, file in zip(study.trials, table["file"], strict=True):
+        np.save(folder / file, trial.recording.read(range(len(study.channels)), 0, trial.recording.n_times))
+
+    test_fold = np.zeros(len(table), int)
+    for number, fold in enumerate(CrossSubject(folds=FOLDS).plan(study.table, 0)):
+        if not fold.is_final:
+            test_fold[fold.test] = number
+    table["test_fold"] = test_fold
+    table.to_csv(folder / "trials.csv", index=False)
 
 
-def with_emonet(study: Study, protocol: CrossSubject, device: torch.device) -> float:
-    """The whole of a default run: it also validates, fits the final model, writes checkpoints, and tests the score."""
-    with initialize_config_dir(str(CONF), version_base=None):
-        config = compose("train", ["model=lowrank"])
-    model = ModelSpec(LowRank, {name: value for name, value in config.model.items() if name != "_target_"})
-    experiment = Experiment(
-        [Member(Covariance(), model)],
-        protocol,
-        Preprocess.only(l_freq=4, h_freq=47),
-        Windowing(LENGTH),
-        Validation(**config.validation),
-        new_stimuli=False,  # a second study, which the peer does not make
-        trainer={"accelerator": device.type},
-    )
-    with tempfile.TemporaryDirectory() as out:
-        folder = RunFolder(Path(out), {"data": study.name, "figures": False})
-        result = run_study(study, experiment, folder, silent, [])
-    return result.scores["metrics"]["window"]["balanced_accuracy"]["mean"]
+def with_pyriemann(folder: Path, mean: str) -> float:
+    command = [sys.executable, "-P", lowrank_peer.__file__, str(folder), mean]
+    return float(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+
+
+def with_emonet(folder: Path, channels: Sequence[str], device: torch.device, overrides: Sequence[str]) -> float:
+    data = ["data=table", f"data.path={folder}", f"data.sfreq={SFREQ}", "data.unit=uV"]
+    data.append(f"data.channels=[{','.join(channels)}]")
+    study = ["model=lowrank", f"protocol.folds={FOLDS}", f"window.length={LENGTH}"]
+    study += ["preprocess.l_freq=4", "preprocess.h_freq=47", f"trainer.accelerator={device.type}"]
+    with tempfile.TemporaryDirectory() as scratch:
+        places = [f"out={scratch}/out", f"cache={scratch}/cache"]
+        command = [sys.executable, "-m", "emonet", "train", *data, *study, *places, *overrides]
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+        results = json.loads(Path(scratch, "out", "results.json").read_text())
+    return results["metrics"]["window"]["balanced_accuracy"]["mean"]
 
 
 def run(device: torch.device) -> Iterator[Result]:
-    study, protocol = study_in_memory(), CrossSubject(folds=5)
-    ours, score = timed(lambda: with_emonet(study, protocol, device))
-    for name, mean in (("pyRiemann", "riemann"), ("pyRiemann with the Euclidean mean", "euclid")):
-        peer, peer_score = timed(partial(with_pyriemann, study, protocol, mean))
-        detail = f"Balanced accuracy {score:.3f} against {peer_score:.3f}."
-        yield Result("The default low-rank study", ours, name, peer, detail)
+    study = study_in_memory()
+    log_by_quadrature(torch.eye(2)[None], floor=0)  # compiles the kernel
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        write_study(study, folder)
+        ours, score = timed(partial(with_emonet, folder, study.channels, device, BEYOND_THE_PEER))
+        for peer, mean in (("pyRiemann", "riemann"), ("pyRiemann with the Euclidean mean", "euclid")):
+            peer_seconds, peer_score = timed(partial(with_pyriemann, folder, mean))
+            detail = f"Balanced accuracy {score:.3f} against {peer_score:.3f}."
+            yield Result("The low-rank study", ours, peer, peer_seconds, detail)
+
+        ours, score = timed(partial(with_emonet, folder, study.channels, device, []))
+        yield Result("With nothing switched off", ours, peer, peer_seconds, f"Balanced accuracy {score:.3f}.")
