@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from emonet.errors import check_choice
-from emonet.features.spd import eigh, matrix_log, matrix_power, transform
+from emonet.features.spd import eigh, expecting_logs, matrix_log, matrix_power, transform
 from emonet.features.tensors import in_chunks
 from emonet.models.base import temperature
 from emonet.models.covariance.matrix_loss import MatrixLoss, Triangles
@@ -69,7 +69,7 @@ class MatrixLinear(Spatial, SolvedTogether):
 
     def whiten(self, x: Tensor) -> Tensor:
         """Whiten covariances (windows, bands, channels, channels) and, with ``log``, take their logarithms."""
-        with full_precision(x):
+        with full_precision(x), expecting_logs(x.numel()):
             return in_chunks(lambda chunk: self._whitened(chunk, self.whitener), x)
 
     def _whitened(self, x: Tensor, whitener: Tensor) -> Tensor:
@@ -123,7 +123,8 @@ class MatrixLinear(Spatial, SolvedTogether):
         def tangent_vectors(x: Tensor) -> Tensor:
             return triangles.vectors(first._whitened(x, whiteners[:, None]))
 
-        design = Design(sets, tangent_vectors, triangles.size)
+        with expecting_logs(data[0].features.shape.numel()):
+            design = Design(sets, tangent_vectors, triangles.size)
         ratings = [model.ratings for model in models]
         return MatrixLoss(LinearLoss(sets, design, first.n_classes, len(first.contrasts), ridges, ratings), triangles)
 
