@@ -31,7 +31,7 @@ nav:
       - docs/reference.md
       - docs/formats.md
       - docs/benchmarks.md
-      # - docs/calibration.md
+      - docs/calibration.md
       - benchmarks/damage.md
       - docs/architecture.md
       - CONTRIBUTING.md

@@ -1,1 +1,1 @@
-"""Whether tests keep their level and intervals cover, on simulated studies. docs/evaluation.md has the table."""
+"""Whether tests keep their level and intervals cover, on simulated studies. docs/calibration.md has the tables."""

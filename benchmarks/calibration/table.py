@@ -1,4 +1,4 @@
-"""Run every cell, and print the table of docs/evaluation.md."""
+"""Run every cell, and print the tables of docs/calibration.md."""
 
 import logging
 import sys

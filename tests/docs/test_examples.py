@@ -18,7 +18,7 @@ from tests.support import FEW_CHANNELS, QUICK, SMALL_IEEG, TINY
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-PROSE = ("architecture.md", "reference.md")
+PROSE = ("architecture.md", "calibration.md", "reference.md")
 EXAMPLE = re.compile(
     r"^```(?:python|yaml(?=\n# \S+yaml))\n(?P<code>.*?)^```|^    emonet (?P<command>(?![^\n]* \[--)[^\n]*)", re.M | re.S
 )
