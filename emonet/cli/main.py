@@ -12,6 +12,7 @@ from typing import NoReturn
 from emonet import __version__
 from emonet.config.imports import own_traceback
 from emonet.errors import InputError, SweepFailed
+from emonet.runtime.allocator import reuse_freed_memory
 
 _COMMANDS = {
     "train": "train and evaluate a model; takes Hydra overrides, and -m sweeps",
@@ -45,6 +46,7 @@ def _escape_unprintable() -> None:
 def program(argv: Sequence[str] | None = None) -> NoReturn:
     """The entry point of the ``emonet`` program: run a command, and exit with its code."""
     spare_the_collector()
+    reuse_freed_memory()
     code = main(argv)
     gc.freeze()  # skips a slow last collection at exit
     sys.exit(code)
