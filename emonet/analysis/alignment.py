@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import combinations, islice
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from emonet.data.study import Study
 from emonet.display import Chart, Line, Panel, Summary, Table
 from emonet.errors import check_count, check_number
 from emonet.features.preprocess import Preprocess
-from emonet.models.gpfa.fitting import fit_models
+from emonet.models.gpfa.fitting import Group, fit_models
 from emonet.models.gpfa.likelihood import MOST_TIMES
 from emonet.notes import note
 from emonet.progress import Advance, Progress
@@ -95,10 +95,10 @@ class Alignment(LatentAnalysis):
         n_unconverged = 0
         for start in range(0, len(trials_of_fit), batch_size):
             batch = trials_of_fit[start : start + batch_size]
-            estimates = fit_models([y[batch]], self.n_latents, MOST_TIMES, self.tol)
-            last = deque(islice(estimates, _MOST_STEPS), maxlen=1).pop()
+            estimates = fit_models([Group.unpadded(y[batch])], self.n_latents, MOST_TIMES, self.tol, _MOST_STEPS)
+            last = deque(estimates, maxlen=1).pop()
             loadings.append(last.parameters.loadings.cpu())
-            n_unconverged += int((~last.converged).sum())
+            n_unconverged += last.converged.count(False)
             advance(start + len(batch))
         if n_unconverged:
             note(f"{n_unconverged} of {len(trials_of_fit)} fits did not converge. Lower analysis.n_latents.")

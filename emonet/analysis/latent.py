@@ -22,7 +22,7 @@ from emonet.features.hilbert import HilbertPower
 from emonet.features.preprocess import Preprocess
 from emonet.features.windows import Windowing
 from emonet.models.gpfa import GPFA
-from emonet.models.gpfa.evidence import by_step
+from emonet.models.gpfa.steps import by_step
 from emonet.notes import note
 from emonet.progress import Progress
 from emonet.training.tensors import fit

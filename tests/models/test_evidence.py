@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -5,6 +7,10 @@ from sklearn.discriminant_analysis import QuadraticDiscriminantAnalysis
 
 import emonet
 from emonet.models import QDA, GPFADecoder
+from emonet.models.base import TrainingSet, balancing_weights
+from emonet.models.classical.classifiers import QuadraticDiscriminant
+from emonet.models.gpfa.steps import by_step
+from emonet.models.solved import TrainingRows
 
 STEPS = 40
 
@@ -98,3 +104,63 @@ def test_constant_and_duplicated_channels_work(cls):
 def test_a_weighting_without_its_covariate_is_refused():
     with pytest.raises(emonet.InputError, match=r"features\.covariate"):
         QDA(3, 2, weighting="learned")
+
+
+def training_rows(x, y, rows, budget=1 << 30):
+    return TrainingRows(x, rows, y[rows], balancing_weights(y[rows], 3), x.device, budget)
+
+
+def assert_together_as_alone(build, data):
+    """Fit a batch whose features are read a window at a time, and each of its models alone on whole features."""
+    models = [build() for _ in data]
+    list(type(models[0]).solve_together(models, [replace(each, budget=1) for each in data]))
+    for model, each in zip(models, data, strict=True):
+        alone = build()
+        list(alone.solve(each.whole()))
+        torch.testing.assert_close(model(each.features), alone(each.features), atol=1e-4, rtol=1e-4)
+        assert all(buffer.untyped_storage().nbytes() == buffer.nbytes for buffer in model.buffers())
+    return models
+
+
+@pytest.mark.parametrize(
+    ("cls", "settings"),
+    [
+        (QDA, {"weighting": "learned"}),
+        (GPFADecoder, {"n_latents": 1, "tol": 1e-2, "weighting": "events"}),
+        (GPFADecoder, {"n_latents": 1, "tol": 1e-2, "variant": "private", "weighting": "learned"}),
+    ],
+)
+def test_a_batch_of_unequal_fits_ends_as_each_would_alone(cls, settings):
+    x = trials(18)[0].double()
+    y = torch.arange(18) % 3
+    without_a_class = torch.arange(18)[y != 1][:9]
+    data = [training_rows(x, y, rows) for rows in (torch.arange(18), torch.arange(4, 17), without_a_class)]
+    assert_together_as_alone(lambda: cls(3, 3, rate=10, covariate=True, **settings).double(), data)
+
+
+def test_the_fits_of_a_batch_choose_their_own_numbers_of_latents():
+    latents = torch.randn(16, 2, 12).double()
+    latents[:8, 1] = 0
+    loadings = torch.tensor([[1.0, 1], [1, -1]]).double().repeat(3, 1)
+    x = (loadings @ latents + 0.3 * torch.randn(16, 6, 12))[:, None]
+    y = torch.arange(16) % 2
+    data = [training_rows(x, y, rows) for rows in (torch.arange(8), torch.arange(9, 16))]
+    models = assert_together_as_alone(lambda: GPFADecoder(6, 2, "shared", "auto", tol=1e-2).double(), data)
+    assert [model.gpfas[0].n_latents for model in models] == [1, 2]
+
+
+def test_the_classifier_of_steps_is_the_one_that_scikit_learn_fits():
+    x = trials(11)[0].double()
+    y = 2 * (torch.arange(11) % 3 == 0).long()
+    model = emonet.fit(QDA(4, 3), x, y, accelerator="cpu")
+    steps = by_step(model.standardized(x))
+    peer = QuadraticDiscriminant(3, shrinkage=0.1)
+    list(peer.solve(TrainingSet(steps, y.repeat_interleave(STEPS), torch.ones(len(steps)))))
+    torch.testing.assert_close(model.classifier(steps), peer(steps))
+
+
+def test_a_class_of_constant_features_is_refused():
+    x, y = trials(8)
+    x[y == 1] = 2.0
+    with pytest.raises(emonet.InputError, match="features of a class are constant"):
+        fitted(x, y)

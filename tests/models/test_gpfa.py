@@ -12,9 +12,8 @@ import emonet
 from emonet.analysis.alignment import nested_angles, principal_angles
 from emonet.features.hilbert import hilbert_power
 from emonet.models import GPFA
-from emonet.models.gpfa import likelihood
+from emonet.models.gpfa import fitting, likelihood
 from emonet.models.gpfa.dimension import fewest_within_one_error, step_likelihoods
-from emonet.models.gpfa.fitting import fit_models
 from emonet.models.gpfa.lbfgs import minimise
 
 
@@ -197,10 +196,30 @@ def test_pieces_of_long_trials_stay_close_to_the_exact_model():
     torch.testing.assert_close(cut.stepwise_log_likelihood(y).sum(dim=1), cut.log_likelihood(y))
 
 
-def test_a_model_in_a_batch_ends_as_it_would_alone():
-    y = torch.stack([planted().sample(6, 25)[0] for _ in range(3)])
-    together, alone = (list(fit_models([each], 2, 200, 1e-4))[-1].parameters for each in (y, y[1:2]))
-    torch.testing.assert_close(together.timescales[1], alone.timescales[0], atol=1e-5, rtol=1e-5)
+def test_a_model_in_a_batch_takes_the_steps_that_it_would_alone():
+    lengths_of_models = [[25] * 6, [25, 25, 14], [14] * 4 + [19]]
+    trials = [[planted().sample(1, length)[0][0] for length in lengths] for lengths in lengths_of_models]
+    models = [GPFA(6, 2, tol=1e-3).double() for _ in trials]
+    steps = list(GPFA.fit_together(models, trials))
+    n_steps = set()
+    for index, model in enumerate(models):
+        alone = GPFA(6, 2, tol=1e-3).double()
+        expected = [figures[0]["log_likelihood"] for figures in GPFA.fit_together([alone], [trials[index]])]
+        curve = [figures[index]["log_likelihood"] for figures in steps if figures[index]]
+        assert curve == pytest.approx(expected)
+        torch.testing.assert_close(model.state_dict(), alone.state_dict(), atol=1e-6, rtol=1e-6)
+        n_steps.add(len(curve))
+    assert len(n_steps) > 1
+
+
+def test_looking_at_convergence_less_often_changes_no_estimate(monkeypatch):
+    groups = fitting.grouped([planted().sample(n_trials, 20)[0] for n_trials in (3, 5, 8)])
+    often = list(fitting.fit_models(groups, 2, 200, 1e-3, 100))
+    monkeypatch.setattr(fitting, "_LOOK_EVERY_ON_A_CPU", 7)
+    seldom = list(fitting.fit_models(groups, 2, 200, 1e-3, 100))
+    assert [each.converged for each in seldom] == [each.converged for each in often]
+    torch.testing.assert_close(seldom[-1].parameters, often[-1].parameters)
+    assert len(list(fitting.fit_models(groups, 2, 200, 0, 9))) == 9
 
 
 def test_lbfgs_solves_rosenbrock_from_several_starts():

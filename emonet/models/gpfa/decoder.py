@@ -1,20 +1,28 @@
 """The three ways in which Huang (2021) classifies trials with GPFA."""
 
-from collections.abc import Iterator
-from typing import Any
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from emonet.display import Chart
 from emonet.errors import check_choice
-from emonet.models.base import Figures, TrainingSet, TrainingView, one_hot
+from emonet.models.base import Figures, TrainingView, one_hot
 from emonet.models.classical.classifiers import QuadraticDiscriminant
 from emonet.models.classical.distances import ABSENT
+from emonet.models.gpfa.batch import by_class, on_each, store
 from emonet.models.gpfa.charts import trajectory_chart
-from emonet.models.gpfa.evidence import Evidence, fit_steps, step_evidence
+from emonet.models.gpfa.evidence import Evidence
 from emonet.models.gpfa.likelihood import MOST_TIMES
 from emonet.models.gpfa.model import GPFA
+from emonet.models.gpfa.steps import classifier_bytes, fit_classifiers, step_evidence
+from emonet.models.solved import TrainingRows, side_by_side
+
+_BYTES_PER_NUMBER = 64  # of the training features, which a fit holds in several copies, most in float64
+_BYTES_PER_ENTRY = 32  # of the latents' covariance over a trial: it, its factor and their copies
+_LIKELY_LATENTS = 10  # to plan memory with, where their number is yet to be chosen
 
 
 class GPFADecoder(Evidence):
@@ -69,22 +77,54 @@ class GPFADecoder(Evidence):
         # Only differences between classes matter, and they keep their precision in float32.
         return (log_likelihoods - log_likelihoods.amax(dim=-1, keepdim=True)).to(z.dtype)
 
-    def learn(self, z: Tensor, y: Tensor) -> Iterator[Figures]:
-        labels = y.tolist()
-        self.present = one_hot(y, self.n_classes).to(z.dtype).amax(dim=0)
-        for index, gpfa in enumerate(self.gpfas):
-            if self.classifier is None:
-                rows = [row for row, label in enumerate(labels) if label == index]
-            else:
-                rows = list(range(len(labels)))
-            if not rows:
-                continue
-            trials = torch.stack([z[row] for row in rows])
-            unused_labels = y[: len(rows)]
-            for figures in gpfa.solve(TrainingSet(trials, unused_labels, trials.new_ones(len(rows)))):
-                yield {f"{name}_{index + 1}": value for name, value in figures.items()}
-        if self.classifier is not None:
-            yield from fit_steps(self.classifier, self._part(z), y)
+    @classmethod
+    def learn(cls, models: Sequence[Self], data: Sequence[TrainingRows]) -> Iterator[Sequence[Figures]]:
+        present = torch.stack([one_hot(each.y, models[0].n_classes).any(dim=0) for each in data])
+        store(models, "present", present.to(models[0].scaler.mean))
+        yield from cls._fit_gpfas(models, data)
+        if models[0].classifier is None:
+            return
+        # With n_latents=auto, the shared parts differ in size.
+        sizes = [model.gpfas[0].n_latents for model in models]
+        for n_latents in sorted(set(sizes)):
+            fits = [fit for fit, size in enumerate(sizes) if size == n_latents]
+            fit_classifiers([models[fit] for fit in fits], cls._part_of_features, [data[fit] for fit in fits])
+
+    @classmethod
+    def _fit_gpfas(cls, models: Sequence[Self], data: Sequence[TrainingRows]) -> Iterator[Sequence[Figures]]:
+        """Fit the GPFAs of all the decoders as one batch."""
+        # Each is known by the index of its decoder, and by its index within that.
+        if models[0].classifier is None:
+            rows_of_gpfa = by_class(data)
+        else:
+            rows_of_gpfa = {(fit, 0): each for fit, each in enumerate(data)}
+        gpfas = [models[fit].gpfas[index] for fit, index in rows_of_gpfa]
+        trials = cls._standardized_trials([models[fit] for fit, _ in rows_of_gpfa], list(rows_of_gpfa.values()))
+        for figures_of_gpfas in GPFA.fit_together(gpfas, trials):
+            figures: list[dict[str, Any]] = [{} for _ in models]
+            for (fit, index), own in zip(rows_of_gpfa, figures_of_gpfas, strict=True):
+                figures[fit] |= {f"{name}_{index + 1}": value for name, value in own.items()}
+            yield figures
+
+    @classmethod
+    def _standardized_trials(cls, models: Sequence[Self], data: Sequence[TrainingRows]) -> list[list[Tensor]]:
+        """Gather each model's standardised trials (rows, steps) on the device."""
+        standardized = on_each(models, cls.standardized)
+        z = torch.cat([standardized(x) for x in side_by_side(data)], dim=1)
+        trials = []
+        for index, each in enumerate(data):
+            trials.append([z[index, window] for window in range(len(each.rows))])
+        return trials
+
+    def memory_needed(self, n_windows: int, shape: Sequence[int]) -> int:
+        n_rows = self.n_bands * self.n_channels
+        gpfa = self.gpfas[0]
+        n_latents = min(_LIKELY_LATENTS, n_rows) if gpfa.auto_latents else gpfa.n_latents
+        latent_size = n_latents * min(shape[-1], gpfa.max_times)
+        features = _BYTES_PER_NUMBER * n_windows * math.prod(shape)
+        latents = _BYTES_PER_ENTRY * len(self.gpfas) * latent_size**2
+        # The factor analysis that a fit starts from takes as much as a classifier does.
+        return features + latents + classifier_bytes(self.n_classes, n_rows)
 
     def describe(self) -> dict[str, Any]:
         return {"timescales": [gpfa.timescales.tolist() for gpfa in self.gpfas]}
@@ -100,6 +140,9 @@ class GPFADecoder(Evidence):
 
     def _part(self, z: Tensor) -> Tensor:
         return parts(self.gpfas[0], z)[self.variant]
+
+    def _part_of_features(self, x: Tensor) -> Tensor:
+        return self._part(self.standardized(x))
 
 
 def parts(gpfa: GPFA, y: Tensor) -> dict[str, Tensor]:

@@ -1,7 +1,8 @@
 """Classifiers that weigh evidence from every time step of a trial."""
 
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from copy import deepcopy
+from typing import Self
 
 import numpy as np
 import torch
@@ -9,8 +10,12 @@ from torch import Tensor
 
 from emonet.display import Chart
 from emonet.errors import InputError, as_list, check_choice, check_number
-from emonet.models.base import Figures, Solved, Standardize, TrainingSet, TrainingView, one_hot
+from emonet.features.spd import inverse
+from emonet.models.base import Figures, Standardize, TrainingView, one_hot
+from emonet.models.gpfa.batch import on_each, pieces_with, store, subset
 from emonet.models.gpfa.charts import evidence_chart
+from emonet.models.gpfa.steps import by_step, fit_scalers
+from emonet.models.solved import SolvedTogether, TrainingRows, padded, side_by_side
 from emonet.runtime.precision import full_precision
 
 WEIGHTINGS = ("uniform", "rising", "events", "learned")
@@ -21,7 +26,7 @@ _FEWEST_TO_LEARN = 4  # windows of each class: two in each half
 _LEAST_WEIGHT = 1e-6  # of any step, so that a trial with no event is weighed evenly
 
 
-class Evidence(Solved):
+class Evidence(SolvedTogether):
     """Takes (windows, bands, channels, steps), and gives the weighted mean of each step's log-likelihoods.
 
     Logits are in units of ``spread``: how much the difference of two varies among training trials of one class.
@@ -82,8 +87,9 @@ class Evidence(Solved):
         """Turn standardised trials (windows, rows, steps) into log-likelihoods (windows, steps, classes)."""
         raise NotImplementedError
 
-    def learn(self, z: Tensor, y: Tensor) -> Iterator[Figures]:
-        """Fit ``evidence`` to standardised trials and their classes."""
+    @classmethod
+    def learn(cls, models: Sequence[Self], data: Sequence[TrainingRows]) -> Iterator[Sequence[Figures]]:
+        """Fit the ``evidence`` of each model, whose scaler is fitted already. It yields as ``solve_together`` does."""
         raise NotImplementedError
 
     def check(self, x: Tensor) -> None:
@@ -104,7 +110,7 @@ class Evidence(Solved):
         return steps.reshape(len(x), -1, rows.shape[1]).mT
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._mean_evidence(x, self.standardized(x)) / self.spread
+        return self._mean_evidence(x) / self.spread
 
     def time_weights(self, x: Tensor) -> Tensor:
         """Give each step's weight, shape (windows, steps). Each row sums to one."""
@@ -120,13 +126,18 @@ class Evidence(Solved):
         weights = weights.clamp_min(_LEAST_WEIGHT).expand(len(x), -1)
         return weights / weights.sum(dim=1, keepdim=True)
 
-    def solve(self, data: TrainingSet) -> Iterator[Figures]:
-        self.scaler.fit(by_step(self._signal_rows(data.x)))
-        z = self.standardized(data.x)
-        if self.weighting == "learned":
-            yield from self._learn_response(z, data)
-        yield from self.learn(z, data.y)
-        self.spread = _spread_within_classes(self._mean_evidence(data.x, z), data.y)
+    @classmethod
+    def solve_together(cls, models: Sequence[Self], data: Sequence[TrainingRows]) -> Iterator[Sequence[Figures]]:
+        first = models[0]
+        fit_scalers([model.scaler for model in models], first._signal_rows, data)
+        if first.weighting == "learned":
+            yield from cls._learn_responses(models, data)
+        yield from cls.learn(models, data)
+
+        mean_evidence = on_each(models, cls._mean_evidence)
+        logits = torch.cat([mean_evidence(x) for x in side_by_side(data)], dim=1)
+        membership = padded([one_hot(each.y, first.n_classes) for each in data], data)
+        store(models, "spread", torch.vmap(_spread_within_classes)(logits, membership.to(logits.dtype)))
 
     def sample(self, view: TrainingView) -> tuple[Tensor, np.ndarray, str]:
         """Give some training windows in the bands of this model, their labels, and the names of those bands."""
@@ -146,10 +157,10 @@ class Evidence(Solved):
     def _signal_rows(self, x: Tensor) -> Tensor:
         return x[:, :, : self.n_channels].flatten(1, 2)
 
-    def _mean_evidence(self, x: Tensor, z: Tensor) -> Tensor:
-        """Average the evidence of the standardised trials ``z`` over time: shape (windows, classes)."""
+    def _mean_evidence(self, x: Tensor) -> Tensor:
+        """Average the evidence over time: shape (windows, classes)."""
         with full_precision(x):
-            evidence = self.evidence(z)
+            evidence = self.evidence(self.standardized(x))
             evidence = evidence - evidence.amax(dim=-1, keepdim=True)
             return (evidence * self.time_weights(x)[..., None]).sum(dim=1)
 
@@ -174,33 +185,61 @@ class Evidence(Solved):
             columns.append(covariate.index_select(1, earlier_steps))
         return torch.stack(columns, dim=-1)
 
-    def _learn_response(self, z: Tensor, data: TrainingSet) -> Iterator[Figures]:
-        """Fit ``response`` by ridge regression of each step's evidence for the true class on the lagged covariate."""
-        self.covariate_scaler.fit(_covariate_of(data.x).reshape(-1, 1))
-        margins = yield from self._cross_validated_margins(z, data.y)
-        regressors = self._regressors(data.x)
-        weighted = (regressors * data.weight[:, None, None]).flatten(0, 1)
-        gram = weighted.T @ regressors.flatten(0, 1) / len(weighted)
-        ridge = _RIDGE * torch.eye(len(gram), dtype=z.dtype, device=z.device)
-        self.response = torch.linalg.solve(gram + ridge, weighted.T @ margins.flatten() / len(weighted))
+    @classmethod
+    def _learn_responses(cls, models: Sequence[Self], data: Sequence[TrainingRows]) -> Iterator[Sequence[Figures]]:
+        """Fit ``response`` by ridge regression of each step's evidence for the true class on the lagged covariate.
 
-    def _cross_validated_margins(self, z: Tensor, y: Tensor) -> Generator[Figures, None, Tensor]:
-        """Return the true class's evidence less the mean class's, shape (windows, steps), from two folds."""
-        membership = one_hot(y, self.n_classes).to(z.dtype)
-        counts = membership.sum(dim=0)
-        present = membership.amax(dim=0)
-        if ((counts > 0) & (counts < _FEWEST_TO_LEARN)).any():
-            raise InputError("model.weighting=learned needs four training windows of each class. Add trials.")
-        rank_in_class = (membership.cumsum(dim=0) * membership).sum(dim=1)
-        in_first_half = rank_in_class <= membership @ counts / 2
-        margins = torch.zeros_like(z[:, 0])
-        for held_out in (in_first_half, ~in_first_half):
-            model = deepcopy(self)
-            for _ in model.learn(z[~held_out], y[~held_out]):
-                yield {}
-            contrast = membership[held_out] - present / present.sum()
-            margins[held_out] = (model.evidence(z[held_out]) @ contrast[..., None])[..., 0]
-        return margins
+        The evidence is cross-validated: that for each half of the windows comes from a fit to the other half.
+        """
+        fit_scalers([model.covariate_scaler for model in models], lambda x: _covariate_of(x)[:, None], data)
+        n_classes = models[0].n_classes
+        first_halves, second_halves = zip(*(_halves(each, n_classes) for each in data), strict=True)
+        copies = deepcopy(models)
+        sums = []
+        for training, held_out in ((second_halves, first_halves), (first_halves, second_halves)):
+            for _ in cls.learn(copies, training):
+                yield [{} for _ in models]
+            normal_equations = on_each(copies, cls._normal_equations)
+            contrasts = [_contrasts(each.y, n_classes) for each in held_out]
+            shares = [half.weight / len(whole.rows) for half, whole in zip(held_out, data, strict=True)]
+            for x, contrast, share in pieces_with(held_out, contrasts, shares):
+                sums.append(normal_equations(x, contrast.to(x.dtype), share.to(x.dtype)))
+
+        total = torch.stack(sums).sum(dim=0)
+        gram, target = total[..., :-1], total[..., -1:]
+        ridge = _RIDGE * torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+        store(models, "response", (inverse(gram + ridge) @ target)[..., 0])
+
+    def _normal_equations(self, x: Tensor, contrast: Tensor, share: Tensor) -> Tensor:
+        """Give what some windows add to XᵀX and, as one more column, to Xᵀy: shape (regressors, regressors + 1).
+
+        Args:
+            x: Features, shape (windows, ...).
+            contrast: As ``_contrasts`` gives it, shape (windows, classes).
+            share: Each window's part in the regression, shape (windows,).
+        """
+        margins = self.evidence(self.standardized(x)) @ contrast[..., None]
+        regressors = self._regressors(x)
+        weighted = (regressors * share[:, None, None]).flatten(0, 1)
+        return weighted.T @ torch.cat([regressors, margins], dim=-1).flatten(0, 1) / x.shape[-1]
+
+
+def _halves(data: TrainingRows, n_classes: int) -> tuple[TrainingRows, TrainingRows]:
+    """Split the windows into the first and the second half of each class."""
+    membership = one_hot(data.y, n_classes)
+    counts = membership.sum(dim=0)
+    if ((counts > 0) & (counts < _FEWEST_TO_LEARN)).any():
+        raise InputError("model.weighting=learned needs four training windows of each class. Add trials.")
+    rank_in_class = (membership.cumsum(dim=0) * membership).sum(dim=1)
+    in_first_half = rank_in_class <= counts[data.y] / 2
+    return subset(data, in_first_half), subset(data, ~in_first_half)
+
+
+def _contrasts(y: Tensor, n_classes: int) -> Tensor:
+    """Give weights (windows, classes) that take the true class's evidence less the mean class's."""
+    membership = one_hot(y, n_classes).double()
+    present = membership.amax(dim=0)
+    return membership - present / present.sum()
 
 
 def _covariate_of(x: Tensor) -> Tensor:
@@ -208,30 +247,16 @@ def _covariate_of(x: Tensor) -> Tensor:
     return x[:, 0, -1]
 
 
-def _spread_within_classes(logits: Tensor, y: Tensor) -> Tensor:
-    """Give the pooled SD of a difference of logits, shape (1,). It is 1 where the trials cannot tell."""
-    membership = one_hot(y, logits.shape[1]).to(logits.dtype)
+def _spread_within_classes(logits: Tensor, membership: Tensor) -> Tensor:
+    """Give the pooled SD of a difference of logits, shape (1,). It is 1 where the trials cannot tell.
+
+    ``membership`` (windows, classes) is one for a window's class. A row of zeros marks padding.
+    """
     present = membership.amax(dim=0)
     mean_logit = (logits @ present)[:, None] / present.sum()
     contrasts = (logits - mean_logit) * present
     class_means = membership.T @ contrasts / membership.sum(dim=0).clamp_min(1)[:, None]
-    residuals = contrasts - membership @ class_means
-    degrees_of_freedom = (len(y) - present.sum()) * (present.sum() - 1)
+    residuals = contrasts * membership.sum(dim=1, keepdim=True) - membership @ class_means
+    degrees_of_freedom = (membership.sum() - present.sum()) * (present.sum() - 1)
     spread = (2 * residuals.square().sum() / degrees_of_freedom.clamp_min(1)).sqrt()[None]
     return torch.where(spread > 1e-6, spread, torch.ones_like(spread))
-
-
-def by_step(trials: Tensor) -> Tensor:
-    """Turn (trials, rows, steps) into (trials × steps, rows)."""
-    return trials.mT.flatten(0, 1)
-
-
-def fit_steps(classifier: Solved, trials: Tensor, y: Tensor) -> Iterator[Figures]:
-    """Fit a classifier to every step of ``trials`` (trials, rows, steps), each labelled with its trial's class."""
-    labels = y[:, None].expand(-1, trials.shape[-1]).flatten()
-    return classifier.solve(TrainingSet(by_step(trials), labels, torch.ones_like(labels, dtype=trials.dtype)))
-
-
-def step_evidence(classifier: Solved, trials: Tensor) -> Tensor:
-    """Classify every step of ``trials`` (trials, rows, steps): logits of shape (trials, steps, classes)."""
-    return classifier(by_step(trials)).reshape(len(trials), trials.shape[-1], -1)

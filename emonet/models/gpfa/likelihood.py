@@ -37,6 +37,10 @@ class Parameters(NamedTuple):
     noise: Tensor
     timescales: Tensor
 
+    def of_model(self, index: int) -> "Parameters":
+        """Take one model from a batch."""
+        return Parameters(*(values[index] for values in self))
+
 
 def kernel(timescales: Tensor, lags: Tensor) -> Tensor:
     """Give each latent's covariance at ``lags`` (rows, columns): shape (..., latents, rows, columns)."""

@@ -1,13 +1,10 @@
 """GPFA as a module."""
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Generator, Iterator, Sequence
 from functools import partial
-from itertools import islice
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -15,13 +12,11 @@ from emonet.errors import InputError, check_count, check_number
 from emonet.features.tensors import as_signal
 from emonet.models.base import Figures, Solved, TrainingSet
 from emonet.models.gpfa import likelihood
-from emonet.models.gpfa.dimension import fewest_within_one_error, step_likelihoods
-from emonet.models.gpfa.fitting import Estimate, fit_models
+from emonet.models.gpfa.dimension import LatentSearch
+from emonet.models.gpfa.fitting import Estimate, fit_models, grouped, indices_by_length
 from emonet.models.gpfa.likelihood import Parameters
 from emonet.notes import note
 from emonet.runtime.precision import full_precision
-
-_PATIENCE = 2  # larger models that are tried beyond the one that is kept
 
 
 class GPFA(Solved):
@@ -59,8 +54,8 @@ class GPFA(Solved):
     ) -> None:
         super().__init__()
         check_count("n_channels", n_channels)
-        self._auto_latents = n_latents == "auto"
-        size: Any = 1 if self._auto_latents else n_latents
+        self.auto_latents = n_latents == "auto"
+        size: Any = 1 if self.auto_latents else n_latents
         check_count("model.n_latents (or auto)", size)
         if size > n_channels:
             raise InputError(f"{size} latents are more than {n_channels} channels can show. Lower model.n_latents.")
@@ -148,63 +143,73 @@ class GPFA(Solved):
     def solve(self, data: TrainingSet) -> Iterator[Figures]:
         """Maximise the likelihood. In ``data.x``, trials that are shorter than the longest end in NaN."""
         lengths = (~data.x[:, 0].isnan()).sum(dim=1).tolist()
-        if max(lengths) < 2:
-            raise InputError("GPFA needs trials of two or more time steps.")
         trials = [data.x[index, :, :length] for index, length in enumerate(lengths)]
-        n_latents = self.n_latents
-        if self._auto_latents:
-            n_latents = yield from self._choose_n_latents(trials)
-        for estimate in self._fit(trials, n_latents):
-            yield {"log_likelihood": estimate.log_likelihood[0]}
-        if not estimate.converged.all():
-            note(f"GPFA with {n_latents} latents did not converge in {self.max_iter} steps. Raise model.max_iter.")
+        for figures in self.fit_together([self], [trials]):
+            yield figures[0]
 
-    def _choose_n_latents(self, trials: Sequence[Tensor]) -> Generator[Figures, None, int]:
-        """Cross-validate ever more latents on two halves of the trials. Return the number to keep."""
-        trials = [trial for trial in trials if trial.shape[1] > 1]
-        if len(trials) < 2:
-            raise InputError("n_latents=auto holds out trials, so it needs two or more. Give a number instead.")
-        trials = [trials[index] for index in np.random.default_rng(0).permutation(len(trials))]
-        lengths = [trial.shape[1] for trial in trials]
-        halves = trials[: len(trials) // 2], trials[len(trials) // 2 :]
-        test_steps = [torch.cat(half, dim=1).T.double() for half in halves]
-        gains = {}
-        self.held_out = {}
+    @classmethod
+    def fit_together(cls, models: Sequence["GPFA"], trials: Sequence[Sequence[Tensor]]) -> Iterator[list[Figures]]:
+        """Fit models with equal settings as a batch, each to its own trials (channels, times).
+
+        After each step it yields the figures of every model. One that is not being fitted has none.
+        """
+        for own_trials in trials:
+            if max(trial.shape[1] for trial in own_trials) < 2:
+                raise InputError("GPFA needs trials of two or more time steps.")
+        first = models[0]
+        sizes = [first.n_latents] * len(models)
+        if first.auto_latents:
+            searches = yield from first._search_n_latents(trials)
+            sizes = [search.chosen for search in searches]
+            for model, search in zip(models, searches, strict=True):
+                model.held_out = search.held_out
+
+        for n_latents in sorted(set(sizes)):
+            indices = [index for index, size in enumerate(sizes) if size == n_latents]
+            had_converged = [False] * len(indices)
+            for estimate in first._estimates([trials[index] for index in indices], n_latents):
+                figures: list[Figures] = [{} for _ in models]
+                for place, index in enumerate(indices):
+                    if not had_converged[place]:
+                        figures[index] = {"log_likelihood": estimate.log_likelihood[place]}
+                had_converged = estimate.converged
+                yield figures
+            cls._store([models[index] for index in indices], estimate.parameters)
+            if not all(estimate.converged):
+                note(f"GPFA with {n_latents} latents did not converge in {first.max_iter} steps. Raise model.max_iter.")
+
+    def _search_n_latents(
+        self, trials: Sequence[Sequence[Tensor]]
+    ) -> Generator[list[Figures], None, list[LatentSearch]]:
+        """Cross-validate the number of latents on each set of trials. The halves of all sets are one batch."""
+        searches = [LatentSearch(own_trials) for own_trials in trials]
         for n_latents in range(1, len(self.mean) + 1):
-            folds = []
-            for training_half, steps in zip(reversed(halves), test_steps, strict=True):
-                for _ in self._fit(training_half, n_latents):
-                    yield {}
-                fitted = Parameters(*(value.detach().clone() for value in self._parameters_in_steps()))
-                folds.append((fitted, steps))
-            if n_latents == 1:
-                # Loud trials are unlikely under every model. Scores relative to a baseline are free of that variance.
-                baseline = torch.cat([step_likelihoods(fitted, steps, independent=True) for fitted, steps in folds])
-            scores = torch.cat([step_likelihoods(fitted, steps) for fitted, steps in folds])
-            self.held_out[n_latents] = float(scores.mean())
-            gains_by_trial = (scores - baseline).split(lengths)
-            gains[n_latents] = torch.stack([gain.sum() for gain in gains_by_trial])
-            chosen = fewest_within_one_error(gains, scores.new_tensor(lengths))
-            if n_latents - chosen >= _PATIENCE:
+            running = [search for search in searches if not search.finished]
+            if not running:
                 break
-        return chosen
+            halves = [half for search in running for half in search.halves]
+            for estimate in self._estimates(halves, n_latents):
+                last = estimate
+                yield [{} for _ in searches]
+            for place, search in enumerate(running):
+                search.score(n_latents, [last.parameters.of_model(2 * place + half) for half in (0, 1)])
+        return searches
 
-    def _fit(self, trials: Sequence[Tensor], n_latents: int) -> Iterator[Estimate]:
-        """Yield each estimate of a fit, after storing it in the module's parameters."""
-        groups = []
-        for indices in _indices_by_length(trials):
-            groups.append(torch.stack([trials[index] for index in indices])[None])  # a batch of one model
-        for estimate in islice(fit_models(groups, n_latents, self.max_times, self.tol), self.max_iter):
-            fitted = estimate.parameters
-            values = {
-                "loadings": fitted.loadings,
-                "mean": fitted.mean,
-                "log_noise": fitted.noise.log(),
-                "log_timescales": (fitted.timescales / self.rate).log(),
-            }
-            for name, value in values.items():
-                self._set_parameter(name, value[0].to(self.mean.dtype))
-            yield estimate
+    def _estimates(self, trials: Sequence[Sequence[Tensor]], n_latents: int) -> Iterator[Estimate]:
+        return fit_models(grouped(trials), n_latents, self.max_times, self.tol, self.max_iter)
+
+    @staticmethod
+    def _store(models: Sequence["GPFA"], fitted: Parameters) -> None:
+        """Give each model its own of a batch of parameters."""
+        values_by_name = {
+            "loadings": fitted.loadings,
+            "mean": fitted.mean,
+            "log_noise": fitted.noise.log(),
+            "log_timescales": (fitted.timescales / models[0].rate).log(),
+        }
+        for name, values in values_by_name.items():
+            for index, model in enumerate(models):
+                model._set_parameter(name, values[index])
 
     def _set_parameter(self, name: str, value: Tensor) -> None:
         """Keep the parameter itself where its shape allows, since an optimiser may hold it."""
@@ -218,7 +223,7 @@ class GPFA(Solved):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         # With "auto", only the saved parameters tell how many latents there are.
         for name in ("loadings", "log_timescales"):
-            if self._auto_latents and prefix + name in state_dict:
+            if self.auto_latents and prefix + name in state_dict:
                 self._set_parameter(name, state_dict[prefix + name])
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
@@ -246,15 +251,8 @@ class GPFA(Solved):
         for trial in trials:
             self.check(trial[None])
         results: dict[int, Tensor] = {}
-        for indices in _indices_by_length(trials):
+        for indices in indices_by_length(trials).values():
             batch = self._apply_to(torch.stack([trials[index] for index in indices]), function)
             for position, index in enumerate(indices):
                 results[index] = batch[position]
         return [results[index] for index in range(len(trials))]
-
-
-def _indices_by_length(trials: Sequence[Tensor]) -> list[list[int]]:
-    indices = defaultdict(list)
-    for index, trial in enumerate(trials):
-        indices[trial.shape[-1]].append(index)
-    return list(indices.values())

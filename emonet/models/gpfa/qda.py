@@ -1,13 +1,18 @@
 """Quadratic discriminant analysis over time, the baseline of Huang (2021)."""
 
-from collections.abc import Iterator
-from typing import Any
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
 
 from torch import Tensor
 
 from emonet.models.base import Figures
 from emonet.models.classical.classifiers import QuadraticDiscriminant
-from emonet.models.gpfa.evidence import Evidence, fit_steps, step_evidence
+from emonet.models.gpfa.evidence import Evidence
+from emonet.models.gpfa.steps import classifier_bytes, fit_classifiers, step_evidence
+from emonet.models.solved import TrainingRows
+
+_BYTES_PER_NUMBER = 32  # of a window that is being read: it is copied several times, in float64 too
 
 
 class QDA(Evidence):
@@ -27,5 +32,12 @@ class QDA(Evidence):
     def evidence(self, z: Tensor) -> Tensor:
         return step_evidence(self.classifier, z)
 
-    def learn(self, z: Tensor, y: Tensor) -> Iterator[Figures]:
-        return fit_steps(self.classifier, z, y)
+    @classmethod
+    def learn(cls, models: Sequence[Self], data: Sequence[TrainingRows]) -> Iterator[Sequence[Figures]]:
+        fit_classifiers(models, cls.standardized, data)
+        yield [{} for _ in models]
+
+    def memory_needed(self, n_windows: int, shape: Sequence[int]) -> int:
+        # The features are read in pieces, and the smallest piece has one window of each class.
+        smallest_piece = _BYTES_PER_NUMBER * self.n_classes * math.prod(shape)
+        return smallest_piece + classifier_bytes(self.n_classes, self.n_bands * self.n_channels)
