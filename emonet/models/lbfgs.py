@@ -26,7 +26,7 @@ def minimise(function: Callable[..., Tensor], start: Sequence[Tensor], iteration
     flat = _Flattened(function, start)
     x = flat.join(start)
     value, gradient = flat.evaluate(x)
-    hessian = _InverseHessian(gradient, iterations)
+    hessian = InverseHessian(gradient, iterations)
     full_step = torch.full_like(value, -1.0)  # negative, since the step goes against the gradient
     step_size = full_step
     for _ in range(iterations):
@@ -73,22 +73,27 @@ class _Flattened:
         return values.detach()[:, None, None], self.join(gradients)
 
 
-class _InverseHessian:
+class InverseHessian:
     """The estimate of L-BFGS, from the steps S and the changes Y that they made in the gradient.
 
     The usual two loops over the history are written as two triangular systems in R, the upper triangle of S Yᵀ. So
     the number of operators does not grow with the history. A problem skips an update by a row of zeros in S and Y.
+
+    Args:
+        gradient: At the start, shape (problems, 1, size).
+        most_updates: How many steps it remembers.
+        scaled: Whether the curvature is known to be about one. Otherwise the first step has a length of one at most.
     """
 
-    def __init__(self, gradient: Tensor, most_updates: int) -> None:
+    def __init__(self, gradient: Tensor, most_updates: int, *, scaled: bool = False) -> None:
         n_problems, _, size = gradient.shape
         self._steps = gradient.new_zeros(n_problems, most_updates, size)
         self._changes = torch.zeros_like(self._steps)
         self._products = gradient.new_zeros(n_problems, most_updates, most_updates)
         self._n_updates = 0
-        self._scale = 1 / gradient.norm(dim=2, keepdim=True).clamp_min(1)  # the first step has a length of one at most
         self._zero = gradient.new_zeros(1)
         self._one = gradient.new_ones(1)
+        self._scale = self._one if scaled else 1 / gradient.norm(dim=2, keepdim=True).clamp_min(1)
 
     def times(self, vector: Tensor) -> Tensor:
         """Multiply row vectors (problems, 1, size) by the estimate."""
@@ -112,6 +117,8 @@ class _InverseHessian:
         scale = curvature / squared_change
         curves_upwards = scale > _LEAST_CURVATURE  # false for NaN too
 
+        if self._n_updates == self._steps.shape[1]:
+            self._forget_oldest()
         n = self._n_updates
         change = torch.where(curves_upwards, change, self._zero)
         self._steps[:, n : n + 1] = torch.where(curves_upwards, step, self._zero)
@@ -123,3 +130,10 @@ class _InverseHessian:
         self._scale = torch.where(curves_upwards, scale, self._scale)
         self._n_updates += 1
         return curves_upwards
+
+    def _forget_oldest(self) -> None:
+        """Move the oldest update to the last place, where the next one overwrites it."""
+        self._steps = self._steps.roll(-1, dims=1)
+        self._changes = self._changes.roll(-1, dims=1)
+        self._products = self._products.roll((-1, -1), dims=(1, 2))
+        self._n_updates -= 1

@@ -1,30 +1,33 @@
 """The batched L-BFGS."""
 
 import numpy as np
+import pytest
 import scipy.optimize
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from emonet.models.lbfgs import _InverseHessian, minimise
+from emonet.models.lbfgs import InverseHessian, minimise
 
 
 def rosenbrock(x):
     return (100 * (x[:, 1:] - x[:, :-1] ** 2) ** 2 + (1 - x[:, :-1]) ** 2).sum(dim=1)
 
 
-def test_the_triangular_systems_give_scipys_inverse_hessian():
+@pytest.mark.parametrize("n_updates", [4, 7])
+def test_the_triangular_systems_give_scipys_inverse_hessian_of_the_last_steps(n_updates):
     root = torch.randn(6, 6, dtype=torch.float64)
-    steps = torch.randn(4, 6, dtype=torch.float64)
+    steps = torch.randn(n_updates, 6, dtype=torch.float64)
     changes = steps @ (root @ root.T + torch.eye(6))
     vector = torch.randn(1, 1, 6, dtype=torch.float64)
-    hessian = _InverseHessian(vector, 4)
+    hessian = InverseHessian(vector, 4)
     for step, change in zip(steps, changes, strict=True):
         hessian.update(step[None, None], change[None, None])
 
     # SciPy starts from the identity, so it gets changes in units in which that is the right scale.
     scale = float(steps[-1] @ changes[-1] / changes[-1].square().sum())
-    expected = scale * scipy.optimize.LbfgsInvHessProduct(steps.numpy(), scale * changes.numpy()).matvec(vector[0, 0])
+    peer = scipy.optimize.LbfgsInvHessProduct(steps[-4:].numpy(), scale * changes[-4:].numpy())
+    expected = scale * peer.matvec(vector[0, 0])
     np.testing.assert_allclose(hessian.times(vector)[0, 0], expected, rtol=1e-9)
 
 

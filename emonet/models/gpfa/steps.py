@@ -13,7 +13,7 @@ from emonet.errors import InputError
 from emonet.features.spd import cholesky
 from emonet.models.classical.distances import ABSENT
 from emonet.models.gpfa.batch import by_class, on_each, pieces_with, store
-from emonet.models.scaling import Standardize
+from emonet.models.scaling import Standardize, gain_of
 from emonet.models.solved import TrainingRows
 
 _BYTES_PER_ENTRY = 64  # of a class's covariance, which is held in several forms, in float64
@@ -136,8 +136,7 @@ def _n_steps(data: Sequence[TrainingRows]) -> Tensor:
 
 def _store_scaling(scalers: Sequence[Standardize], mean: Tensor, variance: Tensor, dtype: torch.dtype) -> Tensor:
     """Set the scalers as ``Standardize.fit`` would, from moments (fits, rows). Return their gains."""
-    spread = variance.clamp_min(0).sqrt()
-    gain = torch.where(spread > 1e-5 * mean.abs(), 1 / spread, torch.zeros_like(spread))
+    gain = gain_of(mean, variance.clamp_min(0))
     store(scalers, "mean", mean.to(dtype))
     store(scalers, "gain", gain.to(dtype))
     return gain
