@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, cast
 
@@ -24,6 +25,7 @@ _OPTIONS = ("accelerator", "devices", "logger", "deterministic", "profiler", "de
 # Numbers in a batch's features. A CPU passes over fewer in about the time that a GPU takes to launch a step's kernels
 # and hand back the figures that decide whether to go on.
 _WORTH_A_GPU = 1 << 22
+_LARGEST_JOINED = 1 << 20  # bytes; a larger buffer is worth a copy of its own
 
 
 def solver_device(fits: Sequence[Fit], setup: Setup) -> torch.device:
@@ -138,6 +140,10 @@ class Solver(lightning.LightningModule):
             if figures and fit.kept:
                 self._record(fit, figures, batch_idx)
 
+    def on_train_end(self) -> None:
+        if self.device.type != "cpu":
+            _buffers_to_host(self)
+
     def _record(self, fit: Fit, figures: Figures, step: int) -> None:
         values = {name: float(value) for name, value in figures.items()}
         for name, value in values.items():
@@ -145,3 +151,18 @@ class Solver(lightning.LightningModule):
             curve.append((len(curve) + 1, value))
         if self.logger is not None:
             self.logger.log_metrics({f"{name}/{fit.name}": value for name, value in values.items()}, step)
+
+
+def _buffers_to_host(module: torch.nn.Module) -> None:
+    """Move buffers to the CPU in one copy for each dtype. Lightning would wait for the device once for each buffer."""
+    by_dtype = defaultdict(list)
+    for part in module.modules():
+        for name, buffer in part.named_buffers(recurse=False):
+            is_small = buffer.nbytes < _LARGEST_JOINED
+            if is_small and not buffer.is_cpu and buffer.layout == torch.strided:
+                by_dtype[buffer.dtype].append((part, name, buffer))
+    for entries in by_dtype.values():
+        joined = torch.cat([buffer.flatten() for _, _, buffer in entries]).cpu()
+        flat_copies = joined.split([buffer.numel() for _, _, buffer in entries])
+        for (part, name, buffer), flat in zip(entries, flat_copies, strict=True):
+            setattr(part, name, flat.reshape(buffer.shape).clone())  # a view would hold the other models' weights
