@@ -1,12 +1,14 @@
 import errno
 import os
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 
-from emonet.features.frontend import cache
+from emonet.features.frontend import cache, rows
 from emonet.features.frontend.pipeline import Extractor
 from tests.support import TINY, train, write_raw, write_study
 
@@ -107,3 +109,32 @@ def test_the_least_recently_used_entries_go_when_it_is_full(tmp_path, monkeypatc
         for path in tmp_path.glob("*.bin"):  # file times are too coarse to tell these calls apart
             os.utime(path, (0, path.stat().st_mtime - 10))
     assert computed == list("abcb")
+
+
+def test_an_entry_in_use_stays_while_others_go(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_MOST_BYTES", 1)
+    monkeypatch.setattr(rows, "MOST_IN_MEMORY", 1)  # so that each read opens the file again
+    (x,), _ = cache.cached(tmp_path, "in use", ramp)
+    for key in "ab":
+        cache.cached(tmp_path, key, ramp)
+    assert x[:].flatten().tolist() == list(range(8))
+    assert len(list(tmp_path.glob("*.bin"))) == 2
+    del x
+    cache.cached(tmp_path, "c", ramp)
+    assert len(list(tmp_path.glob("*.bin"))) == 1
+    assert not list(tmp_path.glob("*.reader"))
+
+
+def test_another_process_keeps_its_entry_until_it_is_killed(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_MOST_BYTES", 1)
+    cache.cached(tmp_path, "theirs", ramp)
+    (index,) = tmp_path.glob("*.json")
+    code = "import filelock, sys\nwith filelock.FileLock(sys.argv[1]): print(flush=True); sys.stdin.read()"
+    command = [sys.executable, "-c", code, index.with_suffix(".other.reader")]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as reader:
+        reader.stdout.readline()
+        cache.cached(tmp_path, "a", ramp)
+        assert index.exists()
+        reader.kill()
+    cache.cached(tmp_path, "b", ramp)
+    assert not index.exists()

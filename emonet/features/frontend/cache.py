@@ -1,20 +1,23 @@
 """Features on disk, computed once however many jobs want them, and memory-mapped.
 
 An entry is ``KEY.json`` with the shapes, the facts and a checksum, and one file ``KEY.N.bin`` for each array.
+A job holds a lock on a file ``KEY.ID.reader`` for as long as it has such an array, so that no other removes it.
 """
 
 import hashlib
 import json
+import uuid
+import weakref
 import zlib
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, FileLock, Timeout
 
 from emonet.features.frontend.rows import DiskRows, Rows, RowWriter
 from emonet.files import atomic, write_text
@@ -37,7 +40,10 @@ def cached(folder: Path | None, key: object, compute: Compute, n_arrays: int = 1
         try:
             folder.mkdir(parents=True, exist_ok=True)
             with FileLock(entry.with_suffix(".lock")):
-                return _read(entry, paths) or _write(entry, paths, compute)
+                arrays, facts = _read(entry, paths) or _write(entry, paths, compute)
+                for array in arrays:
+                    _mark_in_use(entry, array)
+                return arrays, facts
         except OSError as error:
             note(f"The feature cache in {folder} cannot be used ({error.strerror}). Set cache=FOLDER.")
     writers = [RowWriter() for _ in range(n_arrays)]
@@ -96,20 +102,43 @@ def _checksum(text: str, paths: Sequence[Path]) -> int:
     return total
 
 
+def _mark_in_use(entry: Path, array: Rows) -> None:
+    """Hold a lock of this reader's own until ``array`` is dropped. The system frees it if the job dies."""
+    lock = FileLock(entry.with_suffix(f".{uuid.uuid4().hex}.reader"), thread_local=False)
+    lock.acquire()
+    weakref.finalize(array, _unmark, lock)
+
+
+def _unmark(lock: BaseFileLock) -> None:
+    with suppress(OSError):
+        lock.release()
+        Path(lock.lock_file).unlink()
+
+
 def _prune(newest: Path) -> None:
-    """Remove the entries that were used longest ago, once the cache outgrows its limit."""
+    """Remove the entries that were used longest ago, once the cache outgrows its limit. Those in use stay."""
     folder = newest.parent
-    entries: dict[str, list[Path]] = defaultdict(list)
-    total = 0
+    sizes: dict[str, int] = defaultdict(int)  # by key, from the last used to the first
     try:
         for path in sorted(folder.glob("?" * _KEY_LENGTH + "*.bin"), key=lambda path: -path.stat().st_mtime):
-            entries[path.name[:_KEY_LENGTH]].append(path)
-        for key, paths in entries.items():
-            total += sum(path.stat().st_size for path in paths)
-            if total > _MOST_BYTES and key != newest.name:
-                with FileLock(folder / f"{key}.lock", blocking=False):
-                    (folder / f"{key}.json").unlink(missing_ok=True)
-                    for path in paths:
-                        path.unlink()
-    except (OSError, Timeout):
-        return  # another job is at work here; the next entry will prune
+            sizes[path.name[:_KEY_LENGTH]] += path.stat().st_size
+    except OSError:
+        return  # another job is pruning
+    total = 0
+    for key, size in sizes.items():
+        total += size
+        if total > _MOST_BYTES and key != newest.name:
+            with suppress(OSError, Timeout):
+                _remove(folder / key)
+
+
+def _remove(entry: Path) -> None:
+    """Delete an entry. Raise ``Timeout`` if a job is writing, opening or using it."""
+    with FileLock(entry.with_suffix(".lock"), blocking=False):
+        for marker in entry.parent.glob(f"{entry.name}.*.reader"):
+            lock = FileLock(marker)
+            lock.acquire(blocking=False)  # only a reader that was killed leaves it free
+            _unmark(lock)
+        entry.with_suffix(".json").unlink(missing_ok=True)
+        for path in entry.parent.glob(f"{entry.name}.*.bin"):
+            path.unlink()
