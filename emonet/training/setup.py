@@ -17,6 +17,7 @@ from emonet.features.frontend.rows import Rows, in_pieces
 from emonet.models.base import Model, Network
 from emonet.progress import Advance
 from emonet.runtime.devices import free_memory, requested_devices
+from emonet.runtime.precision import readable_matmul_precision
 from emonet.runtime.seeding import seeded
 from emonet.training.augment import Layout
 from emonet.training.logs import Logs
@@ -181,7 +182,8 @@ class Setup:
     def fit(self, trainer: lightning.Trainer, module: lightning.LightningModule, seed: int, **data: Any) -> None:
         """Call ``trainer.fit`` quietly and with a seed. The caller's random state and Ctrl-C stay as they were."""
         gpus = [self.device] if self.device.type == "cuda" else []
-        with quiet(), seeded(seed, gpus), torch.enable_grad():  # for random draws in a user's model
+        # The seed is for random draws in a user's model.
+        with quiet(), seeded(seed, gpus), torch.enable_grad(), readable_matmul_precision():
             on_interrupt = signal.getsignal(signal.SIGINT)
             try:
                 trainer.fit(module, **data)
