@@ -77,14 +77,23 @@ def requested_devices(options: Mapping[str, Any]) -> list[torch.device]:
     If a GPU turns out not to work and the user did not ask for one, the CPU takes its place, with a note.
     """
     devices = _listed_devices(options)
-    for device in devices:
-        if device.type == "cuda" and (cause := gpu_fault(device.index)):
-            fault = f"torch {torch.__version__} cannot use the GPU {device}: {cause}."
-            if not is_automatic(options):
-                raise InputError(f"{fault} Use trainer=cpu, or check the driver and the build of torch.")
-            note(f"{fault} This runs on the CPU instead.")
-            return [torch.device("cpu")] * len(devices)
-    return devices
+    # Trying a GPU opens a CUDA context, which takes memory there. So each process tries only its own.
+    own = devices[_rank() % len(devices)]
+    cause = gpu_fault(own.index) if own.type == "cuda" else ""
+    if not cause:
+        return devices
+    fault = f"torch {torch.__version__} cannot use the GPU {own}: {cause}."
+    if not is_automatic(options):
+        raise InputError(f"{fault} Use trainer=cpu, or check the driver and the build of torch.")
+    note(f"{fault} This runs on the CPU instead.")
+    return [torch.device("cpu")] * len(devices)
+
+
+def _rank() -> int:
+    """Give this process's rank under DDP, or 0."""
+    if torch.distributed.is_available() and torch.distributed.is_initialized():
+        return torch.distributed.get_rank()
+    return 0
 
 
 def is_automatic(options: Mapping[str, Any]) -> bool:

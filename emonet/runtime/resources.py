@@ -2,14 +2,18 @@
 
 import math
 import os
+import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Any
 
 import torch
 from threadpoolctl import threadpool_limits
 
 from emonet.files import cache_folder
+from emonet.notes import note
+from emonet.runtime.determinism import determinism
 from emonet.runtime.leases import core_share, lease
 
 
@@ -22,6 +26,7 @@ def job_resources(trainer: Mapping[str, Any], n_jobs: int) -> Iterator[tuple[dic
     options = dict(trainer)
     n_sharing = n_jobs
     with ExitStack() as stack:
+        stack.enter_context(determinism(bool(options.get("deterministic"))))
         # Alone, a job only comes down to its limit, and leaves a number that the user has set.
         over_limit = core_share(1) < torch.get_num_threads() and "OMP_NUM_THREADS" not in os.environ
         if n_jobs > 1 or over_limit:
@@ -48,13 +53,42 @@ def _limited_threads(n_threads: int) -> Iterator[None]:
 @contextmanager
 def _leased_gpus(gpus: list[str], count: int) -> Iterator[list[int]]:
     """Lease the ``count`` least busy of ``gpus``, and yield their indices."""
+    for find_folder in (_usual_lease_folder, _temporary_lease_folder):
+        with ExitStack() as leases:
+            try:
+                indices = _take_leases(gpus, count, find_folder(), leases)
+            except OSError:
+                continue
+            yield indices
+            return
+    if count < len(gpus):
+        note("No folder can be written to, so this job cannot tell which GPUs others use. Set EMONET_CACHE=FOLDER.")
+    yield list(range(count))
+
+
+def _take_leases(gpus: list[str], count: int, folder: Path, leases: ExitStack) -> list[int]:
     candidates = list(gpus)
     indices = []
-    with ExitStack() as leases:
-        for _ in range(count):
-            least_busy = leases.enter_context(lease(candidates, cache_folder() / "leases"))
-            indices.append(gpus.index(candidates.pop(least_busy)))
-        yield indices
+    for _ in range(count):
+        least_busy = leases.enter_context(lease(candidates, folder))
+        indices.append(gpus.index(candidates.pop(least_busy)))
+    return indices
+
+
+def _usual_lease_folder() -> Path:
+    return cache_folder() / "leases"
+
+
+def _temporary_lease_folder() -> Path:
+    """Give a folder that this user's jobs share where the home folder is read-only, as in many containers."""
+    temporary = Path(tempfile.gettempdir())
+    if not hasattr(os, "getuid"):  # on Windows, each user has a temporary folder
+        return temporary / "emonet-leases"
+    folder = temporary / f"emonet-leases-{os.getuid()}"
+    folder.mkdir(mode=0o700, exist_ok=True)
+    if folder.lstat().st_uid != os.getuid():
+        raise PermissionError(f"{folder} belongs to another user.")
+    return folder
 
 
 def visible_gpus() -> list[str]:

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from operator import attrgetter
 from types import SimpleNamespace
 
 import pytest
@@ -12,7 +13,7 @@ from emonet import InputError
 from emonet.runtime import cgroups, devices
 from emonet.runtime.devices import requested_devices
 from emonet.runtime.leases import core_share
-from emonet.runtime.precision import full_precision, without_tf32
+from emonet.runtime.precision import full_precision, readable_matmul_precision, without_tf32
 from emonet.runtime.resources import job_resources
 from emonet.training.solver import solver_device
 
@@ -49,28 +50,84 @@ def test_a_solver_takes_the_gpu_for_much_work_or_when_told(accelerator, windows,
     assert solver_device([SimpleNamespace(rows=torch.arange(windows))], setup).type == kind
 
 
-@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="needs the precision API of torch 2.9")
-def test_tf32_is_off_inside_and_the_users_settings_come_back_in_either_api():
-    backends = torch.backends
-    switches = backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul
-    before = [switch.fp32_precision for switch in switches]
-    try:
-        backends.fp32_precision = "tf32"
-        with without_tf32(GPU):
-            assert [switch.fp32_precision for switch in switches[:2]] == ["ieee"] * 2
-        assert backends.cuda.matmul.fp32_precision == "tf32"
-        backends.fp32_precision = "none"
-        assert [switch.fp32_precision for switch in switches] == before
+SWITCHES = ("cuda.matmul", "cudnn.conv", "cudnn.rnn", "mkldnn.matmul")
+USERS_SETTINGS = {
+    "defaults": lambda: None,
+    "older, medium": lambda: torch.set_float32_matmul_precision("medium"),
+    "older, products": lambda: setattr(torch.backends.cuda.matmul, "allow_tf32", True),
+    "older, no cuDNN": lambda: setattr(torch.backends.cudnn, "allow_tf32", False),
+    "newer, all": lambda: setattr(torch.backends, "fp32_precision", "tf32"),
+    "newer, products": lambda: setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32"),
+    "newer, no convolutions": lambda: setattr(torch.backends.cudnn.conv, "fp32_precision", "ieee"),
+    "newer, CPU": lambda: setattr(torch.backends.mkldnn.matmul, "fp32_precision", "bf16"),
+}
 
-        torch.set_float32_matmul_precision("medium")
-        with without_tf32(GPU), full_precision(torch.empty(0)):
-            assert [switch.fp32_precision for switch in switches] == ["ieee"] * 3
-        assert torch.get_float32_matmul_precision() == "medium"
-        assert (backends.cuda.matmul.allow_tf32, backends.cudnn.allow_tf32) == (True, True)
-    finally:
-        backends.fp32_precision = "none"
-        torch.set_float32_matmul_precision("highest")
-        backends.cuda.matmul.fp32_precision = backends.mkldnn.matmul.fp32_precision = "none"
+
+@pytest.fixture(params=USERS_SETTINGS)
+def users_precision(request):
+    if not hasattr(torch.backends, "fp32_precision"):
+        pytest.skip("needs the precision API of torch 2.9")
+    USERS_SETTINGS[request.param]()
+    yield
+    torch.backends.fp32_precision = "none"
+    torch.set_float32_matmul_precision("highest")
+    torch.backends.cudnn.allow_tf32 = True
+    torch.backends.cuda.matmul.fp32_precision = torch.backends.mkldnn.matmul.fp32_precision = "none"
+
+
+def newer_switches():
+    return [attrgetter(name)(torch.backends).fp32_precision for name in SWITCHES]
+
+
+def older_flags():
+    backends = torch.backends
+    flags = []
+    for read in (
+        torch.get_float32_matmul_precision,
+        lambda: backends.cuda.matmul.allow_tf32,
+        lambda: backends.cudnn.allow_tf32,
+    ):
+        try:
+            flags.append(read())
+        except RuntimeError:
+            flags.append("raises")
+    return flags
+
+
+@pytest.mark.usefixtures("users_precision")
+def test_tf32_is_off_in_both_apis_and_the_users_settings_come_back():
+    before = newer_switches(), older_flags()
+    with without_tf32(GPU):
+        with without_tf32(GPU):
+            pass
+        assert not {"tf32", "bf16"} & set(newer_switches())
+        assert older_flags() == ["highest", False, False]
+    assert (newer_switches(), older_flags()) == before
+    with full_precision(torch.empty(0)):
+        assert torch.backends.mkldnn.matmul.fp32_precision in ("ieee", "none")
+    assert (newer_switches(), older_flags()) == before
+
+
+@pytest.mark.usefixtures("users_precision")
+def test_lightning_can_read_the_precision_whichever_api_set_it():
+    switches = newer_switches()
+    flags = older_flags()
+    with readable_matmul_precision():
+        assert older_flags()[0] != "raises"
+        assert newer_switches() == switches
+    assert (newer_switches(), older_flags()) == (switches, flags)
+
+
+@pytest.mark.parametrize(("version", "is_too_late"), [("2.9.1+cu128", True), ("2.10.0", False)])
+def test_determinism_starts_with_the_job_and_ends_with_it(version, is_too_late, monkeypatch, caplog):
+    monkeypatch.setattr(os, "environ", {})
+    monkeypatch.setattr(torch, "__version__", type(torch.__version__)(version))
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
+    with job_resources({"accelerator": "cpu", "deterministic": True}, 1):
+        assert os.environ["CUBLAS_WORKSPACE_CONFIG"] == ":4096:8"
+        torch.use_deterministic_algorithms(True)  # as Lightning does
+    assert not torch.are_deterministic_algorithms_enabled()
+    assert ("before Python starts" in caplog.text) == is_too_late
 
 
 VERSION_2 = {

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import tempfile
 from collections import Counter
 
 import pytest
@@ -46,6 +47,38 @@ def test_parallel_jobs_get_their_own_gpu_and_a_share_of_the_threads(monkeypatch)
         assert (first["devices"], second["devices"], sharers) == ([0], [1], 2)
         assert torch.get_num_threads() == core_share(4)
     assert torch.get_num_threads() == before
+
+
+def test_jobs_spread_without_a_home_folder_and_run_without_any_folder(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(resources, "visible_gpus", lambda: ["0", "1"])
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("EMONET_CACHE", str(tmp_path / "file" / "cache"))
+
+    def two_jobs():
+        trainer = {"accelerator": "auto", "devices": 1}
+        with resources.job_resources(trainer, 1) as (first, _), resources.job_resources(trainer, 1) as (second, _):
+            return first["devices"], second["devices"]
+
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    assert two_jobs() == ([0], [1])
+    assert not caplog.text
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "file"))
+    assert two_jobs() == ([0], [0])
+    assert "Set EMONET_CACHE" in caplog.text
+
+
+@pytest.mark.parametrize(("wanted", "rank", "expected"), [(1, 0, [1]), (3, 0, [1]), (3, 2, [3])])
+def test_a_process_starts_cuda_on_its_own_gpu_alone(wanted, rank, expected, monkeypatch):
+    tried = []
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    monkeypatch.setattr(torch.distributed, "is_initialized", lambda: True)
+    monkeypatch.setattr(torch.distributed, "get_rank", lambda: rank)
+    monkeypatch.setattr("emonet.runtime.devices.gpu_fault", tried.append)
+    with resources.job_resources({"devices": 1}, 1), resources.job_resources({"devices": wanted}, 1) as (options, _):
+        assert len(requested_devices(options)) == wanted
+    assert tried == expected
 
 
 @pytest.mark.parametrize(
