@@ -54,8 +54,7 @@ class Standardize(FittedBuffers):
             pooled = self.mean.mean(dim=-1, keepdim=True)
             variance = (variance + (self.mean - pooled).square()).mean(dim=-1, keepdim=True).expand_as(variance)
             self.mean = pooled.expand_as(variance).contiguous()
-        spread = variance.sqrt().contiguous()
-        self.gain = torch.where(spread > 1e-5 * self.mean.abs(), 1 / spread, torch.zeros_like(spread))
+        self.gain = gain_of(self.mean, variance)
 
     def leave_unscaled(self, x: Rows) -> None:
         """In place of ``fit``: pass features like ``x`` on as they are."""
@@ -73,6 +72,12 @@ class Standardize(FittedBuffers):
     def restore(self, z: Tensor) -> Tensor:
         """Undo the scaling. What was constant in training gets that constant."""
         return self.mean + z * torch.where(self.gain > 0, 1 / self.gain, self.gain)
+
+
+def gain_of(mean: Tensor, variance: Tensor) -> Tensor:
+    """Give one over the standard deviation, or zero for a feature that is constant but for rounding."""
+    spread = variance.sqrt().contiguous()
+    return torch.where(spread > 1e-5 * mean.abs(), 1 / spread, torch.zeros_like(spread))
 
 
 def _sample(rows: Tensor, most: int) -> Tensor:

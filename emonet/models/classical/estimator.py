@@ -9,16 +9,18 @@ import torch
 from torch import Tensor
 
 from emonet.errors import InputError, check_choice
-from emonet.models.base import Figures, Solved, TrainingSet
+from emonet.models.base import Figures
 from emonet.models.classical.background import call_interruptibly, in_background
 from emonet.models.classical.distances import ABSENT
+from emonet.models.classical.pieces import SolvedAlone, fit_scaler, on_host
 from emonet.models.classical.svm import note_if_too_large
 from emonet.models.scaling import Standardize
+from emonet.models.solved import TrainingRows
 
 _LEAST_PROBABILITY = 1e-12  # keeps logits finite
 
 
-class Estimator(Solved):
+class Estimator(SolvedAlone):
     """Wraps a scikit-learn estimator or pipeline as a model.
 
     Classes are weighted equally, if the estimator takes ``sample_weight`` and has no ``class_weight`` set.
@@ -46,28 +48,28 @@ class Estimator(Solved):
         self.scaler = Standardize() if flatten else None
         self.fitted: list[Any] = []
 
-    def solve(self, data: TrainingSet) -> Iterator[Figures]:
+    def solve_rows(self, data: TrainingRows) -> Iterator[Figures]:
         from sklearn.base import clone
         from sklearn.svm import SVC, SVR, NuSVC, NuSVR
 
         final_step, _ = _final_step(self.estimator)
         if isinstance(final_step, SVC | SVR | NuSVC | NuSVR):
-            note_if_too_large(len(data.x))
+            note_if_too_large(len(data.rows))
         if self.scaler:
-            self.scaler.fit(data.x)
-        x = self._inputs(data.x)
-        y = data.y.cpu().numpy()
+            fit_scaler(self.scaler, data)
+        x = on_host(map(self._inputs, data.pieces()), len(data.rows)).numpy()
+        y = data.y.numpy()
         targets = list(y.T) if self.regression else [y]
         n_copies = self.n_classes if self.regression else 1
         seeds = _missing_seeds(self.estimator)
-        weights = _weight_argument(self.estimator, data.weight)
+        weights = _weight_argument(self.estimator, data.weight.to(data.features.dtype))
         self.fitted = [clone(self.estimator).set_params(**seeds) for _ in range(n_copies)]
         for estimator, target in zip(self.fitted, targets, strict=True):
             yield from in_background(partial(estimator.fit, x, target, **weights))
         yield {}
 
     def forward(self, x: Tensor) -> Tensor:
-        outputs = call_interruptibly(partial(self._predict, self._inputs(x)))
+        outputs = call_interruptibly(partial(self._predict, self._inputs(x).numpy()))
         return torch.from_numpy(outputs).to(x)
 
     def _predict(self, inputs: np.ndarray) -> np.ndarray:
@@ -79,13 +81,14 @@ class Estimator(Solved):
         logits[:, classifier.classes_] = _class_scores(classifier, inputs)
         return logits
 
-    def _inputs(self, x: Tensor) -> np.ndarray:
+    def _inputs(self, x: Tensor) -> Tensor:
+        """Give what the estimator takes, on the CPU and in float64."""
         if self.scaler:
             inputs = self.scaler(x).flatten(1)
         else:
             long_axes = [size for size in x.shape[1:] if size > 1]
             inputs = x.reshape(len(x), *long_axes) if long_axes else x.reshape(len(x), 1)
-        return inputs.detach().cpu().double().numpy()
+        return inputs.detach().cpu().double()
 
 
 def _final_step(estimator: Any) -> tuple[Any, str]:

@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 
 from emonet.errors import check_choice, check_number
-from emonet.models.base import Figures, Solved, Standardize, TrainingSet
+from emonet.models.base import Figures, Standardize
 from emonet.models.classical.background import in_background
-from emonet.models.classical.distances import ABSENT, by_rows, squared_distances
+from emonet.models.classical.distances import ABSENT, StoresExamples, blocks_of, chunks_of, squared_distances
+from emonet.models.classical.pieces import fit_scaler, on_host
+from emonet.models.solved import TrainingRows
 from emonet.notes import note
 
 _MOST_WINDOWS = 20_000  # beyond this, a fit on noisy features takes minutes
@@ -29,7 +31,7 @@ class _Machines(NamedTuple):
     intercepts: np.ndarray
 
 
-class SVM(Solved):
+class SVM(StoresExamples):
     """A one-against-one support vector machine, on standardised features of any shape.
 
     A class's logit is its smallest margin against any other, so a class that beats all others is predicted, as
@@ -43,6 +45,7 @@ class SVM(Solved):
         regression: Fit support vector regression to each rating, standardised.
     """
 
+    stored = "support"
     support: Tensor
     duals: Tensor
     intercepts: Tensor
@@ -69,39 +72,40 @@ class SVM(Solved):
         self.ratings = Standardize() if regression else None
         self.register_fitted("support", "duals", "intercepts", "width")
 
-    def solve(self, data: TrainingSet) -> Iterator[Figures]:
-        note_if_too_large(len(data.x))
-        self.scaler.fit(data.x)
-        z = self.scaler(data.x).flatten(1)
+    def solve_rows(self, data: TrainingRows) -> Iterator[Figures]:
+        note_if_too_large(len(data.rows))
+        fit_scaler(self.scaler, data)
+        z = on_host(map(self.scaler, data.pieces()), len(data.rows)).flatten(1)
         gamma = 1 / z.shape[1] if self.gamma == "scale" else float(self.gamma)
-        points = z.cpu().numpy()
         settings = {"kernel": self.kernel, "C": self.C, "gamma": gamma}
         if self.ratings:
             self.ratings.fit(data.y)
-            fit = partial(_fit_regressors, points, self.ratings(data.y).cpu().numpy(), settings)
+            fit = partial(_fit_regressors, z.numpy(), self.ratings(data.y).numpy(), settings)
+            self.ratings.to(data.device)
         else:
-            labels = data.y.cpu().numpy()
-            fit = partial(_fit_classifiers, points, labels, data.weight.cpu().numpy(), self.n_classes, settings)
+            weights = data.weight.to(z.dtype).numpy()
+            fit = partial(_fit_classifiers, z.numpy(), data.y.numpy(), weights, self.n_classes, settings)
         machines = yield from in_background(fit)
-        self.support = torch.from_numpy(machines.support).to(z)
-        self.duals = torch.from_numpy(machines.duals).to(z)
-        self.intercepts = torch.from_numpy(machines.intercepts).to(z)
-        self.width = torch.from_numpy(np.array([gamma])).to(z)
+        self.store(torch.from_numpy(machines.support).to(z.dtype), data.device)
+        self.duals = torch.from_numpy(machines.duals).to(data.device, z.dtype)
+        self.intercepts = torch.from_numpy(machines.intercepts).to(data.device, z.dtype)
+        self.width = torch.from_numpy(np.array([gamma])).to(data.device, z.dtype)
         yield {"support_vectors": len(self.duals)}
 
     def forward(self, x: Tensor) -> Tensor:
-        return by_rows(self._logits, self.scaler(x).flatten(1), len(self.support))
-
-    def _logits(self, z: Tensor) -> Tensor:
-        margins = self._kernel_matrix(z) @ self.duals.flatten(1).double()
-        margins = margins.view(-1, *self.intercepts.shape) + self.intercepts
+        z = self.scaler(x).flatten(1)
+        margins = self.intercepts.flatten()
+        for place, support in blocks_of(self.support, z.device):
+            duals = self.duals[place].flatten(1).double()
+            of_chunks = [self._kernel_matrix(chunk, support) @ duals for chunk in chunks_of(z, support)]
+            margins = margins + torch.cat(of_chunks)
+        margins = margins.view(-1, *self.intercepts.shape)
         if self.ratings:
-            return self.ratings.restore(margins)
-        return margins.amin(dim=-1)
+            return self.ratings.restore(margins).to(z.dtype)
+        return margins.amin(dim=-1).to(z.dtype)
 
-    def _kernel_matrix(self, z: Tensor) -> Tensor:
+    def _kernel_matrix(self, z: Tensor, support: Tensor) -> Tensor:
         """Return the kernel between windows and support vectors, shape (windows, vectors)."""
-        support = self.support.double()
         if self.kernel == "linear":
             return z @ support.T
         return (-self.width * squared_distances(z, support)).exp()

@@ -1,20 +1,25 @@
 """Common spatial patterns, the baseline of Yano and Suyama (2016)."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from emonet.errors import check_choice, check_count
 from emonet.features.spd import matrix_power, transform
-from emonet.models.base import Figures, Solved, TrainingSet, one_hot
+from emonet.models.base import Figures, Solved, one_hot
 from emonet.models.classical.classifiers import LDA, ElasticNet, QuadraticDiscriminant
+from emonet.models.classical.pieces import in_turn, solve_on_host
 from emonet.models.classical.svm import SVM
 from emonet.models.covariance.spatial import Components, Spatial, sorted_components
+from emonet.models.solved import SolvedTogether, TrainingRows, padded, side_by_side
 from emonet.notes import note
 from emonet.runtime.precision import full_precision
 
 _POWER_FLOOR = 1e-10  # of the training mean
+_BYTES_PER_ENTRY = 128  # of a contrast's matrices, which are held in many forms, in float64
 _CLASSIFIERS: dict[str, Callable[[int, float], Solved]] = {
     "elasticnet": ElasticNet,
     "lda": lambda n_classes, C: LDA(n_classes),
@@ -24,7 +29,7 @@ _CLASSIFIERS: dict[str, Callable[[int, float], Solved]] = {
 }
 
 
-class CSP(Spatial):
+class CSP(Spatial, SolvedTogether):
     """Common spatial patterns: filters whose power differs most between classes, then a classifier of log power.
 
     With A and B the mean covariances of a class and of the rest, the filters w solve (A - B) w = λ (A + B) w. They
@@ -69,36 +74,55 @@ class CSP(Spatial):
     def log_power(self, x: Tensor) -> Tensor:
         """Give the log power that each filter passes, shape (windows, contrasts, bands, filters)."""
         self.require_fitted()
-        with full_precision(x):
-            filters = self.bank.transpose(0, 1).flatten(1, 2).mT  # (bands, channels, contrasts × filters)
-            power = ((x @ filters) * filters).sum(dim=-2)
-        power = power.view(len(x), self.n_bands, -1, self.n_filters).transpose(1, 2)
-        return power.clamp_min(_POWER_FLOOR).log()
+        return _log_power(x[None], self.bank[None])[0]
 
     def forward(self, x: Tensor) -> Tensor:
         return self.classifier(self.log_power(x))
 
-    def solve(self, data: TrainingSet) -> Iterator[Figures]:
-        x = data.x
-        class_mean, rest_mean = self._class_means(data)
+    @classmethod
+    def solve_together(cls, models: Sequence[Self], data: Sequence[TrainingRows]) -> Iterator[Sequence[Figures]]:
+        first = models[0]
+        dtype = data[0].features.dtype
+        class_mean, rest_mean = first._class_means(data)
         mean = (class_mean + rest_mean) / 2
         whitener = matrix_power(mean, -0.5)
         # Directions that hold no signal get the eigenvalue 0, in the middle, so they are chosen last.
         values, vectors = torch.linalg.eigh(transform((class_mean - rest_mean) / 2, whitener))
-        chosen = self._alternating_ends(x.device)
-        self.bank = (whitener @ vectors.index_select(-1, chosen)).mT.to(x.dtype).contiguous()
-        self.mean = mean.to(x.dtype)
-        self.contrast = values.index_select(-1, chosen).to(x.dtype)
-        yield from self.classifier.solve(TrainingSet(self.log_power(x), data.y, data.weight))
+        chosen = first._alternating_ends(mean.device)
+        banks = (whitener @ vectors.index_select(-1, chosen)).mT.to(dtype).contiguous()
+        contrasts = values.index_select(-1, chosen)
+        log_powers = torch.cat([_log_power(x, banks).cpu() for x in side_by_side(data)], dim=1)
 
-    def _class_means(self, data: TrainingSet) -> tuple[Tensor, Tensor]:
-        """Give the weighted mean covariance of each class and of the rest, (contrasts, bands, channels, channels)."""
-        x = data.x
-        in_class = one_hot(data.y, self.n_classes).T[self.contrasts.start :].to(x.dtype)
-        weights = torch.stack([in_class, 1 - in_class]) * data.weight
-        weights = weights / weights.sum(dim=-1, keepdim=True).clamp_min(1e-12)
-        means = (weights @ x.flatten(1)).view(2, -1, *x.shape[1:]).double()
-        return means[0], means[1]
+        classifiers = []
+        for index, (model, rows) in enumerate(zip(models, data, strict=True)):
+            # Copies, since a view would keep the whole batch alive.
+            model.bank = banks[index].clone()
+            model.mean = mean[index].to(dtype, copy=True)
+            model.contrast = contrasts[index].to(dtype, copy=True)
+            classifiers.append(solve_on_host(model.classifier, log_powers[index, : len(rows.rows)], rows))
+        yield from in_turn(classifiers)
+
+    def memory_needed(self, n_windows: int, shape: Sequence[int]) -> int:
+        n_powers = n_windows * self.n_bands * self.n_filters
+        return len(self.contrasts) * (_BYTES_PER_ENTRY * math.prod(shape) + 8 * n_powers)
+
+    def _class_means(self, data: Sequence[TrainingRows]) -> tuple[Tensor, Tensor]:
+        """Give the weighted mean covariance of each class and of the rest, (fits, contrasts, bands, rows, columns)."""
+        weights = padded([self._mean_weights(rows) for rows in data], data).mT
+        sums: Any = 0
+        start = 0
+        for x in side_by_side(data):
+            stop = start + x.shape[1]
+            sums = sums + (weights[..., start:stop] @ x.flatten(2)).double()
+            start = stop
+        means = sums.view(len(data), 2, -1, *data[0].features.shape[1:])
+        return means[:, 0], means[:, 1]
+
+    def _mean_weights(self, data: TrainingRows) -> Tensor:
+        """Give each window's share in the mean of each class, and then in each rest: (windows, 2 × contrasts)."""
+        in_class = one_hot(data.y, self.n_classes)[:, self.contrasts.start :]
+        weights = torch.cat([in_class, ~in_class], dim=1) * data.weight[:, None]
+        return (weights / weights.sum(dim=0).clamp_min(1e-12)).to(data.features.dtype)
 
     def _alternating_ends(self, device: torch.device) -> Tensor:
         """Give ``n_filters`` indices of eigenvalues: the last, the first, the second last, the second, and so on."""
@@ -113,3 +137,21 @@ class CSP(Spatial):
         filters = self.bank.flatten(0, 2)
         patterns = (self.bank @ self.mean).flatten(0, 2)
         return sorted_components(filters, patterns, self.contrast.flatten(), bands, contrasts + self.contrasts.start)
+
+
+def _log_power(x: Tensor, banks: Tensor) -> Tensor:
+    """Pass each fit's covariances through its filters.
+
+    Args:
+        x: Shape (fits, windows, bands, channels, channels).
+        banks: Shape (fits, contrasts, bands, filters, channels).
+
+    Returns:
+        Shape (fits, windows, contrasts, bands, filters).
+    """
+    _, n_contrasts, n_bands, n_filters, _ = banks.shape
+    with full_precision(x):
+        filters = banks.transpose(1, 2).flatten(2, 3).mT[:, None]  # (fits, 1, bands, channels, contrasts × filters)
+        power = ((x @ filters) * filters).sum(dim=-2)
+    power = power.view(len(x), -1, n_bands, n_contrasts, n_filters).transpose(2, 3)
+    return power.clamp_min(_POWER_FLOOR).log()

@@ -83,9 +83,11 @@ def run_filter(
         correction = variance * (z_target + n_target) + prediction_weight * first.mean * is_first
         mean = affine(rho * prediction_weight, correction)
         step = mean - mode
-        if step.abs().max() < tol:
+        # A sequence that has converged waits where it is, so that its result does not depend on the others.
+        is_moving = step.abs().amax(dim=-1, keepdim=True) >= tol
+        if not is_moving.any():
             break
-        mode = mode + step.clamp(-_LONGEST_STEP, _LONGEST_STEP)
+        mode = torch.addcmul(mode, step.clamp(-_LONGEST_STEP, _LONGEST_STEP), is_moving.to(step.dtype))
     return State(mean, variance)
 
 

@@ -1,8 +1,7 @@
 """The classifier: a state that muscles drive, and a classical classifier of its means."""
 
 from collections.abc import Callable, Iterator, Sequence
-from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -11,12 +10,15 @@ from torch.nn import functional as F
 from emonet.display import Chart
 from emonet.errors import InputError, check_choice, check_count, check_number, listing
 from emonet.features.frontend.pipeline import Frontend
-from emonet.models.base import Figures, Solved, TrainingSet, TrainingView
+from emonet.models.base import Figures, Solved, TrainingView
 from emonet.models.classical.classifiers import LDA
 from emonet.models.classical.knn import KNN
+from emonet.models.classical.pieces import in_turn, on_host, solve_on_host
 from emonet.models.classical.svm import SVM
+from emonet.models.solved import SolvedTogether, TrainingRows
+from emonet.models.tracker.batch import BYTES_PER_BIN, fit_all
 from emonet.models.tracker.charts import state_chart
-from emonet.models.tracker.em import Estimate, fit_sequences
+from emonet.models.tracker.em import Estimate
 from emonet.models.tracker.filtering import (
     Observed,
     Parameters,
@@ -36,7 +38,15 @@ _CLASSIFIERS: dict[str, Callable[[int], Solved]] = {"lda": LDA, "svm": SVM, "knn
 _EXACT = 1e-12  # Newton's method stops for all bins at once, so a looser end would let later bins show
 
 
-class ValenceTracker(Solved):
+class _Sequences(NamedTuple):
+    """A fit's sequences that vary: the subject and state of each, their features, and their ranges of amplitudes."""
+
+    names: list[tuple[str, int]]
+    seen: Observed
+    amplitudes: Tensor
+
+
+class ValenceTracker(SolvedTogether):
     """Takes EMG features (windows, muscles, 2, bins), and infers a slowly varying state (Yadav et al. 2019).
 
     EM fits each training subject on its windows, joined in the order of presentation. All windows, of anyone, are
@@ -196,18 +206,28 @@ class ValenceTracker(Solved):
     def describe(self) -> dict[str, Any]:
         return {"subjects": self._subjects}
 
-    def solve(self, data: TrainingSet) -> Iterator[Figures]:
-        if self._signs_unknown:
+    @classmethod
+    def solve_together(cls, models: Sequence[Self], data: Sequence[TrainingRows]) -> Iterator[Sequence[Figures]]:
+        first = models[0]
+        if first._signs_unknown:
             note(
                 "The channels' names do not all say zygomaticus or corrugator, so each has its own state and only "
                 "the first is tracked. To join them, give each a sign, as in 'model.signs=[1,-1]'."
             )
-        names, seen, amplitudes = self._sequences(data)
-        for estimate in islice(fit_sequences(seen, self.tol), self.max_iter):
-            yield {"converged_subjects": estimate.converged.sum()}
-        self._record_subjects(names, estimate)
-        self._keep_medians(names, estimate.parameters, amplitudes, data.x.dtype)
-        yield from self.classifier.solve(TrainingSet(self.state_means(data.x), data.y, data.weight))
+        of_fits = [model._sequences(rows) for model, rows in zip(models, data, strict=True)]
+        seen = [sequences.seen for sequences in of_fits]
+        estimates = yield from fit_all(seen, first.tol, first.max_iter, data[0].device, data[0].budget)
+        classifiers = []
+        for model, rows, sequences, estimate in zip(models, data, of_fits, estimates, strict=True):
+            model._record_subjects(sequences.names, estimate)
+            model._keep_medians(sequences.names, estimate.parameters, sequences.amplitudes, rows.features.dtype)
+            model.to(rows.device)
+            means = on_host(map(model.state_means, rows.pieces()), len(rows.rows))
+            classifiers.append(solve_on_host(model.classifier, means, rows))
+        yield from in_turn(classifiers)
+
+    def memory_needed(self, n_windows: int, shape: Sequence[int]) -> int:
+        return BYTES_PER_BIN * self.n_states * n_windows * shape[-1]
 
     @property
     def _kernel_radius(self) -> int:
@@ -257,9 +277,10 @@ class ValenceTracker(Solved):
             level = median(before) if self.robust else before.mean(dim=-1, keepdim=True)
         return self._smooth_drive(self.drive(x, level))
 
-    def _sequences(self, data: TrainingSet) -> tuple[list[tuple[str, int]], Observed, Tensor]:
-        """Give the subject and state of each sequence that varies, its features, and its range of amplitudes."""
-        drives = training_drives(data, self.n_before, self.scaling, self.robust)
+    def _sequences(self, data: TrainingRows) -> _Sequences:
+        """Fit the scaling, and join each subject's windows. These few medians are quicker on the CPU."""
+        x = data.features[data.rows.to(data.features.device)].cpu()
+        drives = training_drives(x, data.fields, self.n_before, self.scaling, self.robust)
         if not drives:
             raise InputError("The muscles cancel each other in every training subject. Check model.signs.")
         names = list(drives)
@@ -268,8 +289,8 @@ class ValenceTracker(Solved):
         lengths = [drive.shape[-1] for drive in drives.values()]
         limits = torch.stack([self._amplitude_range(amplitude[row, :length]) for row, length in enumerate(lengths)])
         n = self._chance(amplitude, limits) * present
-        if self.binary == "draw":  # on the CPU, so that every device draws the same
-            n = (torch.rand(n.shape, device="cpu").to(n) < n).to(n.dtype)
+        if self.binary == "draw":
+            n = (torch.rand(n.shape, device="cpu", generator=data.generator()).to(n) < n).to(n.dtype)
 
         n_ones = n.sum(dim=1, keepdim=True)
         informative = ((n_ones > 0) & (n_ones < present.sum(dim=1, keepdim=True))).to(n.dtype)
@@ -280,7 +301,7 @@ class ValenceTracker(Solved):
                 f"The binary feature is all zeros or all ones for subject(s) {listing(dict.fromkeys(constant))}, so "
                 "their state follows the power alone, on an arbitrary scale. Check model.intensity."
             )
-        return names, Observed(z, n, present, present * informative), limits
+        return _Sequences(names, Observed(z, n, present, present * informative), limits)
 
     def _amplitude_range(self, amplitude: Tensor) -> Tensor:
         if self.robust:

@@ -1,12 +1,14 @@
 """Turn training windows into one sequence for each subject and state."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
 from emonet.errors import InputError
-from emonet.models.base import TrainingSet
 from emonet.models.tracker.scaling import Scaling, within_fences
 from emonet.notes import note
 
@@ -14,12 +16,15 @@ _FEWEST_BINS = 8
 
 
 def training_drives(
-    data: TrainingSet, n_before: int, scaling: Scaling | None, robust: bool
+    features: Tensor, fields: Mapping[str, Any], n_before: int, scaling: Scaling | None, robust: bool
 ) -> dict[tuple[str, int], Tensor]:
-    """Fit the scaling, and give what drives each subject's states, (2, bins), unless it is flat."""
-    bins = _subjects_bins(data, n_before)
+    """Fit the scaling, and give what drives each subject's states, (2, bins), unless it is flat.
+
+    ``features`` has shape (windows, muscles, 2, bins), and ``fields`` gives each window's subject and order.
+    """
+    bins = _subjects_bins(features, fields, n_before)
     live = {subject: _varies(x) for subject, x in bins.items()}
-    for muscle in range(data.x.shape[1]):
+    for muscle in range(features.shape[1]):
         flat_subjects = [subject for subject, is_live in live.items() if not is_live[muscle]]
         if len(flat_subjects) == len(live):
             raise InputError(
@@ -29,7 +34,7 @@ def training_drives(
         for subject in flat_subjects:
             note(f"Subject {subject} is left out of EM for muscle {muscle + 1}, which is flat or too brief.")
     if scaling is not None:
-        scaling.fit(list(bins.values()), list(live.values()), data.x)
+        scaling.fit(list(bins.values()), list(live.values()), features)
         bins = {subject: scaling.of_itself(x) for subject, x in bins.items() if any(live[subject])}
     drives = {}
     for subject, x in bins.items():
@@ -54,14 +59,14 @@ def pad_drives(drives: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
     return stacked[:, 0], stacked[:, 1], stacked[:, 2]
 
 
-def _subjects_bins(data: TrainingSet, n_before: int) -> dict[str, Tensor]:
+def _subjects_bins(features: Tensor, fields: Mapping[str, Any], n_before: int) -> dict[str, Tensor]:
     """Join each subject's windows in their order, as (muscles, 2, bins)."""
-    subjects = np.asarray(data.fields["subject"])
-    order = np.argsort(data.fields["order"], kind="stable")
+    subjects = np.asarray(fields["subject"])
+    order = np.argsort(fields["order"], kind="stable")
     joined = {}
     for subject in np.unique(subjects):
-        rows = torch.from_numpy(order[subjects[order] == subject]).to(data.x.device)
-        windows = data.x.index_select(0, rows)[..., n_before:]
+        rows = torch.from_numpy(order[subjects[order] == subject]).to(features.device)
+        windows = features.index_select(0, rows)[..., n_before:]
         joined[str(subject)] = windows.double().permute(1, 2, 0, 3).flatten(2)
     return joined
 
