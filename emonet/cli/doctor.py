@@ -1,21 +1,15 @@
 """``emonet doctor``: what is installed, and whether every model works on it."""
 
 import argparse
-import io
 import os
 import platform
 import sys
-import time
 from collections.abc import Iterator, Sequence
-from contextlib import redirect_stderr
 from importlib.metadata import PackageNotFoundError, version
-from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import emonet
 from emonet.config.composing import CONF, compose
-from emonet.config.request import resolve
 from emonet.errors import SweepFailed, check_choice, listing
 
 _LIBRARIES = ("torch", "lightning", "hydra-core", "mne", "numpy", "scipy", "pandas", "scikit-learn")
@@ -23,7 +17,7 @@ _TOLERANCE = 0.02  # mean difference of probabilities; rounding grows as a model
 _STUDY = (
     *("data.n_subjects=3", "data.n_sessions=1", "data.n_trials=6", "data.duration=4"),
     *("data.picks=[F7,F8,F3,F4,T7,T8,O1,O2]", "protocol=fixed", "validation.use=0"),
-    *("trainer.max_epochs=2", "figures=false", "cache=false", "logger=none", "new_stimuli=false"),
+    "trainer.max_epochs=2",
 )
 # What points each kind of features at the simulated scalp EEG.
 _FEATURES = {
@@ -43,12 +37,23 @@ def main(argv: Sequence[str]) -> None:
     )
     parser.add_argument("models", nargs="*", metavar="MODEL", help="options of model (default: all)")
     parser.add_argument("--device", default="auto", help="auto (default), cpu, cuda or cuda:N")
+    parser.add_argument(
+        "--benchmark", action="store_true", help="time the CPU against the GPU instead, as a table to paste"
+    )
     flags = parser.parse_args(argv)
+    if flags.benchmark:
+        if flags.models:
+            parser.error("--benchmark times fixed pieces of work, and takes no MODEL")
+        from emonet.cli.doctor_benchmark import print_benchmark
+
+        print_benchmark(_system(), _devices(flags.device))
+        return
     known = [path.stem for path in sorted((CONF / "model").glob("*.yaml")) if "_target_: ???" not in path.read_text()]
     for name in flags.models:
         check_choice("MODEL", name, known)
     print(*_system(), sep="\n", flush=True)
     devices = _devices(flags.device)
+    print(f"Training on {' and '.join(devices)}")
     print(f"\n{'model':<18}" + "".join(f"{device:>9}" for device in devices) + "  result", flush=True)
     failed = [name for name in flags.models or known if not _examine(name, devices)]
     if failed:
@@ -88,13 +93,12 @@ def _version(name: str) -> str:
 
 def _devices(name: str) -> list[str]:
     """Give the CPU, and then the chosen device if it is another."""
-    from emonet.runtime.devices import describe, requested_devices
+    from emonet.runtime.devices import requested_devices
 
     kind, _, index = name.partition(":")
     check_choice("--device", kind if index.isdecimal() else name, ("auto", "cpu", "cuda", "mps"))
     options = {"accelerator": kind, "devices": [int(index)] if index and kind == "cuda" else 1}
     device = requested_devices(options)[0]
-    print(f"Training on {describe([device])}")
     return list(dict.fromkeys(["cpu", str(device)]))
 
 
@@ -124,13 +128,10 @@ def _examine(name: str, devices: Sequence[str]) -> bool:
 
 def _train(name: str, device: str) -> tuple[float, Any]:
     """Give the seconds of a whole run, and its held-out probabilities (windows, classes)."""
-    from emonet.config.running import run
+    from emonet.cli.doctor_runs import timed_study
 
-    kind, _, index = device.partition(":")
     usual = compose([f"model={name}"])
-    overrides = [f"model={name}", *_STUDY, f"trainer.accelerator={kind}"]
-    if index:
-        overrides.append(f"trainer.devices=[{index}]")
+    overrides = [f"model={name}", *_STUDY]
     for setting, for_features in _FEATURES.items():
         if setting in usual.get("features", ()):
             overrides += for_features
@@ -138,8 +139,5 @@ def _train(name: str, device: str) -> tuple[float, Any]:
     overrides += [f"model.{key}={value}" for key, value in _SMALL.items() if key in usual.model]
     if "members" in usual.model:  # they are weighed on held-out trials
         overrides.remove("validation.use=0")
-    with TemporaryDirectory() as folder, redirect_stderr(io.StringIO()):
-        request = resolve("train", compose(overrides), overrides, Path(folder))
-        start = time.perf_counter()
-        result = run(request)
-        return time.perf_counter() - start, result.predictions.filter(regex="^p_").to_numpy(float)
+    seconds, result = timed_study(overrides, device)
+    return seconds, result.predictions.filter(regex="^p_").to_numpy(float)

@@ -1,7 +1,7 @@
 import numpy as np
 import torch
 
-from emonet.cli import doctor
+from emonet.cli import doctor, doctor_benchmark
 from emonet.cli.main import main
 
 
@@ -28,3 +28,25 @@ def test_it_names_each_model_that_fails_or_disagrees_and_goes_on(capsys, monkeyp
     assert "DISAGREES" in lines["svm"]
     assert "ok, differs by 0.0001" in lines["ensemble"]
     assert "custom" not in lines
+
+
+def test_the_benchmark_gives_a_table_and_goes_on_after_a_failure(capsys, monkeypatch):
+    def too_large(device):
+        if device != "cpu":
+            raise torch.OutOfMemoryError("no room")
+        return 2.0
+
+    monkeypatch.setattr(doctor_benchmark, "WORK", {"large": too_large, "quick": {"cpu": 6.0, "cuda:0": 0.5}.get})
+    assert main(["doctor", "--benchmark", "--device", "cpu"]) == 0
+    printed = capsys.readouterr().out
+    assert f"torch {torch.__version__}" in printed
+    assert "only the CPU is timed" in printed
+    assert printed.endswith("| CPU |\n|---|---|\n| large | 2 s |\n| quick | 6 s |\n")
+
+    monkeypatch.setattr(doctor, "_devices", lambda name: ["cpu", "cuda:0"])
+    monkeypatch.setattr(torch.cuda, "get_device_name", lambda device: "A100")
+    assert main(["doctor", "--benchmark"]) == 1
+    printed = capsys.readouterr()
+    assert "| CPU | cuda:0 (A100) | Speed-up |" in printed.out
+    assert printed.out.endswith("| large | 2 s | failed | failed |\n| quick | 6 s | 0.5 s | 12.0× |\n")
+    assert "large, on cuda:0: OutOfMemoryError: no room" in printed.err
