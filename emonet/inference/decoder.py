@@ -44,6 +44,21 @@ class Decoder(nn.Module):
         smooth: Seconds of the past over which its outputs are averaged.
         fits: How each model was chosen, as in results.json.
         profile: Statistics of its training signal, by which it judges new windows. Older checkpoints have none.
+
+    Examples:
+        Train on simulated trials, and predict three seconds that are loud at F3, as the tense trials were:
+
+        >>> import emonet
+        >>> import numpy as np
+        >>> X = np.random.default_rng(0).normal(0, 10, (24, 2, 200))
+        >>> y = np.array(["calm", "tense"] * 12)
+        >>> X[y == "tense", 0] *= 3
+        >>> signal = {"sfreq": 200, "ch_names": ["F3", "F4"], "unit": "uV"}
+        >>> emonet.Classifier("logistic", **signal).fit(X, y).save("model.ckpt")
+        >>> decoder = emonet.load("model.ckpt")
+        >>> recording = np.random.default_rng(1).normal(0, [[30], [10]], (2, 600))
+        >>> decoder.predict(recording, **signal)["prediction"].tolist()
+        ['tense', 'tense', 'tense']
     """
 
     def __init__(

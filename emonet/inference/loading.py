@@ -46,6 +46,20 @@ def load(
             an instance that is built alike.
         model_class: A class to use for the model, whatever name it was saved under.
         features_class: The same for the features.
+
+    Examples:
+        Save a classifier of simulated trials, and load it again:
+
+        >>> import emonet
+        >>> import numpy as np
+        >>> X = np.random.default_rng(0).normal(0, 10, (24, 2, 200))
+        >>> y = np.array(["calm", "tense"] * 12)
+        >>> X[y == "tense", 0] *= 3
+        >>> signal = {"sfreq": 200, "ch_names": ["F3", "F4"], "unit": "uV"}
+        >>> emonet.Classifier("logistic", **signal).fit(X, y).save("model.ckpt")
+        >>> decoder = emonet.load("model.ckpt")
+        >>> decoder.classes, decoder.channels
+        (['calm', 'tense'], ['F3', 'F4'])
     """
     path = Path(path)
     device = usable_device(device)

@@ -26,6 +26,23 @@ class Stream:
     Attributes:
         latency: Most seconds of signal that must follow a window's end before its row appears.
         n_left_out: How many windows have given no row, as for a gap.
+
+    Examples:
+        Push ten simulated seconds in chunks of a quarter of a second. Each window gives one row:
+
+        >>> import emonet
+        >>> import numpy as np
+        >>> X = np.random.default_rng(0).normal(0, 10, (24, 2, 200))
+        >>> y = np.array(["calm", "tense"] * 12)
+        >>> X[y == "tense", 0] *= 3
+        >>> signal = {"sfreq": 200, "ch_names": ["F3", "F4"], "unit": "uV"}
+        >>> emonet.Classifier("logistic", **signal).fit(X, y).save("model.ckpt")
+        >>> decoder = emonet.load("model.ckpt")
+        >>> stream = decoder.stream(**signal)
+        >>> chunks = np.random.default_rng(1).normal(0, 10, (40, 2, 50))
+        >>> tables = [stream.push(chunk) for chunk in chunks] + [stream.flush()]
+        >>> sum(len(table) for table in tables)
+        10
     """
 
     def __init__(

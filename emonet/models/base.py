@@ -135,6 +135,18 @@ class TrainingSet:
         weight: Weights that balance the classes, shape (windows,), with a mean of one.
         memo: Shared by the candidates of a search on these windows, for warm starts and prepared data.
         fields: For each name in the model's ``needs``, every window's value.
+
+    Examples:
+        Take a solver's steps yourself, without Lightning:
+
+        >>> import torch
+        >>> from emonet.models import Logistic
+        >>> from emonet.models.base import TrainingSet
+        >>> x = torch.tensor([[0.0], [1.0], [2.0], [3.0]])
+        >>> data = TrainingSet(x, y=torch.tensor([0, 0, 1, 1]), weight=torch.ones(4))
+        >>> steps = list(Logistic(n_classes=2).solve(data))
+        >>> steps[-1]["stationarity"] < 0.001
+        True
     """
 
     x: Tensor
@@ -145,7 +157,28 @@ class TrainingSet:
 
 
 class Solved(Model):
-    """A model fitted on all its training data at once."""
+    """A model fitted on all its training data at once.
+
+    Examples:
+        A classifier by the nearest class mean, which needs one step:
+
+        >>> import emonet
+        >>> import torch
+        >>> from emonet.models import Solved
+        >>> class NearestMean(Solved):
+        ...     def __init__(self, n_classes):
+        ...         super().__init__()
+        ...         self.n_classes = n_classes
+        ...         self.register_fitted("means")  # a buffer, which a checkpoint keeps
+        ...     def solve(self, data):
+        ...         self.means = torch.stack([data.x[data.y == k].mean(dim=0) for k in range(self.n_classes)])
+        ...         yield {}
+        ...     def forward(self, x):
+        ...         return -torch.cdist(x, self.means)
+        >>> model = emonet.fit(NearestMean(2), torch.tensor([[0.0], [2.0], [9.0]]), [0, 0, 1])
+        >>> model.means.tolist()
+        [[1.0], [9.0]]
+    """
 
     def solve(self, data: TrainingSet) -> Iterator[Figures]:
         """Fit in steps, yielding figures to log after each. A Lightning Trainer takes the steps."""
@@ -171,6 +204,25 @@ class Network(Model):
         regression: Fit ratings, standardised, by their squared error.
         input_noise: Standard deviation of the noise that training adds to the standardised features.
         temperature_scaling: Scale the logits by what makes the validation windows most likely. No class changes.
+
+    Examples:
+        A linear network, on simulated features:
+
+        >>> import emonet
+        >>> import torch
+        >>> from emonet.models import Network
+        >>> _ = torch.manual_seed(0)
+        >>> class Linear(Network):
+        ...     def __init__(self, n_features, n_classes):
+        ...         super().__init__(lr=0.05)
+        ...         self.layer = torch.nn.Linear(n_features, n_classes)
+        ...     def logits(self, x):
+        ...         return self.layer(x)
+        >>> y = torch.arange(100) % 2
+        >>> x = torch.randn(100, 3) + 4 * y[:, None]
+        >>> model = emonet.fit(Linear(3, 2), x[:80], y[:80], max_epochs=10)
+        >>> bool((model(x[80:]).argmax(dim=1) == y[80:]).float().mean() > 0.9)
+        True
     """
 
     #: Epochs of each unsupervised stage that comes before training on labels.

@@ -25,6 +25,18 @@ class Ensemble(Model):
 
     Attributes:
         weights: Shape (members,), if there are several. For classes, their scale calibrates the probabilities.
+
+    Examples:
+        A study weighs the members on its validation data:
+
+        >>> import emonet
+        >>> from emonet.data import simulate_eeg
+        >>> data = simulate_eeg(n_subjects=3, n_sessions=1, n_trials=6, duration=2, effect=3)
+        >>> members = ["logistic", "knn"]
+        >>> result = emonet.evaluate(data, "ensemble", "cross_subject", model__members=members, new_stimuli=False)
+        >>> ensemble = result.decoder.model
+        >>> ensemble.names, ensemble.weights.shape
+        (['logistic', 'knn'], torch.Size([2]))
     """
 
     weights: Tensor

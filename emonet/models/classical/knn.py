@@ -23,6 +23,20 @@ class KNN(StoresExamples):
         n_classes: Number of classes, or of ratings.
         k: Number of neighbours.
         regression: Predict ratings.
+
+    Examples:
+        The second class has larger features on the first channel. Train on 150 simulated windows, and test on 50:
+
+        >>> import emonet
+        >>> import torch
+        >>> from emonet.models import KNN
+        >>> _ = torch.manual_seed(0)
+        >>> y = torch.arange(200) % 2
+        >>> x = torch.randn(200, 4, 5)  # windows, channels, bands
+        >>> x[y == 1, 0] += 3
+        >>> model = emonet.fit(KNN(n_classes=2, k=5), x[:150], y[:150])
+        >>> bool((model(x[150:]).argmax(dim=1) == y[150:]).float().mean() > 0.9)
+        True
     """
 
     stored = "examples"

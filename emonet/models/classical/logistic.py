@@ -42,6 +42,20 @@ class Logistic(SolvedTogether):
     Attributes:
         weight: Shape (classes, features), for the standardised features.
         bias: Shape (classes,).
+
+    Examples:
+        The second class has larger features on the first channel. Train on 150 simulated windows, and test on 50:
+
+        >>> import emonet
+        >>> import torch
+        >>> from emonet.models import Logistic
+        >>> _ = torch.manual_seed(0)
+        >>> y = torch.arange(200) % 2
+        >>> x = torch.randn(200, 4, 5)  # windows, channels, bands
+        >>> x[y == 1, 0] += 3
+        >>> model = emonet.fit(Logistic(n_classes=2, C=0.1), x[:150], y[:150])
+        >>> bool((model(x[150:]).argmax(dim=1) == y[150:]).float().mean() > 0.9)
+        True
     """
 
     may_differ = ("C", "max_iter", "tol")

@@ -43,6 +43,20 @@ class SVM(StoresExamples):
         C: Penalty on violations of the margin.
         gamma: Inverse squared width of the RBF kernel; "scale" is one over the number of features.
         regression: Fit support vector regression to each rating, standardised.
+
+    Examples:
+        The second class has larger features on the first channel. Train on 150 simulated windows, and test on 50:
+
+        >>> import emonet
+        >>> import torch
+        >>> from emonet.models import SVM
+        >>> _ = torch.manual_seed(0)
+        >>> y = torch.arange(200) % 2
+        >>> x = torch.randn(200, 4, 5)  # windows, channels, bands
+        >>> x[y == 1, 0] += 3
+        >>> model = emonet.fit(SVM(n_classes=2, C=1.0), x[:150], y[:150])
+        >>> bool((model(x[150:]).argmax(dim=1) == y[150:]).float().mean() > 0.9)
+        True
     """
 
     stored = "support"

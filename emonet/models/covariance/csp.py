@@ -47,6 +47,22 @@ class CSP(Spatial, SolvedTogether):
         bank: The filters, shape (contrasts, bands, filters, channels).
         mean: (A + B) / 2, shape (contrasts, bands, channels, channels).
         contrast: Each filter's λ, shape (contrasts, bands, filters).
+
+    Examples:
+        In these simulated windows, the second class is louder on channel 2. The strongest pattern finds that channel:
+
+        >>> import emonet
+        >>> import torch
+        >>> from emonet.features import covariance
+        >>> from emonet.models import CSP
+        >>> _ = torch.manual_seed(0)
+        >>> y = torch.arange(100) % 2
+        >>> signals = torch.randn(100, 4, 128)
+        >>> signals[y == 1, 2] *= 2
+        >>> x = covariance(signals, sfreq=128)
+        >>> model = emonet.fit(CSP(n_channels=4, n_classes=2, n_filters=2), x, y)
+        >>> int(model.patterns[0].abs().argmax())
+        2
     """
 
     bank: Tensor

@@ -35,6 +35,22 @@ class Tangent(MatrixLinear):
         tol: Gradient, relative to that at zero, at which it stops.
         regression: Fit ratings, standardised, by their squared error.
         temperature_scaling: Scale the logits by the factor that calibrates them on validation data. No class changes.
+
+    Examples:
+        In these simulated windows, the second class is louder on channel 2. Train on 80, and test on 20:
+
+        >>> import emonet
+        >>> import torch
+        >>> from emonet.features import covariance
+        >>> from emonet.models import Tangent
+        >>> _ = torch.manual_seed(0)
+        >>> y = torch.arange(100) % 2
+        >>> signals = torch.randn(100, 4, 128)
+        >>> signals[y == 1, 2] *= 2
+        >>> x = covariance(signals, sfreq=128)
+        >>> model = emonet.fit(Tangent(n_channels=4, n_classes=2), x[:80], y[:80])
+        >>> bool((model(x[80:]).argmax(dim=1) == y[80:]).float().mean() > 0.9)
+        True
     """
 
     may_differ = ("C", "max_iter", "tol")

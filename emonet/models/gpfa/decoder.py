@@ -42,6 +42,20 @@ class GPFADecoder(Evidence):
 
     Attributes:
         gpfas: One ``GPFA`` a class, or just one. They describe ``standardized`` features.
+
+    Examples:
+        In these simulated trials, the second class has more power on the first channel:
+
+        >>> import emonet
+        >>> import torch
+        >>> from emonet.models import GPFADecoder
+        >>> _ = torch.manual_seed(0)
+        >>> y = torch.arange(40) % 2
+        >>> x = torch.randn(40, 1, 4, 20)  # trials, bands, channels, times
+        >>> x[y == 1, :, 0] += 2
+        >>> model = emonet.fit(GPFADecoder(n_channels=4, n_classes=2, n_latents=1), x[:30], y[:30])
+        >>> bool((model(x[30:]).argmax(dim=1) == y[30:]).float().mean() > 0.9)
+        True
     """
 
     present: Tensor

@@ -39,6 +39,20 @@ class GPFA(Solved):
         loadings: C, shape (channels, latents).
         mean: d, shape (channels,).
         held_out: After a fit with "auto", the mean log-likelihood of a held-out step by the number of latents.
+
+    Examples:
+        One slow simulated latent drives four channels. The fit recovers it, up to its sign and scale:
+
+        >>> import emonet
+        >>> import torch
+        >>> from emonet.models import GPFA
+        >>> _ = torch.manual_seed(0)
+        >>> latent = torch.sin(torch.arange(30) / 4 + 6 * torch.rand(20, 1, 1))
+        >>> y = torch.randn(4, 1) * latent + 0.1 * torch.randn(20, 4, 30)  # trials, channels, times
+        >>> model = emonet.fit(GPFA(n_channels=4, n_latents=1), y)
+        >>> means, variances = model.posterior(y)
+        >>> bool(torch.cosine_similarity(means.flatten(), latent.flatten(), dim=0).abs() > 0.95)
+        True
     """
 
     supervised = False

@@ -23,6 +23,20 @@ class QDA(Evidence):
         n_classes: Number of classes.
         shrinkage: How far, from 0 to 1, each covariance is pulled towards a multiple of the identity.
         weights: The other settings of ``Evidence``.
+
+    Examples:
+        In these simulated trials, the second class has more power on the first channel:
+
+        >>> import emonet
+        >>> import torch
+        >>> from emonet.models import QDA
+        >>> _ = torch.manual_seed(0)
+        >>> y = torch.arange(40) % 2
+        >>> x = torch.randn(40, 1, 4, 20)  # trials, bands, channels, times
+        >>> x[y == 1, :, 0] += 2
+        >>> model = emonet.fit(QDA(n_channels=4, n_classes=2), x[:30], y[:30])
+        >>> bool((model(x[30:]).argmax(dim=1) == y[30:]).float().mean() > 0.9)
+        True
     """
 
     def __init__(self, n_channels: int, n_classes: int, shrinkage: float = 0.1, **weights: Any) -> None:

@@ -73,6 +73,16 @@ class ValenceTracker(SolvedTogether):
     Attributes:
         theta: Shape (states, 6): alpha, beta, rho, the variances of drift and noise, and the bias of the ones.
         amplitudes: Shape (states, 2): the smoothed amplitudes that are scaled to 0 and 1.
+
+    Examples:
+        The tracker needs subjects and the order of trials, so a study is the easiest way to fit it:
+
+        >>> import emonet
+        >>> from emonet.data import simulate_emg
+        >>> data = simulate_emg(n_subjects=2, n_trials=8, duration=5)
+        >>> result = emonet.evaluate(data, "valence_tracker", "cross_subject", new_stimuli=False)
+        >>> result.predictions.filter(like="state").columns.tolist()
+        ['state', 'state_low', 'state_high']
     """
 
     needs = ("subject", "order")

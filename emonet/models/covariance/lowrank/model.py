@@ -42,6 +42,22 @@ class LowRank(MatrixLinear):
 
     Attributes:
         strength: The absolute weight of the nuclear norm, shape (1,).
+
+    Examples:
+        In these simulated windows, the second class is louder on channel 2. A single filter finds that channel:
+
+        >>> import emonet
+        >>> import torch
+        >>> from emonet.features import covariance
+        >>> from emonet.models import LowRank
+        >>> _ = torch.manual_seed(0)
+        >>> y = torch.arange(100) % 2
+        >>> signals = torch.randn(100, 4, 128)
+        >>> signals[y == 1, 2] *= 2
+        >>> x = covariance(signals, sfreq=128)
+        >>> model = emonet.fit(LowRank(n_channels=4, n_classes=2, rank=1), x, y)
+        >>> model.patterns.abs().argmax(dim=1).tolist()
+        [2]
     """
 
     may_differ = ("rank", "penalty", "ridge", "max_iter", "tol")
