@@ -8,10 +8,12 @@ import doctest
 import shutil
 from importlib import import_module
 from pathlib import Path
+from pkgutil import resolve_name
 
 import pytest
 
 from tests.docs.files import write_downloads
+from tests.docs.public import public_names
 
 ROOT = Path(__file__).parents[2]
 
@@ -45,3 +47,12 @@ def test_examples_print_what_they_show(module, tmp_path, monkeypatch, request):
     if runner.failures:
         pytest.fail("".join(report), pytrace=False)
     assert runner.tries > 0
+
+
+def test_every_public_name_has_an_example():
+    lacking = []
+    for name in public_names():
+        _, _, examples = resolve_name(name).__doc__.partition("Examples:")
+        if ">>> " not in examples:
+            lacking.append(name)
+    assert not lacking, f"Add an Examples: section to {', '.join(lacking)}"
