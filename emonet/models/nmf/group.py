@@ -1,6 +1,7 @@
 """Group NMF: one small dictionary for each cell of two groupings, with some atoms tied across cells."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -14,8 +15,9 @@ from emonet.errors import InputError, as_list, check_count, check_number, listin
 from emonet.features.frontend.extraction import StudyWindows
 from emonet.features.isc.correlation import Moments, scores
 from emonet.features.isc.showings import TrialsByStimulus, line_up, sum_products
-from emonet.models.base import Figures, TrainingSet
+from emonet.models.base import TrainingSet
 from emonet.models.columns import Computed
+from emonet.models.nmf.batches import Factorisation, working_numbers
 from emonet.models.nmf.model import NMF
 from emonet.notes import note
 from emonet.progress import Progress
@@ -51,6 +53,7 @@ class GNMF(NMF):
     """
 
     roles: Tensor
+    may_differ = ("C", "cell_atoms", "penalties", "plain_atoms", "threshold")
 
     def __init__(
         self,
@@ -134,14 +137,19 @@ class GNMF(NMF):
             return self.atoms.tensor_split([self.plain_atoms], dim=1)
         return [self.atoms]
 
-    def learn_atoms(self, V: Tensor, allowed: Tensor, ties: Tensor | None) -> Iterator[Figures]:
-        plain = V[:, :0]  # no atoms
+    def memory_needed(self, n_windows: int, shape: Sequence[int]) -> int:
+        n_bytes = super().memory_needed(n_windows, shape)
+        if self.plain_atoms:
+            n_bytes += 4 * working_numbers(self.restarts, math.prod(shape), self.plain_atoms, n_windows)
+        return n_bytes
+
+    def _factorisations(
+        self, V: Tensor, allowed: Tensor, ties: Tensor | None, generator: torch.Generator
+    ) -> list[Factorisation]:
+        plain = []
         if self.plain_atoms:  # first, so that it starts from the random numbers that NMF would
-            for figures in super().learn_atoms(V, V.new_ones(self.plain_atoms, V.shape[1]), None):
-                yield {"plain_objective": figures["objective"]}
-            plain = self.atoms
-        yield from super().learn_atoms(V, allowed, ties)
-        self.atoms = torch.cat([plain, self.atoms], dim=1)
+            plain = super()._factorisations(V, V.new_ones(self.plain_atoms, V.shape[1]), None, generator)
+        return plain + super()._factorisations(V, allowed, ties, generator)
 
     def structure(self, data: TrainingSet) -> tuple[Tensor, Tensor | None]:
         levels = np.stack([self._levels(name, data) for name in self.groups], axis=1)  # (windows, 2)

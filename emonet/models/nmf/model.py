@@ -1,7 +1,10 @@
 """The classifier: a dictionary of spectra, and a linear SVM on its activations."""
 
-from collections.abc import Iterator, Sequence
-from itertools import islice
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import chain
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -9,19 +12,27 @@ from torch import Tensor
 from emonet.display import Chart, Heat, Panel
 from emonet.errors import InputError, check_choice, check_count, check_number
 from emonet.features.spectra import Spectrum
-from emonet.features.tensors import in_chunks
-from emonet.models.base import Figures, Solved, TrainingSet, TrainingView
+from emonet.models.base import Figures, TrainingSet, TrainingView
 from emonet.models.classical.svm import SVM
-from emonet.models.nmf.factorise import DIVERGENCES, factorise, project
+from emonet.models.nmf.batches import (
+    Check,
+    Factorisation,
+    Settings,
+    factorise_together,
+    project_together,
+    working_numbers,
+)
+from emonet.models.nmf.factorise import DIVERGENCES
+from emonet.models.solved import SolvedTogether, TrainingRows
+from emonet.runtime.devices import free_memory
 from emonet.runtime.precision import full_precision
 
 _FLOOR = 1e-8  # of the training mean; the Itakura-Saito divergence of a zero is infinite
 _PROJECTION_ITERATIONS = 100
-_ITERATIONS_PER_CHECK = 10  # of convergence
 _MOST_ELECTRODES = 3  # in the chart
 
 
-class NMF(Solved):
+class NMF(SolvedTogether):
     """Learns non-negative atoms of features (windows, ...), which are flattened: several electrodes join end to end.
 
     Training and new windows alike are then projected on the fixed atoms, and classified by their activations.
@@ -43,6 +54,7 @@ class NMF(Solved):
 
     atoms: Tensor
     level: Tensor
+    may_differ: tuple[str, ...] = ("C", "n_atoms")
 
     def __init__(
         self,
@@ -86,13 +98,9 @@ class NMF(Solved):
     def activations(self, x: Tensor) -> Tensor:
         """Project features on the atoms; gives shape (windows, atoms)."""
         self.require_fitted()
-
-        def project_chunk(chunk: Tensor) -> Tensor:
-            V = self._data_matrix(chunk)
-            return torch.cat([project(V, W, self.beta, _PROJECTION_ITERATIONS) for W in self.dictionaries()]).T
-
         with full_precision(x):
-            return in_chunks(project_chunk, x)
+            (activations,) = _activations([self], [self._data_matrix(x)])
+        return activations
 
     def dictionaries(self) -> Sequence[Tensor]:
         """Split the atoms into sets, each of which explains a whole window by itself."""
@@ -105,33 +113,50 @@ class NMF(Solved):
     def forward(self, x: Tensor) -> Tensor:
         return self.classifier(self.readable(self.activations(x)))
 
-    def solve(self, data: TrainingSet) -> Iterator[Figures]:
-        self.level = data.x.mean()[None].clamp_min(1e-30)
-        allowed, ties = self.structure(data)
-        # Candidates that differ in C alone, which is the SVM's setting, share one dictionary.
-        key = repr({name: value for name, value in vars(self).items() if not name.startswith("_")})
-        if key not in data.memo:
-            yield from self.learn_atoms(self._data_matrix(data.x), allowed, ties)
-            # Activations of the fit itself would give away a window's group by their zeros.
-            data.memo[key] = self.atoms, self.activations(data.x)
-        self.atoms, activations = data.memo[key]
-        yield from self.classifier.solve(TrainingSet(self.readable(activations), data.y, data.weight))
+    def validation_logits(self, x: Tensor, memo: dict[Any, Any]) -> Tensor:
+        key = "validation", self._dictionary_key()
+        if key not in memo:
+            memo[key] = self.activations(x)
+        return self.classifier(self.readable(memo[key]))
+
+    def memory_needed(self, n_windows: int, shape: Sequence[int]) -> int:
+        return 4 * working_numbers(self.restarts, math.prod(shape), self.n_atoms, n_windows)
+
+    @classmethod
+    def solve_together(cls, models: Sequence[Self], data: Sequence[TrainingRows]) -> Iterator[Sequence[Figures]]:
+        gathered = {rows: rows.whole() for rows in dict.fromkeys(data)}
+        factorisations: list[list[Factorisation]] = []
+        claimed = set()
+        for model, rows in zip(models, data, strict=True):
+            whole = gathered[rows]
+            model.level = whole.x.mean()[None].clamp_min(1e-30)
+            allowed, ties = model.structure(replace(whole, y=rows.y))  # groups are formed on the CPU
+            key = model._dictionary_key()
+            if key in rows.memo or (rows, key) in claimed:
+                factorisations.append([])  # another candidate learns this dictionary
+            else:
+                claimed.add((rows, key))
+                V = model._data_matrix(whole.x)
+                factorisations.append(model._factorisations(V, allowed, ties, rows.generator()))
+        yield from _learn_atoms(models, factorisations, data[0].budget)
+
+        # Activations of the fit itself would give away a window's group by their zeros.
+        learners = [index for index, own in enumerate(factorisations) if own]
+        if learners:
+            matrices = [factorisations[index][0].V for index in learners]
+            projected = _activations([models[index] for index in learners], matrices)
+            for index, activations in zip(learners, projected, strict=True):
+                data[index].memo[models[index]._dictionary_key()] = models[index].atoms, activations
+
+        for model, rows in zip(models, data, strict=True):
+            for figures in model._fit_classifier(gathered[rows]):
+                yield [figures if other is model else {} for other in models]
 
     def learn_atoms(self, V: Tensor, allowed: Tensor, ties: Tensor | None) -> Iterator[Figures]:
         """Factorise V (features, windows) into ``atoms``. ``allowed`` and ``ties`` come from ``structure``."""
-        W, H = self._random_starts(V, allowed)
-        iterations = islice(factorise(V, W, H, self.beta, ties, self.accelerate), self.max_iter)
-        previous = None
-        while True:
-            batch = list(islice(iterations, _ITERATIONS_PER_CHECK))
-            if not batch:
-                return
-            best = batch[-1]
-            self.atoms = best.W.contiguous()
-            yield {"objective": best.objective, "starts": best.running}
-            if previous is not None and previous - best.objective < self.tol * best.objective:
-                return
-            previous = best.objective
+        factorisations = self._factorisations(V, allowed, ties, torch.default_generator)
+        for (figures,) in _learn_atoms([self], [factorisations], free_memory(V.device) // 2):
+            yield figures
 
     def kinds_of_atom(self) -> dict[str, Tensor]:
         """Group the atoms (features, atoms) under the names that the chart gives its rows."""
@@ -168,12 +193,28 @@ class NMF(Solved):
         """Give V (features, windows), in units of the training mean."""
         return (x.flatten(1).T / self.level).clamp_min(_FLOOR).contiguous()
 
-    def _random_starts(self, V: Tensor, allowed: Tensor) -> tuple[Tensor, Tensor]:
+    def _dictionary_key(self) -> str:
+        """Give what decides the atoms. Candidates that differ in C alone, which is the SVM's setting, share them."""
+        return repr({name: value for name, value in vars(self).items() if not name.startswith("_")})
+
+    def _fit_classifier(self, data: TrainingSet) -> Iterator[Figures]:
+        """Take the atoms and the training windows' activations from the memo, and fit the SVM to those."""
+        self.atoms, activations = data.memo[self._dictionary_key()]
+        yield from self.classifier.solve(TrainingSet(self.readable(activations), data.y, data.weight))
+
+    def _factorisations(
+        self, V: Tensor, allowed: Tensor, ties: Tensor | None, generator: torch.Generator
+    ) -> list[Factorisation]:
+        """Set up a factorisation of V for each of ``dictionaries``."""
+        W, H = self._random_starts(V, allowed, generator)
+        return [Factorisation(V, W, H, ties)]
+
+    def _random_starts(self, V: Tensor, allowed: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Draw W (starts, features, atoms) around the geometric mean spectrum, and H (starts, atoms, windows)."""
 
         def draw(*shape: int) -> Tensor:
             # On the CPU, so that every device gets the same starts.
-            return torch.rand(shape, device="cpu").add(0.1).square().to(V)
+            return torch.rand(shape, generator=generator, device="cpu").add(0.1).square().to(V)
 
         n_atoms, n_windows = allowed.shape
         mean_spectrum = V.log().mean(dim=1, keepdim=True).exp()
@@ -181,3 +222,40 @@ class NMF(Solved):
         H = draw(self.restarts, n_atoms, n_windows) * allowed
         window_gains = (V / (W @ H)).mean(dim=1, keepdim=True)
         return W, H * window_gains
+
+
+def _learn_atoms(
+    models: Sequence[NMF], factorisations: Sequence[Sequence[Factorisation]], budget: int
+) -> Iterator[list[Figures]]:
+    """Run each model's factorisations, if it has any, and join their atoms. Yield the figures of every model."""
+    first = models[0]
+    settings = Settings(first.beta, first.accelerate, first.max_iter, first.tol)
+    for checks in factorise_together(list(chain.from_iterable(factorisations)), settings, budget):
+        yield [_figures_of(own, checks) for own in factorisations]
+    for model, own in zip(models, factorisations, strict=True):
+        if own:
+            model.atoms = torch.cat([each.atoms for each in own], dim=1)
+
+
+def _figures_of(factorisations: Sequence[Factorisation], checks: Mapping[Factorisation, Check]) -> Figures:
+    """Name one model's figures. Its last factorisation is the main one, and any before that is a plain NMF."""
+    figures: dict[str, float] = {}
+    for each in factorisations:
+        if each not in checks:
+            continue
+        if each is factorisations[-1]:
+            figures["objective"] = checks[each].objective
+            figures["starts"] = checks[each].starts
+        else:
+            figures["plain_objective"] = checks[each].objective
+    return figures
+
+
+def _activations(models: Sequence[NMF], matrices: Sequence[Tensor]) -> list[Tensor]:
+    """Project each model's V (features, windows) on all its dictionaries. Each result has shape (windows, atoms)."""
+    dictionaries = [model.dictionaries() for model in models]
+    pairs = []
+    for V, own in zip(matrices, dictionaries, strict=True):
+        pairs += [(V, W) for W in own]
+    projected = iter(project_together(pairs, models[0].beta, _PROJECTION_ITERATIONS))
+    return [torch.cat([next(projected) for _ in own]).T for own in dictionaries]
