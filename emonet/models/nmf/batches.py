@@ -166,7 +166,10 @@ def _project_batch(pairs: Sequence[tuple[Tensor, Tensor]], beta: int, iterations
 
     def project_windows(windows: Tensor) -> Tensor:
         """Turn (windows, pairs, features) into (windows, pairs, atoms)."""
-        return project(windows.permute(1, 2, 0).contiguous(), atoms, beta, iterations).permute(2, 0, 1)
+        V = windows.permute(1, 2, 0).contiguous()
+        if len(pairs) == 1:  # on the few windows of a live prediction, plain products are much faster than batched ones
+            return project(V[0], atoms[0], beta, iterations).T[:, None]
+        return project(V, atoms, beta, iterations).permute(2, 0, 1)
 
     matrices = _stack_windows([V for V, _ in pairs])
     H = in_chunks(project_windows, matrices.permute(2, 0, 1)).permute(1, 2, 0)
