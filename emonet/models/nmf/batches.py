@@ -87,7 +87,7 @@ def project_together(pairs: Sequence[tuple[Tensor, Tensor]], beta: int, iteratio
     alike: dict[int | None, list[int]] = defaultdict(list)
     for index, (_, W) in enumerate(pairs):
         alike[_size_to_match(W)].append(index)
-    activations = {}
+    activations: dict[int, Tensor] = {}
     for indices in alike.values():
         projected = _project_batch([pairs[index] for index in indices], beta, iterations)
         activations.update(zip(indices, projected, strict=True))
