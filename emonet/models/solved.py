@@ -4,7 +4,7 @@ On a GPU, a step of a small solver costs what its kernel launches cost. A batch 
 """
 
 import math
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -98,8 +98,8 @@ class SolvedTogether(Solved):
         """
         raise NotImplementedError
 
-    def batch_key(self) -> Hashable:
-        """Give what the models of one batch must have in common."""
+    def batch_key(self) -> Any:
+        """Give what the models of one batch must have in common, as a key of a dict."""
         settings = self.constructor_arguments()
         return type(self), repr({name: value for name, value in settings.items() if name not in self.may_differ})
 

@@ -50,6 +50,21 @@ class GNMF(NMF):
     Attributes:
         roles: For each atom, 0 or 1 if it is tied by the first or second grouping, 2 if it is free, and 3 if it
             is plain.
+
+    Examples:
+        In these simulated spectra, the second class has a peak. Only the training windows need their groups:
+
+        >>> import emonet
+        >>> import torch
+        >>> from emonet.models import GNMF
+        >>> _ = torch.manual_seed(0)
+        >>> y = torch.arange(60) % 2
+        >>> x = 1 + torch.rand(60, 12)  # windows, frequencies
+        >>> x[y == 1, 3] += 5
+        >>> groups = {"label": y[:40], "session": ["monday"] * 20 + ["friday"] * 20}
+        >>> model = emonet.fit(GNMF(n_classes=2, plain_atoms=3), x[:40], y[:40], fields=groups)
+        >>> bool((model(x[40:]).argmax(dim=1) == y[40:]).float().mean() > 0.9)
+        True
     """
 
     roles: Tensor

@@ -50,6 +50,22 @@ class NMF(SolvedTogether):
 
     Attributes:
         atoms: Shape (features, atoms), each of unit length.
+
+    Examples:
+        In these simulated spectra, the second class has a peak. Train on 40, and test on 20:
+
+        >>> import emonet
+        >>> import torch
+        >>> from emonet.models import NMF
+        >>> _ = torch.manual_seed(0)
+        >>> y = torch.arange(60) % 2
+        >>> x = 1 + torch.rand(60, 12)  # windows, frequencies
+        >>> x[y == 1, 3] += 5
+        >>> model = emonet.fit(NMF(n_classes=2, n_atoms=3), x[:40], y[:40])
+        >>> model.atoms.shape
+        torch.Size([12, 3])
+        >>> bool((model(x[40:]).argmax(dim=1) == y[40:]).float().mean() > 0.9)
+        True
     """
 
     atoms: Tensor
@@ -121,6 +137,11 @@ class NMF(SolvedTogether):
 
     def memory_needed(self, n_windows: int, shape: Sequence[int]) -> int:
         return 4 * working_numbers(self.restarts, math.prod(shape), self.n_atoms, n_windows)
+
+    def memory_of_candidate(self, n_windows: int, shape: Sequence[int]) -> int:
+        n_features = math.prod(shape)
+        random_starts = self.restarts * self.n_atoms * (n_features + n_windows)
+        return 4 * (n_features * n_windows + random_starts)
 
     @classmethod
     def solve_together(cls, models: Sequence[Self], data: Sequence[TrainingRows]) -> Iterator[Sequence[Figures]]:
