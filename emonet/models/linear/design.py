@@ -111,5 +111,5 @@ class _Product(torch.autograd.Function):
         return design.times(weights)
 
     @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
         return context.design.weighted_sum(gradient), None

@@ -146,5 +146,5 @@ class _HalfSquaredNorm(torch.autograd.Function):
         return (context.gradient[:, None] @ rows[..., None]).flatten() / 2
 
     @staticmethod
-    def backward(context: Any, outer: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
+    def backward(context: Any, outer: Tensor) -> tuple[Tensor, None]:
         return (outer[:, None] * context.gradient).reshape(context.shape), None
