@@ -1,8 +1,7 @@
 """Keyed random numbers: a network gets the same ones from its keys, whether it trains in a stack or alone."""
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
-from math import prod
+from math import ceil, prod
 from typing import Any
 
 import numpy as np
@@ -11,10 +10,14 @@ from torch import Tensor
 from torch.nn import functional as F
 from torch.overrides import TorchFunctionMode
 
+from emonet.models.split_batch import current_part
+
 # How many trailing axes each kind of dropout keeps or drops together.
 _DROPOUTS: dict[Callable[..., Any], int] = {F.dropout: 0, F.dropout1d: 1, F.dropout2d: 2, F.dropout3d: 3}
 _SPAN = 1 << 32  # of int32
 _GOLDEN_RATIO = 0x9E3779B1  # 2³² / φ, whose multiples spread evenly over int32
+_MOST_TABLES = 64
+_tables: dict[tuple[int, str], Tensor] = {}  # by size and device
 
 
 class KeyedRandom(TorchFunctionMode):
@@ -51,7 +54,7 @@ class KeyedRandom(TorchFunctionMode):
         mask_shape = tuple(x.shape[n_key_axes : x.ndim - whole]) + (1,) * whole
         threshold = int((p - 0.5) * _SPAN)  # a share p of all int32 lies below it
         kept = self._bits(mask_shape) >= threshold
-        return x * (kept.to(x.dtype) / (1 - p))
+        return x * kept.to(x.dtype).div_(1 - p)
 
     def _integers(self, shape: Sequence[int]) -> Tensor:
         """Draw whole numbers from -2²² up to 2²², which float32 holds exactly, even with a half added."""
@@ -63,13 +66,15 @@ class KeyedRandom(TorchFunctionMode):
         salt = self._n_draws * _GOLDEN_RATIO % _SPAN - _SPAN // 2
         mask = self._keys[..., :1] ^ salt
         multiplier = self._keys[..., 1:] | 1  # odd, so that the product loses no bit
-        hashed = (table(prod(shape), self._keys.device) ^ mask) * multiplier
+        hashed = (_table_for(shape, self._keys.device) ^ mask) * multiplier
         return hashed.view(*self._keys.shape[:-1], *shape)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if func in _DROPOUTS:
             return self._torch_dropout(_DROPOUTS[func], *args, **kwargs)
+        if func is Tensor.unflatten:  # torch.compile cannot trace this method from within a mode
+            return torch.unflatten(*args, **kwargs)
         return func(*args, **kwargs)
 
     def _torch_dropout(
@@ -83,14 +88,26 @@ class KeyedRandom(TorchFunctionMode):
         return input.copy_(dropped) if inplace else dropped
 
 
+def _table_for(shape: Sequence[int], device: torch.device) -> Tensor:
+    """Give the flat bits behind a draw. Under DDP, a rank gets those that its examples have in the whole batch."""
+    size = prod(shape)
+    part = current_part()
+    if part is None:
+        return table(size, device)
+    size_of_example = ceil(size / part.size)
+    whole = table(part.batch_size * size_of_example, device).view(part.batch_size, size_of_example)
+    return whole[part.examples].flatten()[:size]
+
+
 def table(size: int, device: torch.device) -> Tensor:
-    """Give fixed random bits. This is a plain function, so that torch.compile can be told to take them as given."""
-    return _table(size, device)
-
-
-@lru_cache(maxsize=32)
-def _table(size: int, device: torch.device) -> Tensor:
-    return torch.from_numpy(draw_keys(size, size)[:, 0].copy()).to(device)
+    """Give fixed random bits. torch.compile takes a table as an input of its graph, so it must be made beforehand."""
+    key = (size, str(device))
+    if key not in _tables:
+        if len(_tables) == _MOST_TABLES:
+            oldest = next(iter(_tables))
+            del _tables[oldest]
+        _tables[key] = torch.from_numpy(draw_keys(size, size)[:, 0].copy()).to(device)
+    return _tables[key]
 
 
 def draw_keys(seed: int, count: int) -> np.ndarray:

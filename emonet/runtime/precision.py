@@ -11,7 +11,7 @@ from torch import Tensor
 def full_precision(x: Tensor) -> AbstractContextManager[Any]:
     """Opt out of mixed precision and of TF32 on the device of ``x``."""
     without_autocast = torch.autocast("cuda" if x.is_cuda else "cpu", enabled=False)
-    if exporting():  # a graph holds no global switch
+    if torch.compiler.is_compiling():  # a graph holds no global switch
         return without_autocast
     return _both(without_autocast, without_tf32(x.device))
 
@@ -69,4 +69,5 @@ def _restore(switch: Any, precision: str) -> None:
 
 def exporting() -> bool:
     """Whether an ONNX graph is being traced. It can hold no loop over windows, no FFT and no eigenvalues."""
-    return torch.compiler.is_compiling()
+    # torch.export counts as compiling too. Unlike torch.compile, it traces without Dynamo.
+    return torch.compiler.is_compiling() and not torch.compiler.is_dynamo_compiling()

@@ -33,6 +33,7 @@ from emonet.study.facts import axes_of, bind_to_data
 from emonet.study.inputs import labels_of, model_inputs
 from emonet.study.rebuilding import check_fresh_weights, check_rebuilding
 from emonet.training.augment import Layout
+from emonet.training.ddp import check_ddp
 from emonet.training.fit import Fit
 from emonet.training.selection import Selection
 from emonet.training.setup import Setup
@@ -112,9 +113,9 @@ def _plan(
     )
     if is_users(model):
         check_fresh_weights(model, candidate)
-    strategy = _try_on_cpu(model, member, windows, setup, axes)
+    strategy = _try_model(model, member, windows, setup, axes)
     if is_users(model):
-        example = _on_cpu(setup).example(model, torch.arange(min(len(x), 4), device="cpu"))
+        example = setup.example(model, torch.arange(min(len(x), 4), device="cpu"))
         unneeded = check_rebuilding(model, candidate, example)
         # Only the last candidate was tried, and other files may hold other architectures.
         spec = replace(spec, when_fitted={name: None for name in unneeded if name not in spec.searched})
@@ -137,21 +138,21 @@ def _plan(
     return Plan(member, windows, selections, setup, strategy.together, needs, model.saveable, adapts_to_test, history)
 
 
-def _try_on_cpu(model: Model, member: Member, windows: StudyWindows, setup: Setup, axes: list[str]) -> Strategy:
-    """Run a model on a few windows, so that any fault in it shows, and find how it trains."""
+def _try_model(model: Model, member: Member, windows: StudyWindows, setup: Setup, axes: list[str]) -> Strategy:
+    """Run a model on a few windows on the CPU, so that any fault shows, and find how it trains on the run's device."""
     n_rows = len(setup.x)
     rows = torch.arange(0, n_rows, math.ceil(n_rows / _ROWS_TRIED), device="cpu")
-    on_cpu = replace(
-        _on_cpu(setup),
+    trial_setup = replace(
+        setup,
         other_features=usual_shapes(windows),
         rebuild=partial(rebuilt_for, member.model, windows),
         other_inputs=other_inputs(member.model, windows, tuple(setup.x.shape[1:]), axes),
     )
-    return prepare(Fit(model, rows), on_cpu)
-
-
-def _on_cpu(setup: Setup) -> Setup:
-    return replace(setup, trainer={**setup.trainer, "accelerator": "cpu", "devices": 1, "strategy": "auto"})
+    strategy = prepare(Fit(model, rows), trial_setup)
+    n_devices = len(requested_devices(setup.trainer))
+    if isinstance(model, Network) and uses_ddp(setup.trainer) and n_devices > 1:
+        check_ddp(model, setup.example(model, rows[:6]), setup.optimization, n_devices)
+    return strategy
 
 
 def _build(spec: ModelSpec) -> Model:

@@ -104,7 +104,7 @@ def _adversary_loss(weights: Weights, features: Tensor, subjects: Tensor) -> Ten
         return torch.baddbmm(bias[:, None], inputs, matrix.mT)
 
     hidden = linear("hidden", features).relu()
-    log_probabilities = linear("head", hidden).log_softmax(dim=-1)
+    log_probabilities = linear("head", hidden).to(features.dtype).log_softmax(dim=-1)
     truth = one_hot(subjects, log_probabilities.shape[-1])
     return -(log_probabilities * truth).sum(dim=-1).mean(dim=1)
 

@@ -11,6 +11,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from emonet.models.base import Network, Weights, balancing_weights, one_hot
 from emonet.models.keyed_random import KeyedRandom, draw_keys
+from emonet.models.split_batch import Part, working_on
 from emonet.seeds import derive_seed
 from emonet.training.fit import Fit
 from emonet.training.setup import Setup
@@ -30,8 +31,7 @@ class Batch(NamedTuple):
         rows: Rows of the features, shape (members, windows).
         weight: Each window's weight in the loss, shape (members, windows). Padding has zero.
         keys: In training, the keys of the members' ``KeyedRandom``, shape (members, 2).
-        share: Under DDP, the factor on this rank's loss.
-        noise_keys: The keys of the input noise, if there is any. They are the same on all ranks.
+        noise_keys: The keys of the input noise, if there is any.
         part: Under DDP, the windows of the whole batch that this rank has.
         mixing: For sequences, the factors by which their sources are mixed, as ``Viewings`` gives them.
     """
@@ -41,9 +41,8 @@ class Batch(NamedTuple):
     rows: Tensor
     weight: Tensor
     keys: Tensor | None = None
-    share: float = 1.0
     noise_keys: Tensor | None = None
-    part: slice = slice(None)
+    part: Part | None = None
     mixing: Tensor | None = None
 
 
@@ -64,7 +63,6 @@ class Batches:
     def __init__(self, fits: list[Fit], size: int, setup: Setup, like: Tensor) -> None:
         self.fits = fits
         self.size = size
-        self.n_windows = size  # in a full batch
         self.setup = setup
         self.augment = setup.optimization.augment
         self.layout = setup.layout
@@ -86,11 +84,11 @@ class Batches:
     def training(self, members: list[int], epoch: int, rank: int = 0, n_ranks: int = 1) -> Iterator[Batch]:
         """Yield an epoch's shuffled batches. Under DDP, yield this rank's part of each."""
         columns = {member: self._epoch(member, epoch) for member in members}
-        keys = [self._draw_keys(member, epoch, rank) for member in _longest_first(columns)]
+        keys = [self._draw_keys(member, epoch) for member in _longest_first(columns)]
         keys_by_step = pad_sequence(keys).to(self.like.device)  # (steps, members, 2 or 4)
         for step, batch in enumerate(self._cut(columns, self.size)):
             if n_ranks > 1:
-                batch = self._part_of_rank(batch, rank, n_ranks)
+                batch = _part_of(batch, Part(rank, n_ranks, self.size))
             step_keys = keys_by_step[step, : len(batch.members)]
             noise_keys = step_keys[:, 2:] if self.noise else None
             yield batch._replace(keys=step_keys[:, :2], noise_keys=noise_keys)
@@ -136,40 +134,30 @@ class Batches:
             y = _standardised(y, weights, "ratings")
         return x.unflatten(1, rows.shape[1:]), y.unflatten(1, rows.shape[1:])
 
-    def _own_noise(self, noise: Tensor, batch: Batch) -> Tensor:
-        """Take this rank's part of the noise of a whole batch."""
-        return noise[:, batch.part]
-
     def _augmented(self, batch: Batch, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         if batch.noise_keys is not None:
-            noise = KeyedRandom(batch.noise_keys).normal(self.n_windows, *x.shape[2:])
-            x = x.add_(self._own_noise(noise, batch), alpha=self.noise)
+            with working_on(batch.part):
+                noise = KeyedRandom(batch.noise_keys).normal(*x.shape[1:])
+            x = x.add_(noise, alpha=self.noise)
         augment = self.augment
         if augment is None or batch.keys is None:
             return x, y, batch.weight
         target = y if y.is_floating_point() else one_hot(y, self.setup.n_outputs).to(x.dtype)
         random = KeyedRandom(~batch.keys)  # inverted, so that these draws differ from dropout's
-        x, target, weight = augment(x, target, batch.weight, random, self.layout)
+        with working_on(batch.part):
+            x, target, weight = augment(x, target, batch.weight, random, self.layout)
         if augment.mixup:
             return x, target, weight
         return x, y, weight
 
-    def _draw_keys(self, member: int, epoch: int, rank: int) -> Tensor:
+    def _draw_keys(self, member: int, epoch: int) -> Tensor:
         """Draw a member's keys for an epoch, shape (steps, 2). With input noise, two more columns hold its keys."""
         seed = self.fits[member].seed
-        keys = draw_keys(derive_seed(seed, epoch, rank), self.steps(member))
+        keys = draw_keys(derive_seed(seed, epoch, 0), self.steps(member))
         if self.noise:
             noise_keys = draw_keys(derive_seed(seed, epoch, "noise"), self.steps(member))
             keys = np.hstack([keys, noise_keys])
         return torch.from_numpy(keys)
-
-    def _part_of_rank(self, batch: Batch, rank: int, n_ranks: int) -> Batch:
-        part = slice(rank, None, n_ranks)
-        rows = batch.rows[:, part]
-        mixing = None if batch.mixing is None else batch.mixing[:, part]
-        # DDP averages the ranks' gradients. Weighing each by its share makes that the whole batch's gradient.
-        share = n_ranks * rows.shape[1] / self.size
-        return batch._replace(rows=rows, weight=batch.weight[:, part], mixing=mixing, share=share, part=part)
 
     def _cut(self, columns: Columns, size: int) -> Iterator[Batch]:
         """Cut each member's examples into batches. They go to their devices once, for all batches."""
@@ -184,6 +172,13 @@ class Batches:
             n_active = sum(length > start for length in lengths)
             block: dict[str, Any] = {name: values[:n_active, start : start + size] for name, values in padded.items()}
             yield Batch(members[:n_active], position[:n_active], **block)
+
+
+def _part_of(batch: Batch, part: Part) -> Batch:
+    rows = batch.rows[:, part.examples]
+    weight = batch.weight[:, part.examples]
+    mixing = None if batch.mixing is None else batch.mixing[:, part.examples]
+    return batch._replace(rows=rows, weight=weight, mixing=mixing, part=part)
 
 
 def _longest_first(columns: Columns) -> list[int]:

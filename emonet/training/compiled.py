@@ -9,7 +9,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from emonet.models import keyed_random
 from emonet.models.base import Weights
 from emonet.notes import note
 from emonet.training.losses import Forward
@@ -24,17 +23,19 @@ _MOST_GRAPHS = 256  # all of a sweep's architectures share the functions that ar
 
 def compiled(function: Callable[..., Any], setup: Setup) -> Callable[..., Any]:
     """Return ``function`` compiled, with CUDA graphs on a GPU. If that fails, it runs as it is, with a note."""
-    torch.compiler.assume_constant_result(keyed_random.table)
     on_gpu = setup.device.type == "cuda"
     # As one graph, whose backward pass is built at once, it fails before it has changed anything.
     options: dict[str, Any] = {"fullgraph": True, "dynamic": False, "backend": BACKEND}
     if on_gpu:
         options["mode"] = "reduce-overhead"
     compiled_function: Any = None
+    is_first_step = True
 
     def run(*arguments: Any) -> Any:
-        nonlocal compiled_function
-        if _FAILED in setup.memo:
+        nonlocal compiled_function, is_first_step
+        # The first step makes the tables of ``KeyedRandom``, which the graph then only reads.
+        if is_first_step or _FAILED in setup.memo:
+            is_first_step = False
             return function(*arguments)
         try:
             if compiled_function is None:

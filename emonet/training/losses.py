@@ -9,8 +9,10 @@ from torch import Tensor, nn
 
 from emonet.models.base import Network, Weights
 from emonet.models.networks.recurrent import Recurrent, linear
+from emonet.models.split_batch import working_on
 from emonet.training.align import Alignment
 from emonet.training.batches import Batch, Batches
+from emonet.training.mixed import autocast_under_vmap
 
 # From the members' weights and standardised features to their logits and, for alignment, their learned features.
 Forward = Callable[[Weights, Tensor], tuple[Tensor, Tensor | None]]
@@ -18,6 +20,11 @@ Forward = Callable[[Weights, Tensor], tuple[Tensor, Tensor | None]]
 
 def stacked_forward(network: Network, weights: Weights, x: Tensor) -> tuple[Tensor, Tensor | None]:
     """Run the members of a stack, which have the architecture of ``network``. See ``Forward``."""
+    with autocast_under_vmap(x.device):
+        return _logits_and_features(network, weights, x)
+
+
+def _logits_and_features(network: Network, weights: Weights, x: Tensor) -> tuple[Tensor, Tensor | None]:
     alignment = getattr(network, "alignment", None)
     if alignment is None:
         return network.stacked_logits(weights, x), None
@@ -47,7 +54,9 @@ def training_losses(
         of those losses and of any alignment penalties.
     """
     x, y, weight = data
-    logits, features = forward({**weights, "keys": cast(Tensor, batch.keys)}, x)
+    with working_on(batch.part):
+        logits, features = forward({**weights, "keys": cast(Tensor, batch.keys)}, x)
+    logits = logits.to(weight.dtype)  # under mixed precision, the loss and its targets keep all their digits
     losses = (network.errors(logits, y) * weight).mean(dim=1)
     penalised = losses
     if features is not None:
@@ -55,8 +64,8 @@ def training_losses(
         progress = (epoch + 1) / batches.setup.options["max_epochs"]
         penalised = losses + alignment.penalty(weights, *batches.to_align(batch, features), progress)
     objective = penalised.sum()
-    if batch.share != 1:
-        objective = objective * batch.share
+    if batch.part:
+        objective = objective * batch.part.loss_factor
     return losses.detach(), objective
 
 

@@ -69,8 +69,6 @@ class SequenceBatches(Batches):
     def __init__(self, fits: list[Fit], size: int, setup: Setup, like: Tensor) -> None:
         super().__init__(fits, size, setup, like)
         self.network = cast(Recurrent, fits[0].model)
-        self.n_steps = sequence_length(self.network, setup)
-        self.n_windows = size * self.n_steps
         if self.augment:
             self.augment = replace(self.augment, mixup=0.0)  # it would join windows of different trials
         self.sequences = [Sequences.of(fit.rows, self.network, setup) for fit in fits]
@@ -133,9 +131,6 @@ class SequenceBatches(Batches):
             if ratings:
                 ratings.add(other_y, source)
         return features.total(), ratings.total() if ratings else y
-
-    def _own_noise(self, noise: Tensor, batch: Batch) -> Tensor:
-        return noise.unflatten(1, (self.size, self.n_steps))[:, batch.part].flatten(1, 2)
 
     def _groups(self, member: int) -> np.ndarray:
         """Number a member's sequences, so that those of one part of one stimulus, with one class, are equal."""

@@ -149,7 +149,7 @@ class Setup:
 
     def example(self, network: Network, rows: Tensor) -> Tensor:
         """Return what ``network.logits`` takes for some rows, on the CPU."""
-        return network.without_past(network.scaler(self.take(rows).cpu()))
+        return network.without_past(network.scaler(self.x[rows.to(self.x.device)].cpu()))
 
     def trials_of(self, rows: Tensor) -> np.ndarray:
         """Return the trial of each of some rows."""

@@ -149,10 +149,9 @@ class Stack(lightning.LightningModule):
             self._forward = compiled_stack(self._forward, len(self.fits), self.shared)
 
     def on_train_epoch_start(self) -> None:
-        optimizer = self.optimizer.inner
         if self.epoch > 0 and self.epoch in self.stage_ends:
-            optimizer.state.clear()  # or momentum would go on moving the layer that has just been frozen
-        for group, decay in zip(optimizer.param_groups, self._decays, strict=True):
+            self.optimizer.reset()  # or momentum would go on moving the layer that has just been frozen
+        for group, decay in zip(self.optimizer.inner.param_groups, self._decays, strict=True):
             group["weight_decay"] = decay if self.stage is None else 0.0
         self._loss_sums = self.stacked.values.new_zeros(len(self.fits))
 
@@ -166,7 +165,9 @@ class Stack(lightning.LightningModule):
             )
         else:
             losses = self.template.pretraining_loss(weights, data[0], stage)
-            objective = losses.sum() * batch.share
+            objective = losses.sum()
+            if batch.part:
+                objective = objective * batch.part.loss_factor
         self.stacked.keep_statistics(weights, batch.members, batch.position)
         self.optimizer.active.update(batch.members)
         self._loss_sums.index_add_(0, batch.position, losses.detach().to(self._loss_sums))
@@ -238,10 +239,14 @@ class Stack(lightning.LightningModule):
 
     def _update_stopping(self, epoch: int, validation: dict[int, dict[str, float]]) -> None:
         """Stop the members that are done, and copy the weights of those whose best epoch this is."""
+        improved = []
         for member in self.running:
             loss = validation[member]["val_loss"] if member in validation else None
             if self.stopping[member].update(epoch, loss):
-                self.stopping[member].kept = self.stacked.copy_of(member)
+                improved.append(member)
+        if improved:
+            for member, weights in zip(improved, self.stacked.copies_of(improved), strict=True):
+                self.stopping[member].kept = weights
 
     def _report_progress(self) -> None:
         epochs_left = self.epochs_left

@@ -62,7 +62,8 @@ def _capacity(fit: Fit, setup: Setup) -> int:
 def _vmapped_on_cpu(fit: Fit, setup: Setup) -> bool:
     """Whether the network runs on a CPU through ``torch.vmap``, for lack of a ``stacked_logits`` of its own."""
     network = cast(Network, fit.model)
-    return setup.device.type == "cpu" and type(network).stacked_logits is Network.stacked_logits
+    on_cpu = setup.options["accelerator"] == "cpu"  # known while a run is planned, unlike ``setup.device``
+    return on_cpu and type(network).stacked_logits is Network.stacked_logits
 
 
 def too_large(fit: Fit, setup: Setup) -> bool:

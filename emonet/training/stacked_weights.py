@@ -42,16 +42,16 @@ class StackedWeights(nn.Module):
     def _fixed_tensors(self) -> dict[str, Tensor]:
         return {name: getattr(self, f"fixed_{slot}") for slot, name in enumerate(self.fixed)}
 
-    def _are_all(self, members: Sequence[int]) -> bool:
-        return list(members) == list(range(len(self.values)))
-
     def weights(self, members: Sequence[int], index: Tensor) -> dict[str, Tensor]:
         """Return every tensor by name, shape (members, ...). ``index`` is ``members`` on the device."""
         values: Tensor = self.values
         fixed = self._fixed_tensors()
-        if not self._are_all(members):
+        if not _are_the_first(members):
             values = values.index_select(0, index)
             fixed = {name: value.index_select(0, index) for name, value in fixed.items()}
+        elif len(members) < len(values):
+            values = values[: len(members)]
+            fixed = {name: value[: len(members)] for name, value in fixed.items()}
         trainable = {}
         for (name, shape), columns in zip(self.shapes.items(), _Cut.apply(values, self.cuts), strict=True):
             trainable[name] = columns.reshape(len(members), *shape)
@@ -63,17 +63,27 @@ class StackedWeights(nn.Module):
     @torch.no_grad()
     def keep_statistics(self, weights: dict[str, Tensor], members: Sequence[int], index: Tensor) -> None:
         """Store buffers that a forward pass may have changed, such as those of batch normalisation."""
-        if self._are_all(members):  # the forward pass had the buffers themselves, not copies
+        if _are_the_first(members):  # the forward pass had the buffers themselves, not copies
             return
         for name, value in self._fixed_tensors().items():
             value.index_copy_(0, index, weights[name])
 
     @torch.no_grad()
-    def copy_of(self, member: int) -> dict[str, Tensor]:
-        """Return a copy of a member's tensors by name, without the shared ones. The trainable ones are flat."""
-        parts = self.values[member].clone().tensor_split(self.cuts)
-        fixed = {name: value[member].clone() for name, value in self._fixed_tensors().items()}
-        return dict(zip(self.shapes, parts, strict=True)) | fixed
+    def copies_of(self, members: Sequence[int]) -> list[dict[str, Tensor]]:
+        """Copy some members' tensors to the CPU, by name and without the shared ones. The trainable ones are flat."""
+        values = self.values.cpu()
+        buffers = {name: buffer.cpu() for name, buffer in self._fixed_tensors().items()}
+        copies = []
+        for member in members:
+            parts = values[member].clone().tensor_split(self.cuts)
+            fixed = {name: buffer[member].clone() for name, buffer in buffers.items()}
+            copies.append(dict(zip(self.shapes, parts, strict=True)) | fixed)
+        return copies
+
+
+def _are_the_first(members: Sequence[int]) -> bool:
+    """The first members of a stack are a slice of its tensors, which needs no copy."""
+    return list(members) == list(range(len(members)))
 
 
 class RowOptimizer(torch.optim.Optimizer):
@@ -88,6 +98,25 @@ class RowOptimizer(torch.optim.Optimizer):
         self.rows = values.detach().unbind()
         self.active: set[int] = set()
         self.inner = make(self.rows)
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget all steps so far.
+
+        Adam would make three tensors for each row, and a snapshot would fetch each from the device. So its state is
+        made here, as the rows of three tensors.
+        """
+        self.inner.state.clear()
+        settings = self.inner.defaults
+        if type(self.inner) not in (torch.optim.Adam, torch.optim.AdamW) or settings["amsgrad"]:
+            return
+        if not settings["fused"]:  # the count of steps would belong on the CPU
+            return
+        steps = torch.zeros(len(self.rows), dtype=torch.float32, device=self.values.device)
+        means = torch.zeros_like(self.values)
+        squares = torch.zeros_like(self.values)
+        for member, row in enumerate(self.rows):
+            self.inner.state[row] = {"step": steps[member], "exp_avg": means[member], "exp_avg_sq": squares[member]}
 
     def step(self, closure: Any = None) -> Any:
         loss = closure() if closure else None
@@ -113,7 +142,7 @@ class _Cut(torch.autograd.Function):
 
 @torch.no_grad()
 def assign(network: Network, tensors: dict[str, Tensor]) -> None:
-    """Put the result of ``StackedWeights.copy_of`` into a network."""
+    """Put the result of ``StackedWeights.copies_of`` into a network."""
     for name, tensor in (*network.named_parameters(), *network.named_buffers()):
         if name in tensors:
             tensor.copy_(tensors[name].view_as(tensor))

@@ -112,10 +112,11 @@ def is_users(model: Model) -> TypeGuard[Network]:
 
 
 def _fit_scaling(network: Network, rows: Tensor, setup: Setup) -> None:
+    """Fit it where the features lie at first. A GPU would take dozens of operators and a wait for each fit."""
     if network.standardize:
-        network.scaler.fit(setup.features, rows.to(setup.features.device), stationary=setup.layout.stationary)
+        network.scaler.fit(setup.x, rows.to(setup.x.device), stationary=setup.layout.stationary)
     else:
-        network.scaler.leave_unscaled(setup.features)
+        network.scaler.leave_unscaled(setup.x)
     if network.ratings:
         network.ratings.fit(setup.y[rows])
 

@@ -10,6 +10,7 @@ from torch.nn import functional as F
 from emonet.errors import InputError, check_count, check_number
 from emonet.features.tensors import as_signal
 from emonet.models.base import Network, check_shape
+from emonet.models.split_batch import whole_batch_count, whole_batch_sum
 from emonet.runtime.precision import exporting, full_precision
 
 _POOLED_RATE = 32  # Hz, after the first block
@@ -70,6 +71,7 @@ class EEGNet(Network):
                 f"EEGNet needs {least} samples a window ({least / sfreq:.3g} s at {sfreq:g} Hz); got {n_times}. "
                 "Use features=raw, and raise window.length."
             )
+        self.n_fft = next_fast_len(n_times + 2 * self.half_kernel, real=True)
         width = n_temporal * depth
         self.temporal = nn.Conv1d(1, n_temporal, 2 * self.half_kernel, bias=False)
         self.temporal_norm = nn.BatchNorm1d(n_temporal, _EPS)
@@ -110,7 +112,7 @@ class EEGNet(Network):
             scaled_kernels = (gain[:, None] * kernels).repeat_interleave(self.depth, dim=0)[:, None]
             return F.conv1d(mixing @ x, scaled_kernels, offset, padding=self.half_kernel, groups=len(mixing))
 
-        n_fft = next_fast_len(self.n_times + 2 * self.half_kernel, real=True)
+        n_fft = self.n_fft
         spectra = torch.view_as_real(torch.fft.rfft(x, n_fft))  # (windows, channels, frequencies, 2)
         responses = torch.fft.rfft(kernels.flip(1), n_fft)
         if self.training:
@@ -137,33 +139,39 @@ class EEGNet(Network):
         layer cuts off at either end depends on a few samples only, and is taken away.
         """
         signals = x.flatten(0, 1)
-        bins = torch.arange(spectra.shape[-2], device=x.device)
-        has_negative_twin = (bins > 0) & (2 * bins < n_fft)  # which a real FFT leaves out
-        power = spectra.square().sum(dim=(0, 1)).sum(dim=-1) * (1 + has_negative_twin)
+        power = spectra.square().sum(dim=(0, 1)) / n_fft  # (frequencies, 2)
+        power[1 : (n_fft + 1) // 2] *= 2  # these have a negative twin, which a real FFT leaves out
         total = kernels.sum(dim=1) * signals.sum()
-        energy = torch.view_as_real(responses).square().sum(dim=-1) @ power / n_fft
+        energy = torch.view_as_real(responses).square().sum(dim=-1) @ power.sum(dim=-1)
 
-        n_cut = self.half_kernel - 1
-        steps = torch.arange(n_cut, device=x.device)
-        lags = steps[:, None] - steps
-        start = signals[:, :n_cut], kernels.flip(1)
-        end = signals[:, self.n_times - n_cut :].flip(1), kernels
-        for samples, taps in (start, end):
-            # For each kernel, the triangular Toeplitz matrix that turns these samples into the outputs cut off.
-            toeplitz = taps.index_select(1, lags.abs().flatten()).view(len(taps), n_cut, n_cut) * (lags >= 0)
-            total = total - toeplitz.sum(dim=1) @ samples.sum(dim=0)
-            energy = energy - (toeplitz @ (samples.T @ samples) * toeplitz).sum(dim=(1, 2))
+        if self.half_kernel > 1:
+            cut_total, cut_energy = self._cut_off_sums(signals, kernels)
+            total = total - cut_total
+            energy = energy - cut_energy
 
-        count = len(signals) * (self.n_times + 1)
-        mean = total / count
-        variance = (energy / count - mean.square()).clamp_min(0)
-        self._update_running_moments(mean, variance * count / (count - 1))
+        count = whole_batch_count(len(signals) * (self.n_times + 1))
+        mean = whole_batch_sum(total) / count
+        variance = (whole_batch_sum(energy) / count - mean.square()).clamp_min(0)
+        self._update_running_moments(mean, variance * (count / (count - 1)))
         return mean, variance
+
+    def _cut_off_sums(self, signals: Tensor, kernels: Tensor) -> tuple[Tensor, Tensor]:
+        """Give the sum and the energy of the outputs that the layer cuts off, each of shape (kernels,)."""
+        n_cut = self.half_kernel - 1
+        # Both ends at once, along a first axis. The samples run outwards, and the taps inwards.
+        samples = torch.stack([signals[:, :n_cut].flip(1), signals[:, -n_cut:]])
+        taps = torch.stack([kernels[:, -n_cut:].flip(1), kernels[:, :n_cut]])
+        # Each row of weights turns the samples at one end into one output of one kernel.
+        weights = F.pad(taps, (n_cut - 1, 0)).unfold(2, n_cut, 1).flatten(1, 2)  # (2, kernels × outputs, samples)
+        totals = weights * samples.sum(dim=1, keepdim=True)
+        energies = weights @ (samples.mT @ samples) * weights
+        by_kernel = (2, len(kernels), -1)
+        return totals.reshape(by_kernel).sum(dim=(0, 2)), energies.reshape(by_kernel).sum(dim=(0, 2))
 
     def _update_running_moments(self, mean: Tensor, unbiased_variance: Tensor) -> None:
         norm: Any = self.temporal_norm
-        norm.running_mean.add_(norm.momentum * (mean.detach() - norm.running_mean))
-        norm.running_var.add_(norm.momentum * (unbiased_variance.detach() - norm.running_var))
+        norm.running_mean.add_(mean.detach() - norm.running_mean, alpha=norm.momentum)
+        norm.running_var.add_(unbiased_variance.detach() - norm.running_var, alpha=norm.momentum)
 
 
 class _BoundedLinear(nn.Linear):
