@@ -30,6 +30,18 @@ def in_chunks(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     return torch.cat([function(chunk) for chunk in pieces(x, n_rows)])
 
 
+def halving(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """Apply a function of rows. If the GPU runs out of memory, apply it to each half."""
+    try:
+        return function(x)
+    except torch.OutOfMemoryError:
+        if len(x) == 1:
+            raise
+    # Only here, outside the handler, has the traceback let go of the failed call's tensors.
+    half = len(x) // 2
+    return torch.cat([halving(function, x[:half]), halving(function, x[half:])])
+
+
 def fourier(x: Tensor, size: int, used: int) -> Tensor:
     """Give the first ``used`` bins of a ``size``-point real FFT of the last axis, as (..., used, 2) real numbers."""
     if not exporting():

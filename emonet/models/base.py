@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +14,7 @@ from emonet.display import Chart
 from emonet.errors import InputError, check_choice, check_count, check_number
 from emonet.features.frontend.extraction import StudyWindows
 from emonet.features.frontend.pipeline import Frontend
-from emonet.features.tensors import in_chunks
+from emonet.features.tensors import halving, in_chunks
 from emonet.models.arguments import arguments
 from emonet.models.axes import DEFAULT_STEPS, Arrangement, parse_grid, parse_input
 from emonet.models.columns import Computed
@@ -99,7 +100,7 @@ class Model(FittedBuffers):
 
     def validation_logits(self, x: Tensor, memo: dict[Any, Any]) -> Tensor:
         """Give ``forward(x)`` for windows that every candidate with this ``memo`` sees, and may prepare once."""
-        return in_chunks(self, x)
+        return in_chunks(partial(halving, self), x)
 
     def temper(self, held_out: Sequence[tuple[Tensor, Tensor]], n_trials: int) -> None:
         """Calibrate by temperature scaling, on each validation split's (outputs, truth) from ``n_trials`` in all."""

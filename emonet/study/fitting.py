@@ -6,7 +6,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from emonet.evaluation.protocols import Fold
 from emonet.features.frontend.extraction import StudyWindows
 from emonet.features.frontend.rows import DiskRows
 from emonet.files import file_name
@@ -16,7 +15,7 @@ from emonet.runtime.devices import describe, free_memory, memory_advice, request
 from emonet.study.checkpoints import Checkpoints
 from emonet.study.decoders import ensemble_decoder, member_decoder
 from emonet.study.experiment import Experiment
-from emonet.study.inputs import model_inputs
+from emonet.study.fold_inputs import groups_with_inputs, restore_rows
 from emonet.study.parallel import spread_over_devices
 from emonet.study.planning import Plan
 from emonet.training.logs import flush, opened
@@ -111,12 +110,11 @@ def _fit_in_this_process(output: _Output, plan: Plan, logs: Path | None, advance
     x = plan.setup.x.opened() if isinstance(plan.setup.x, DiskRows) else plan.setup.x
     with opened(output.make_logger if logs else None, logs or Path()) as shared_logs:
         setup = replace(plan.setup, x=x, logs=shared_logs, advance=advance)
-        for folds in _sharing_inputs(plan):
-            if plan.windows.centres.kind == "running":
-                setup = setup.with_features(model_inputs(plan.member, plan.windows, folds[0]))
+        for folds, group_setup in groups_with_inputs(plan, setup):
             fold_of = {selection: fold for fold in folds for selection in plan.selections[fold]}
             fitted = set()
-            for selection in select(list(fold_of), setup, plan.together):
+            for selection in select(list(fold_of), group_setup, plan.together):
+                restore_rows(selection, len(x))
                 fitted.add(selection)
                 fold = fold_of[selection]
                 if not fitted.issuperset(plan.selections[fold]):
@@ -127,10 +125,3 @@ def _fit_in_this_process(output: _Output, plan: Plan, logs: Path | None, advance
                     output.checkpoints.save(fold, member_decoder(plan, fold, output.smooth))
                 for finished in plan.selections[fold]:
                     del finished.model  # some models hold their training data
-
-
-def _sharing_inputs(plan: Plan) -> list[list[Fold]]:
-    """Group the folds that train on the same inputs. Under running adaptation, each has its own."""
-    if plan.windows.centres.kind == "running":
-        return [[fold] for fold in plan.selections]
-    return [list(plan.selections)]

@@ -175,7 +175,7 @@ def validation_outputs(fit: Fit, rows: Tensor, setup: Setup) -> Tensor:
     """Give a fitted model's logits or ratings for some rows, on the CPU."""
     model = fit.model.to(setup.device)
     if model.recurrent:
-        outputs, _ = over_trials(model, setup.take(rows).to(setup.device), setup.trials_of(rows))
+        outputs, _ = over_trials(model, setup.take(rows), setup.trials_of(rows), device=setup.device)
         return outputs.cpu()
     if isinstance(setup.x, Tensor):
         return model.validation_logits(setup.take(rows).to(setup.device), fit.memo).cpu()

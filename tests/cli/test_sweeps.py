@@ -91,7 +91,9 @@ def test_optuna_maximises_the_validation_score(tmp_path):
 
 
 def test_ddp_in_a_sweep_scores_every_window_once_and_as_one_process_does(tmp_path):
-    settings = ("model.batch_size=15", "model.min_steps=0", "protocol.folds=2")  # uneven halves, and ragged members
+    # EEGNet has batch normalisation and dropout. Adam would magnify the rounding in gradients that are zero.
+    settings = ("model=eegnet", "model.n_temporal=2", "model.optimizer=sgd", "model.min_steps=0", "augment=eeg")
+    settings += ("model.batch_size=15", "protocol.folds=2")  # uneven halves, and ragged members
     alone = train(tmp_path / "alone", *SMALL, *settings)
     assert sweep(tmp_path / "d dé", *settings, "trainer=ddp") == 0
     ddp = Finished(tmp_path / "d dé" / "0")

@@ -11,7 +11,7 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from emonet.models import SVM
+from emonet.models import SVM, EEGNet
 from emonet.models.base import Wrapped
 from emonet.training import compiled, snapshots
 from emonet.training.augment import Augment
@@ -107,6 +107,20 @@ def test_a_compiled_step_trains_the_same_from_one_graph(strategy, model, monkeyp
     list(train(fast, Setup(x, y, options, optimization=Optimization(compile=True))))
     assert "compile" not in caplog.text
     assert len(graphs) == 1
+    assert_same(plain, fast)
+
+
+def test_a_compiled_eegnet_normalises_by_its_batch_and_has_two_dropouts(monkeypatch, caplog):
+    monkeypatch.setattr(
+        compiled, "BACKEND", "aot_eager"
+    )  # plain "eager" accepts graphs that autograd's tracing refuses
+    x, y = torch.randn(24, 3, 32, dtype=torch.float64), torch.arange(24) % 3
+    plain = [Fit(EEGNet(3, 3, 32, 32, n_temporal=2, batch_size=8, optimizer="sgd").double(), torch.arange(24))]
+    fast = deepcopy(plain)
+    options = CPU | {"max_epochs": 1, "callbacks": CALLBACKS["alone"]}
+    list(train(plain, Setup(x, y, options)))
+    list(train(fast, Setup(x, y, options, optimization=Optimization(compile=True))))
+    assert "compile" not in caplog.text
     assert_same(plain, fast)
 
 
