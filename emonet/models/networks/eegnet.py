@@ -11,7 +11,7 @@ from emonet.errors import InputError, check_count, check_number
 from emonet.features.tensors import as_signal
 from emonet.models.base import Network, check_shape
 from emonet.models.split_batch import whole_batch_count, whole_batch_sum
-from emonet.runtime.precision import exporting, full_precision
+from emonet.runtime.precision import full_precision
 
 _POOLED_RATE = 32  # Hz, after the first block
 _SECOND_KERNEL = 16  # samples at that rate
@@ -107,22 +107,28 @@ class EEGNet(Network):
         mixing = bounded(self.spatial.weight.to(x.dtype), 1.0)
         norm: Any = self.temporal_norm
         mean, variance = norm.running_mean, norm.running_var
-        if exporting():  # a plain convolution in place of the FFTs
+        # An export can hold no FFT, and torch.compile gets the gradient of this complex product wrong.
+        if torch.compiler.is_compiling():
+            if self.training:
+                mean, variance = self._batch_moments(x, kernels, *self._spectra(x, kernels))
             gain, offset = self._folded_norm(mixing, mean, variance)
             scaled_kernels = (gain[:, None] * kernels).repeat_interleave(self.depth, dim=0)[:, None]
             return F.conv1d(mixing @ x, scaled_kernels, offset, padding=self.half_kernel, groups=len(mixing))
 
-        n_fft = self.n_fft
-        spectra = torch.view_as_real(torch.fft.rfft(x, n_fft))  # (windows, channels, frequencies, 2)
-        responses = torch.fft.rfft(kernels.flip(1), n_fft)
+        spectra, responses = self._spectra(x, kernels)
         if self.training:
-            mean, variance = self._batch_moments(x, kernels, spectra, responses, n_fft)
+            mean, variance = self._batch_moments(x, kernels, spectra, responses)
         gain, offset = self._folded_norm(mixing, mean, variance)
         mixed = mixing.expand(len(x), -1, -1) @ spectra.flatten(2)
         mixed = torch.view_as_complex(mixed.unflatten(2, (-1, 2)))
         scaled_responses = (gain[:, None] * responses).repeat_interleave(self.depth, dim=0)
-        filtered = torch.fft.irfft(mixed * scaled_responses, n_fft)
+        filtered = torch.fft.irfft(mixed * scaled_responses, self.n_fft)
         return filtered[..., self.half_kernel - 1 : self.half_kernel + self.n_times] + offset[:, None]
+
+    def _spectra(self, x: Tensor, kernels: Tensor) -> tuple[Tensor, Tensor]:
+        """Give the spectra of ``x`` (windows, channels, frequencies, 2), and the kernels' complex responses."""
+        spectra = torch.view_as_real(torch.fft.rfft(x, self.n_fft))
+        return spectra, torch.fft.rfft(kernels.flip(1), self.n_fft)
 
     def _folded_norm(self, mixing: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """Give the first batch norm as a gain on each temporal filter, and an offset after each spatial one."""
@@ -130,17 +136,15 @@ class EEGNet(Network):
         offset_before_mixing = (self.temporal_norm.bias - gain * mean).repeat_interleave(self.depth)
         return gain, offset_before_mixing * mixing.sum(dim=1)
 
-    def _batch_moments(
-        self, x: Tensor, kernels: Tensor, spectra: Tensor, responses: Tensor, n_fft: int
-    ) -> tuple[Tensor, Tensor]:
+    def _batch_moments(self, x: Tensor, kernels: Tensor, spectra: Tensor, responses: Tensor) -> tuple[Tensor, Tensor]:
         """Give the mean and variance that each kernel's output would have over all channels, and track them.
 
         The sum of a full convolution is the product of the sums, and Parseval's theorem gives its energy. What the
         layer cuts off at either end depends on a few samples only, and is taken away.
         """
         signals = x.flatten(0, 1)
-        power = spectra.square().sum(dim=(0, 1)) / n_fft  # (frequencies, 2)
-        power[1 : (n_fft + 1) // 2] *= 2  # these have a negative twin, which a real FFT leaves out
+        power = spectra.square().sum(dim=(0, 1)) / self.n_fft  # (frequencies, 2)
+        power[1 : (self.n_fft + 1) // 2] *= 2  # these have a negative twin, which a real FFT leaves out
         total = kernels.sum(dim=1) * signals.sum()
         energy = torch.view_as_real(responses).square().sum(dim=-1) @ power.sum(dim=-1)
 
@@ -191,4 +195,4 @@ def bounded(rows: Tensor, limit: float | None) -> Tensor:
     if limit is None:
         return rows
     norms = rows.norm(dim=1, keepdim=True)
-    return rows * (limit / norms.clamp_min(limit))
+    return rows / (norms / limit).clamp_min(1)
