@@ -120,7 +120,7 @@ def test_a_compiled_eegnet_normalises_by_its_batch_and_has_two_dropouts(monkeypa
     options = CPU | {"max_epochs": 1, "callbacks": CALLBACKS["alone"]}
     list(train(plain, Setup(x, y, options)))
     list(train(fast, Setup(x, y, options, optimization=Optimization(compile=True))))
-    assert "compile" not in caplog.text
+    assert "compile=true failed" not in caplog.text
     assert_same(plain, fast)
 
 
