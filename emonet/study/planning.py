@@ -33,10 +33,11 @@ from emonet.study.facts import axes_of, bind_to_data
 from emonet.study.inputs import labels_of, model_inputs
 from emonet.study.rebuilding import check_fresh_weights, check_rebuilding
 from emonet.training.augment import Layout
+from emonet.training.ddp import check_ddp
 from emonet.training.fit import Fit
 from emonet.training.selection import Selection
 from emonet.training.setup import Setup
-from emonet.training.strategies import Strategy, is_users, prepare
+from emonet.training.strategies import STACKED, Strategy, is_users, prepare
 from emonet.training.trainer import uses_ddp
 
 _ROWS_TRIED = 64
@@ -56,6 +57,7 @@ class Plan:
         saveable: Whether a checkpoint can hold the model.
         adapts_to_test: Whether the model trains on the test windows too, without their labels.
         history: The trials that the weights have learned from before this run.
+        stacked: Whether the model is a network that trains in stacks.
     """
 
     member: Member
@@ -67,6 +69,7 @@ class Plan:
     saveable: bool
     adapts_to_test: bool
     history: History
+    stacked: bool
 
 
 def plan_members(
@@ -112,9 +115,9 @@ def _plan(
     )
     if is_users(model):
         check_fresh_weights(model, candidate)
-    strategy = _try_on_cpu(model, member, windows, setup, axes)
+    strategy = _try_model(model, member, windows, setup, axes)
     if is_users(model):
-        example = _on_cpu(setup).example(model, torch.arange(min(len(x), 4), device="cpu"))
+        example = setup.example(model, torch.arange(min(len(x), 4), device="cpu"))
         unneeded = check_rebuilding(model, candidate, example)
         # Only the last candidate was tried, and other files may hold other architectures.
         spec = replace(spec, when_fitted={name: None for name in unneeded if name not in spec.searched})
@@ -134,24 +137,27 @@ def _plan(
     selector = _Selector(experiment, member, windows, bands, strategy.epochs, is_validated)
     selections = {fold: selector.of_fold(fold) for fold in folds}
     history = history_of([model, *member.start])
-    return Plan(member, windows, selections, setup, strategy.together, needs, model.saveable, adapts_to_test, history)
+    stacked = strategy is STACKED
+    return Plan(
+        member, windows, selections, setup, strategy.together, needs, model.saveable, adapts_to_test, history, stacked
+    )
 
 
-def _try_on_cpu(model: Model, member: Member, windows: StudyWindows, setup: Setup, axes: list[str]) -> Strategy:
-    """Run a model on a few windows, so that any fault in it shows, and find how it trains."""
+def _try_model(model: Model, member: Member, windows: StudyWindows, setup: Setup, axes: list[str]) -> Strategy:
+    """Run a model on a few windows on the CPU, so that any fault shows, and find how it trains on the run's device."""
     n_rows = len(setup.x)
     rows = torch.arange(0, n_rows, math.ceil(n_rows / _ROWS_TRIED), device="cpu")
-    on_cpu = replace(
-        _on_cpu(setup),
+    trial_setup = replace(
+        setup,
         other_features=usual_shapes(windows),
         rebuild=partial(rebuilt_for, member.model, windows),
         other_inputs=other_inputs(member.model, windows, tuple(setup.x.shape[1:]), axes),
     )
-    return prepare(Fit(model, rows), on_cpu)
-
-
-def _on_cpu(setup: Setup) -> Setup:
-    return replace(setup, trainer={**setup.trainer, "accelerator": "cpu", "devices": 1, "strategy": "auto"})
+    strategy = prepare(Fit(model, rows), trial_setup)
+    n_devices = len(requested_devices(setup.trainer))
+    if isinstance(model, Network) and uses_ddp(setup.trainer) and n_devices > 1:
+        check_ddp(model, setup.example(model, rows[:6]), setup.optimization, n_devices)
+    return strategy
 
 
 def _build(spec: ModelSpec) -> Model:
