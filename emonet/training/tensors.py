@@ -46,6 +46,18 @@ def fit(
         lr: A network's learning rate, in place of its own. A plain module has 0.003.
         batch_size: Windows in a step of a network, in place of its own. A plain module has 50.
         trainer: Arguments of Lightning's Trainer, such as ``max_epochs`` and ``accelerator``.
+
+    Examples:
+        Fit a plain module to simulated features, and test it on windows that it has not seen:
+
+        >>> import emonet
+        >>> import torch
+        >>> _ = torch.manual_seed(0)
+        >>> y = torch.arange(100) % 2
+        >>> x = torch.randn(100, 3) + 4 * y[:, None]
+        >>> model = emonet.fit(torch.nn.Linear(3, 2), x[:80], y[:80], lr=0.05, max_epochs=10)
+        >>> bool((model(x[80:]).argmax(dim=1) == y[80:]).float().mean() > 0.9)
+        True
     """
     if not isinstance(model, Model):
         model = Wrapped(model, lr=0.003, regression=_are_ratings(y))

@@ -22,6 +22,21 @@ class DGCNN(Network):
         n_filters: Features of each channel after the convolution.
         dropout: Share of those that is dropped.
         training: The settings of ``Network``.
+
+    Examples:
+        The second class has larger features on the first channel. Train on 150 simulated windows, and test on 50:
+
+        >>> import emonet
+        >>> import torch
+        >>> from emonet.models import DGCNN
+        >>> _ = torch.manual_seed(0)
+        >>> y = torch.arange(200) % 2
+        >>> x = torch.randn(200, 4, 5)  # windows, channels, bands
+        >>> x[y == 1, 0] += 3
+        >>> network = DGCNN(n_channels=4, n_classes=2, n_bands=5)
+        >>> model = emonet.fit(network, x[:150], y[:150], max_epochs=20)
+        >>> bool((model(x[150:]).argmax(dim=1) == y[150:]).float().mean() > 0.9)
+        True
     """
 
     def __init__(

@@ -37,6 +37,21 @@ class EEGNet(Network):
         head_norm: Largest norm of a class's weights in the last layer, or ``None``. Ratings have no such limit.
         lr: Learning rate.
         training: The other settings of ``Network``.
+
+    Examples:
+        In these simulated windows, the second class has a 10 Hz rhythm on the first channel:
+
+        >>> import emonet
+        >>> import torch
+        >>> from emonet.models import EEGNet
+        >>> _ = torch.manual_seed(0)
+        >>> y = torch.arange(100) % 2
+        >>> x = torch.randn(100, 4, 128)  # windows, channels, times
+        >>> x[y == 1, 0] += 3 * torch.sin(2 * torch.pi * 10 * torch.arange(128) / 128)
+        >>> network = EEGNet(n_channels=4, n_classes=2, n_times=128, sfreq=128)
+        >>> model = emonet.fit(network, x[:80], y[:80], max_epochs=15)
+        >>> bool((model(x[80:]).argmax(dim=1) == y[80:]).float().mean() > 0.9)
+        True
     """
 
     def __init__(

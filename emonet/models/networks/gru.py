@@ -46,6 +46,20 @@ class GRU(Recurrent):
         n_bands: Number of bands, for HCNN.
         positions: Head coordinates in metres, for HCNN's electrodes that have no 10-05 name.
         training: The other settings of ``Recurrent`` and ``Network``.
+
+    Examples:
+        Train on 19 simulated trials of 10 windows. The last trial then gets an output for each of its windows:
+
+        >>> import emonet
+        >>> import torch
+        >>> from emonet.models import GRU
+        >>> _ = torch.manual_seed(0)
+        >>> trial = torch.arange(200) // 10
+        >>> y = trial % 2
+        >>> x = torch.randn(200, 6) + 2 * y[:, None]
+        >>> model = emonet.fit(GRU(n_features=6, n_classes=2), x[:190], y[:190], fields={"trial": trial[:190]})
+        >>> model(x[190:]).argmax(dim=1).tolist()
+        [1, 1, 1, 1, 1, 1, 1, 1, 1, 1]
     """
 
     def __init__(

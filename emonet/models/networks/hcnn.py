@@ -34,6 +34,21 @@ class HCNN(Network):
         weight_decay: "auto" is 0 or, with those larger batches, 0.1.
         n_training_windows: What "auto" goes by. A run supplies it.
         training: The other settings of ``Network``.
+
+    Examples:
+        The second class has larger features on the first channel. Train on 150 simulated windows, and test on 50:
+
+        >>> import emonet
+        >>> import torch
+        >>> from emonet.models import HCNN
+        >>> _ = torch.manual_seed(0)
+        >>> y = torch.arange(200) % 2
+        >>> x = torch.randn(200, 4, 5)  # windows, channels, bands
+        >>> x[y == 1, 0] += 3
+        >>> network = HCNN(["F3", "F4", "O1", "O2"], n_classes=2, n_bands=5)
+        >>> model = emonet.fit(network, x[:150], y[:150], max_epochs=20)
+        >>> bool((model(x[150:]).argmax(dim=1) == y[150:]).float().mean() > 0.9)
+        True
     """
 
     placement: Tensor

@@ -24,6 +24,21 @@ class SAE(Network):
         hidden: Units in each hidden layer.
         pretrain_epochs: Epochs of reconstruction for each hidden layer.
         training: The settings of ``Network``.
+
+    Examples:
+        The second class has larger features on the first channel. Train on 150 simulated windows, and test on 50:
+
+        >>> import emonet
+        >>> import torch
+        >>> from emonet.models import SAE
+        >>> _ = torch.manual_seed(0)
+        >>> y = torch.arange(200) % 2
+        >>> x = torch.randn(200, 4, 5)  # windows, channels, bands
+        >>> x[y == 1, 0] += 3
+        >>> network = SAE(n_channels=4, n_classes=2, n_bands=5)
+        >>> model = emonet.fit(network, x[:150], y[:150], max_epochs=20)
+        >>> bool((model(x[150:]).argmax(dim=1) == y[150:]).float().mean() > 0.9)
+        True
     """
 
     def __init__(
