@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from emonet.features.frontend.rows import in_pieces
+from emonet.features.spd import expecting_logs
 from emonet.inference.batched import logits_of
 from emonet.models.base import Model, one_hot
 from emonet.models.sequences import over_trials
@@ -153,7 +154,9 @@ def _final_fits(selections: Sequence[Selection], setup: Setup, at_once: bool) ->
             continue
         rows = torch.as_tensor(fit.validation)
         curves = {name: points for name, points in fit.curves.items() if name == "val_loss"}
-        validated[fit.key].append(_Validated(rows, validation_outputs(fit, rows, setup), fit.epochs, curves))
+        with expecting_logs(setup.x.shape.numel()):
+            outputs = validation_outputs(fit, rows, setup)
+        validated[fit.key].append(_Validated(rows, outputs, fit.epochs, curves))
 
     for selection in selections:
         _choose(selection, [validated[selection, index] for index in range(len(selection.options()))], setup)

@@ -1,6 +1,7 @@
 """Group NMF: one small dictionary for each cell of two groupings, with some atoms tied across cells."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -14,8 +15,9 @@ from emonet.errors import InputError, as_list, check_count, check_number, listin
 from emonet.features.frontend.extraction import StudyWindows
 from emonet.features.isc.correlation import Moments, scores
 from emonet.features.isc.showings import TrialsByStimulus, line_up, sum_products
-from emonet.models.base import Figures, TrainingSet
+from emonet.models.base import TrainingSet
 from emonet.models.columns import Computed
+from emonet.models.nmf.batches import Factorisation, working_numbers
 from emonet.models.nmf.model import NMF
 from emonet.notes import note
 from emonet.progress import Progress
@@ -48,9 +50,25 @@ class GNMF(NMF):
     Attributes:
         roles: For each atom, 0 or 1 if it is tied by the first or second grouping, 2 if it is free, and 3 if it
             is plain.
+
+    Examples:
+        In these simulated spectra, the second class has a peak. Only the training windows need their groups:
+
+        >>> import emonet
+        >>> import torch
+        >>> from emonet.models import GNMF
+        >>> _ = torch.manual_seed(0)
+        >>> y = torch.arange(60) % 2
+        >>> x = 1 + torch.rand(60, 12)  # windows, frequencies
+        >>> x[y == 1, 3] += 5
+        >>> groups = {"label": y[:40], "session": ["monday"] * 20 + ["friday"] * 20}
+        >>> model = emonet.fit(GNMF(n_classes=2, plain_atoms=3), x[:40], y[:40], fields=groups)
+        >>> bool((model(x[40:]).argmax(dim=1) == y[40:]).float().mean() > 0.9)
+        True
     """
 
     roles: Tensor
+    may_differ = ("C", "cell_atoms", "penalties", "plain_atoms", "threshold")
 
     def __init__(
         self,
@@ -134,14 +152,19 @@ class GNMF(NMF):
             return self.atoms.tensor_split([self.plain_atoms], dim=1)
         return [self.atoms]
 
-    def learn_atoms(self, V: Tensor, allowed: Tensor, ties: Tensor | None) -> Iterator[Figures]:
-        plain = V[:, :0]  # no atoms
+    def memory_needed(self, n_windows: int, shape: Sequence[int]) -> int:
+        n_bytes = super().memory_needed(n_windows, shape)
+        if self.plain_atoms:
+            n_bytes += 4 * working_numbers(self.restarts, math.prod(shape), self.plain_atoms, n_windows)
+        return n_bytes
+
+    def _factorisations(
+        self, V: Tensor, allowed: Tensor, ties: Tensor | None, generator: torch.Generator
+    ) -> list[Factorisation]:
+        plain = []
         if self.plain_atoms:  # first, so that it starts from the random numbers that NMF would
-            for figures in super().learn_atoms(V, V.new_ones(self.plain_atoms, V.shape[1]), None):
-                yield {"plain_objective": figures["objective"]}
-            plain = self.atoms
-        yield from super().learn_atoms(V, allowed, ties)
-        self.atoms = torch.cat([plain, self.atoms], dim=1)
+            plain = super()._factorisations(V, V.new_ones(self.plain_atoms, V.shape[1]), None, generator)
+        return plain + super()._factorisations(V, allowed, ties, generator)
 
     def structure(self, data: TrainingSet) -> tuple[Tensor, Tensor | None]:
         levels = np.stack([self._levels(name, data) for name in self.groups], axis=1)  # (windows, 2)
