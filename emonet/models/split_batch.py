@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,8 +10,7 @@ from torch.nn import functional as F
 from torch.overrides import TorchFunctionMode
 
 
-@dataclass(frozen=True)
-class Part:
+class Part(NamedTuple):
     """The examples that one rank has of a batch of ``batch_size``: every ``n_ranks``-th, from ``rank`` on."""
 
     rank: int
