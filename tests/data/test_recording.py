@@ -131,7 +131,7 @@ def test_neuroscan_samples_that_do_not_tell_their_width_need_the_setting(tmp_pat
 def test_an_optional_reader_is_asked_for_by_its_extra(tmp_path, monkeypatch, name, package, extra):
     monkeypatch.setitem(sys.modules, package, None)
     (tmp_path / name).write_bytes(b"RIFF" * 100)
-    with pytest.raises(InputError, match=rf"pip install 'emonet\[{extra}\]'"):
+    with pytest.raises(InputError, match=rf"pip install '\.\[{extra}\]'"):
         read_recording(tmp_path / name)
 
 

@@ -97,7 +97,9 @@ def _require(path: Path, package: str, extra: str) -> None:
     try:
         import_module(package)
     except ImportError as error:
-        raise InputError(f"{path} needs the package {package}. Install it: pip install 'emonet[{extra}]'") from error
+        raise InputError(
+            f"{path} needs the package {package}. In emonet's folder, run: pip install '.[{extra}]'"
+        ) from error
 
 
 def _data_file_override(path: Path) -> dict[str, Any]:
