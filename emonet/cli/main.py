@@ -24,6 +24,7 @@ _COMMANDS = {
     "analyze": "run a study that trains no decoder, such as inter-subject correlation",
     "compare": "rank runs or a sweep, with intervals and paired tests",
     "export": "write a checkpoint as ONNX",
+    "simulate": "write a small simulated study to practise on",
     "doctor": "list versions and devices, and try every model on them",
 }
 
