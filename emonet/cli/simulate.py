@@ -11,7 +11,7 @@ from emonet.errors import check_count, check_number
 def main(argv: Sequence[str]) -> None:
     parser = argparse.ArgumentParser(
         prog="emonet simulate",
-        description="Write a simulated EEG study of emotion: recordings, a trial table, and a new person to predict on.",
+        description="Write a simulated EEG study: recordings, a trial table, and a new person to predict on.",
     )
     parser.add_argument("folder", type=Path, metavar="FOLDER", help="a new or empty folder")
     parser.add_argument("--subjects", type=int, default=12, metavar="N", help="how many, at 3 MB each (default: 12)")
@@ -22,7 +22,9 @@ def main(argv: Sequence[str]) -> None:
         metavar="SIZE",
         help="how strongly emotion changes the EEG, from 0 (not at all) to 10 (default: 1)",
     )
-    parser.add_argument("--seed", type=int, default=0, metavar="N", help="another seed gives another study (default: 0)")
+    parser.add_argument(
+        "--seed", type=int, default=0, metavar="N", help="another seed gives another study (default: 0)"
+    )
     args = parser.parse_args(argv)
     check_count("--subjects", args.subjects, least=2)
     check_number("--effect", args.effect, least=0, most=10)

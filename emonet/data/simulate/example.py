@@ -55,7 +55,9 @@ def write_example_study(folder: Path, *, n_subjects: int, effect: float, seed: i
     _, new_person = by_subject.popitem()
 
     rng = np.random.default_rng(seed)
-    write_text(folder / "README.txt", f"{_NOTICE}\nSettings: --subjects {n_subjects} --effect {effect:g} --seed {seed}\n")
+    write_text(
+        folder / "README.txt", f"{_NOTICE}\nSettings: --subjects {n_subjects} --effect {effect:g} --seed {seed}\n"
+    )
     tables = []
     for subject, trials in by_subject.items():
         tables.append(_write_recording(folder, f"eeg/sub-{subject}.fif", trials[:N_FILMS], rng))
