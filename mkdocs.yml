@@ -6,9 +6,9 @@ strict: true
 # Paths are from the top of the repository: see docs/theme/hooks.py. A page of docs/ that is not listed fails the build.
 nav:
   - Home: README.md
-  # - Tutorial:
-  #     - docs/tutorial.md
-  #     - docs/faced.md
+  - Tutorial:
+      - docs/tutorial.md
+      - docs/faced.md
   - How-to guides:
       - docs/data.md
       - docs/datasets.md

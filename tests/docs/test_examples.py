@@ -26,6 +26,8 @@ EXAMPLE = re.compile(
 TWO = "data.picks=[F7,F8]"
 # A command gets the overrides of the first pattern that it holds, and then those of every pattern in ALSO.
 SMALLER = {
+    r"^train.*(simulated|no_effect)/": ("data.picks=[F3,F4,Cz]", "features.bands=[gamma]", "protocol.folds=2"),
+    r"faced\.yaml": ("data.subjects=[0,1,2,3]", "data.picks=[F7,F8]", "protocol.folds=2"),
     r"data\.path=|data=custom|study\.yaml": (),
     "simulated_ieeg|huang2021": (*SMALL_IEEG[1:], "data.n_trials=24", "data.duration=1.5"),
     "simulated_emg|yadav2019": ("data.n_subjects=2", "data.n_trials=8", "data.duration=5"),
@@ -50,6 +52,8 @@ ALSO = {
 
 def shrunk(command, out):
     words = shlex.split(command)
+    if words[0] == "simulate":
+        return [*words, "--subjects", "4"]
     if words[0] not in ("train", "analyze", "score"):
         return words
     words += next(own for pattern, own in SMALLER.items() if re.search(pattern, command))
