@@ -15,8 +15,8 @@ from PIL import Image
 HERE = Path(__file__).parent
 # The figures that the tutorial's commands write, and the width in pixels to which each is reduced.
 WIDTHS = {
-    "runs/first/figures/subjects.png": 660,
-    "runs/first/figures/entropy.png": 800,
+    "runs/logistic/figures/subjects.png": 660,
+    "runs/logistic/figures/entropy.png": 800,
     "runs/sweep/comparison.png": 480,
     "timeline.png": 1000,
 }
