@@ -1,6 +1,6 @@
 """What each kind of damage costs on eegmat: ``python -m benchmarks.damage FOLDER``.
 
-FOLDER holds a copy of the study for each kind, as ``../shared/faults/damage.py`` writes them, and one named ``clean``.
+FOLDER holds a copy of the study for each kind, as FIF files at 128 Hz, and one named ``clean``.
 The recommended model is trained on that one, and each fold's checkpoint predicts its own test subjects in every copy.
 Further kinds of damage are done to the clean copy here.
 """

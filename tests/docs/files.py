@@ -86,6 +86,7 @@ def write_downloads(root):
 def write_examples(root):
     rng = np.random.default_rng(0)
     train(root / "runs" / "first", *write_study(root / "study"))
+    write_study(root / "eegmat", n_subjects=2)
     write_study(root / "newcomer", n_subjects=1, seed=1)
     make_raw(EIGHT, 10, 200).export(root / "recording.edf")
     for seed, name in enumerate(("ann", "bo")):

@@ -41,7 +41,7 @@ ALSO = {
     "^score": ("figures=false",),
     "^analyze": ("figures=false",),
     "^train.*(ieeg|huang2021|li2016)": ("features.bands=[gamma]",),
-    "^train.*(ieeg|huang2021|shared/data)": ("protocol.folds=2",),
+    "^train.*(ieeg|huang2021)": ("protocol.folds=2",),
     "yadav2019": ("protocol.repeats=2",),
     "gnmf|hajlaoui2018": ("model.max_iter=10",),
     "alignment": ("analysis.splits=4",),
@@ -70,10 +70,9 @@ def examples(tmp_path_factory):
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("page", [page for page in PAGES if page.name not in PROSE], ids=lambda page: page.name)
-def test_examples_run(page, examples, tmp_path, monkeypatch, request):
+def test_examples_run(page, examples, tmp_path, monkeypatch):
     text, names = page.read_text(), {}
-    if "../shared/data" in "".join(match[0] for match in EXAMPLE.finditer(text)):
-        text = text.replace("../shared/data", str(request.getfixturevalue("shared")))
+    assert "../shared" not in text  # a user has no such folder
     ignored = shutil.ignore_patterns("runs") if "out=runs/first" in text else None
     monkeypatch.chdir(shutil.copytree(examples, tmp_path / "home", ignore=ignored))
     monkeypatch.syspath_prepend(Path.cwd())

@@ -81,3 +81,11 @@ def test_inspect_draws_the_bad_channel_and_the_gap(tmp_path, capsys):
     text = capsys.readouterr().out
     assert " ".join("·" * C3 + "█" + "·" * (len(NAMES) - C3) + "▒") in text
     assert "C3 (noisy" in text
+
+
+def test_inspect_draws_no_grid_for_a_clean_recording(tmp_path, capsys):
+    write_raw(tmp_path / "a_raw.fif", SIGNAL, NAMES)
+    assert main(["inspect", str(tmp_path / "a_raw.fif")]) == 0
+    text = capsys.readouterr().out
+    assert "no bad channel" in text
+    assert "·" not in text

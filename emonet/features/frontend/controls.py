@@ -106,6 +106,6 @@ def _choose_controls(study: Study, frontend: Frontend) -> list[Control]:
     if typed("emg") and highest >= _FAST[0] + _NARROWEST:
         controls.append(Control("muscles", "the EMG", typed("emg"), (_FAST[0], highest)))
     elif on_scalp(_RIM) and highest_seen >= _FAST[0] + _NARROWEST:
-        source = "high-frequency power at the rim"
+        source = "high-frequency power at the edge of the cap"
         controls.append(Control("muscles", source, on_scalp(_RIM)[:_MOST_AT_RIM], (_FAST[0], highest_seen)))
     return controls
