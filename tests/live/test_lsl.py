@@ -2,6 +2,7 @@
 
 import time
 from importlib.util import find_spec
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -94,7 +95,8 @@ def test_drops_a_stall_and_a_restart_cost_only_their_windows(checkpoint, devices
         wait_for(lambda: has_reached(7))
 
         devices("close")
-        wait_for(lambda: next(running).empty and "has closed" in " ".join(notes))
+        # LSL does not always report that an outlet has gone. The inlet then takes it for a stall.
+        wait_for(lambda: next(running).empty and source.is_stalled)
         devices("open", key="a", name="cap", channels=EIGHT)
         devices.start("send", key="a", start=1900, stop=2500)
         wait_for(lambda: has_reached(11))
@@ -107,11 +109,22 @@ def test_drops_a_stall_and_a_restart_cost_only_their_windows(checkpoint, devices
 
     rows = pd.concat(tables, ignore_index=True).drop(columns="timestamp")
     assert list(rows["onset"]) == [0, 1, 2, 3, 5, 6, 7, 10, 11]
-    for event in ("gap of 0.015 s at 4.50 s", "has stalled", "is back", "has closed", " s at 8.00 s"):
+    for event in ("gap of 0.015 s at 4.50 s", "has stalled", "is back", " s at 8.00 s"):
         assert event in " ".join(notes)
     x = signal(8, 1600).copy()
     x[:, 900:903] = np.nan
     pd.testing.assert_frame_equal(rows[:7], decoder.predict(x, sfreq=200, ch_names=EIGHT, unit="uV"), atol=1e-4)
+
+
+def test_an_outlet_that_lsl_reports_as_gone_is_noted_and_waited_for(devices, monkeypatch):
+    devices("open", key="a", name="cap", channels=EIGHT)
+    see(monkeypatch, 1)
+    source = Inlet("cap", make_hints())
+    monkeypatch.setattr(source._inlet, "pull_chunk", Mock(side_effect=RuntimeError("The stream has been lost.")))
+    with collect_notes() as notes:
+        assert source.pull(8) == []
+    assert source.is_stalled
+    assert "has closed" in " ".join(notes)
 
 
 def test_streams_are_listed_and_mistakes_are_named(checkpoint, devices, capsys, monkeypatch):

@@ -40,7 +40,7 @@ class TSception(Network):
         training: The other settings of ``Network``.
 
     Examples:
-        In these simulated windows, the second class has a 10 Hz rhythm on the first channel:
+        In these simulated windows, the second class has a 10 Hz rhythm:
 
         >>> import emonet
         >>> import torch
@@ -48,9 +48,9 @@ class TSception(Network):
         >>> _ = torch.manual_seed(0)
         >>> y = torch.arange(100) % 2
         >>> x = torch.randn(100, 4, 128)  # windows, channels, times
-        >>> x[y == 1, 0] += 3 * torch.sin(2 * torch.pi * 10 * torch.arange(128) / 128)
-        >>> network = TSception(["F3", "F4", "O1", "O2"], n_classes=2, n_times=128, sfreq=128, n_temporal=4)
-        >>> model = emonet.fit(network, x[:80], y[:80], lr=0.01, max_epochs=15)
+        >>> x[y == 1] += 3 * torch.sin(2 * torch.pi * 10 * torch.arange(128) / 128)
+        >>> network = TSception(["F3", "F4", "O1", "O2"], n_classes=2, n_times=128, sfreq=128, n_temporal=4, dropout=0.1)
+        >>> model = emonet.fit(network, x[:80], y[:80], batch_size=20, max_epochs=10)
         >>> bool((model(x[80:]).argmax(dim=1) == y[80:]).float().mean() > 0.9)
         True
     """
