@@ -167,8 +167,10 @@ def array_reader(signal: Callable[[], np.ndarray], scales: np.ndarray | None = N
     """Make ``Recording.read`` for an array (channels, times), with each channel's factor to µV."""
 
     def read(picks: Sequence[int], start: int, stop: int) -> np.ndarray:
-        samples = np.asarray(signal()[list(picks), start:stop], dtype=np.float64)
-        return samples if scales is None else samples * scales[list(picks), None]
+        samples = np.asarray(signal()[list(picks), start:stop], dtype=np.float64)  # a list of picks makes a copy
+        if scales is not None and (scales != 1).any():
+            samples *= scales[list(picks), None]
+        return samples
 
     return read
 

@@ -8,7 +8,6 @@ from functools import cache
 from typing import Any
 
 import torch
-from torch import Tensor
 
 _PIECES = 4  # of work, for each thread
 
@@ -35,7 +34,7 @@ def in_threads(work: Callable[..., None], count: int, *arguments: Any) -> None:
             future.result()
 
 
-def lapack_map(function: Callable[[Tensor], Any], parts: Sequence[Tensor]) -> list[Any]:
+def lapack_map(function: Callable[[Any], Any], parts: Sequence[Any]) -> list[Any]:
     """Apply a LAPACK routine to batches of matrices on the CPU, with a core for each batch.
 
     torch takes one matrix at a time and lets all cores share it. For small ones that is slower than one core.

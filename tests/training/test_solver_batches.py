@@ -10,6 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from emonet.features import covariance
 from emonet.models import Logistic, LowRank, Tangent
+from emonet.models.linear import design
 from emonet.models.solved import TrainingRows
 from emonet.notes import collect_notes
 from emonet.training import solver_batches
@@ -100,6 +101,7 @@ def test_the_number_of_products_does_not_grow_with_the_folds(name, data):
 def test_small_pieces_and_small_batches_change_nothing(data, monkeypatch):
     whole = fitted(searches(*SEARCHES["tangent"]), *data)
     monkeypatch.setattr(TrainingRows, "piece_size", 500)
+    monkeypatch.setattr(design, "_CPU_BLOCK", 300)
     monkeypatch.setattr(solver_batches, "_MOST_ON_A_CPU", 1)
     for fit, in_pieces in zip(whole, fitted(searches(*SEARCHES["tangent"]), *data), strict=True):
         np.testing.assert_allclose(fit.model.theta, in_pieces.model.theta, atol=1e-7)

@@ -3,15 +3,25 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import reduce
-from typing import Any
+from itertools import accumulate
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from emonet.models.linear.training_sets import TrainingSets
 from emonet.models.solved import BATCH_SHARE
+from emonet.runtime.threads import lapack_map
 
 _WINDOWS_IN_FLOAT64 = 512  # at once
+_CPU_BLOCK = 1 << 21  # numbers
+
+
+class _Block(NamedTuple):
+    """The ``rows`` (sets, some windows, features) of some consecutive ``windows``."""
+
+    windows: slice
+    rows: Tensor
 
 
 class Design:
@@ -56,10 +66,19 @@ class Design:
             start = stop
 
         centre = self.mean.to(sets.dtype)[:, None]
-        self._blocks = [resident[:, :n_filled].sub_(centre)]
+        resident = resident[:, :n_filled].sub_(centre)
+        if sets.device.type == "cpu":
+            size = max(1, _CPU_BLOCK // (n_sets * n_features))
+            blocks = [resident[:, first : first + size] for first in range(0, n_filled, size)]
+        else:
+            blocks = [resident]
         if waiting:
             centre = centre.cpu()
-            self._blocks += [block.sub_(centre) for block in waiting]
+            blocks += [block.sub_(centre) for block in waiting]
+        stops = accumulate(block.shape[1] for block in blocks)
+        self._blocks = [
+            _Block(slice(stop - block.shape[1], stop), block) for block, stop in zip(blocks, stops, strict=True)
+        ]
 
     def scores(self, weights: Tensor) -> Tensor:
         """Multiply weights (fits, outputs, features) with their sets' rows, to (fits, outputs, windows).
@@ -71,12 +90,14 @@ class Design:
 
     def times(self, weights: Tensor) -> Tensor:
         """Turn weights (sets, outputs, features) into scores (sets, outputs, windows)."""
-        scores = [weights @ block.mT for _, block in self._on_device()]
+        weights = weights.detach()
+        scores = self._for_each_block(lambda block: weights @ block.rows.mT)
         return scores[0] if len(scores) == 1 else torch.cat(scores, dim=2)
 
     def weighted_sum(self, factors: Tensor) -> Tensor:
         """Add up the rows, each times its factor (sets, outputs, windows), to (sets, outputs, features)."""
-        return reduce(torch.add, (factors[:, :, windows] @ block for windows, block in self._on_device()))
+        factors = factors.detach()
+        return reduce(torch.add, self._for_each_block(lambda block: factors[:, :, block.windows] @ block.rows))
 
     def covariance(self, shares: Tensor, most_windows: int) -> Tensor:
         """Estimate the covariance of the features from evenly spaced windows, shape (sets, features, features)."""
@@ -93,13 +114,15 @@ class Design:
                 total.baddbmm_(rows.mT, sampled_shares[:, part] * rows)
         return total / total_share
 
-    def _on_device(self) -> Iterator[tuple[slice, Tensor]]:
-        """Yield each block (sets, some windows, features), after the windows that it holds."""
-        start = 0
-        for block in self._blocks:
-            stop = start + block.shape[1]
-            yield slice(start, stop), block.to(self._device)
-            start = stop
+    def _for_each_block(self, product: Callable[[_Block], Tensor]) -> list[Tensor]:
+        """On a CPU, each core takes blocks of its own. Cores that share one thin product are slower than one core."""
+        if self._device.type == "cpu" and len(self._blocks) > 1:
+            return lapack_map(product, self._blocks)
+        return [product(block) for block in self._on_device()]
+
+    def _on_device(self) -> Iterator[_Block]:
+        for windows, rows in self._blocks:
+            yield _Block(windows, rows.to(self._device))
 
 
 class _Product(torch.autograd.Function):
