@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import reduce
-from itertools import accumulate
 from typing import Any, NamedTuple
 
 import torch
@@ -22,6 +21,16 @@ class _Block(NamedTuple):
 
     windows: slice
     rows: Tensor
+
+
+def _numbered(consecutive_rows: list[Tensor]) -> list[_Block]:
+    blocks = []
+    start = 0
+    for rows in consecutive_rows:
+        stop = start + rows.shape[1]
+        blocks.append(_Block(slice(start, stop), rows))
+        start = stop
+    return blocks
 
 
 class Design:
@@ -75,10 +84,7 @@ class Design:
         if waiting:
             centre = centre.cpu()
             blocks += [block.sub_(centre) for block in waiting]
-        stops = accumulate(block.shape[1] for block in blocks)
-        self._blocks = [
-            _Block(slice(stop - block.shape[1], stop), block) for block, stop in zip(blocks, stops, strict=True)
-        ]
+        self._blocks = _numbered(blocks)
 
     def scores(self, weights: Tensor) -> Tensor:
         """Multiply weights (fits, outputs, features) with their sets' rows, to (fits, outputs, windows).

@@ -49,8 +49,8 @@ class TSception(Network):
         >>> y = torch.arange(100) % 2
         >>> x = torch.randn(100, 4, 128)  # windows, channels, times
         >>> x[y == 1] += 3 * torch.sin(2 * torch.pi * 10 * torch.arange(128) / 128)
-        >>> network = TSception(["F3", "F4", "O1", "O2"], n_classes=2, n_times=128, sfreq=128, n_temporal=4, dropout=0.1)
-        >>> model = emonet.fit(network, x[:80], y[:80], batch_size=20, max_epochs=10)
+        >>> network = TSception(["F3", "F4", "O1", "O2"], n_classes=2, n_times=128, sfreq=128)
+        >>> model = emonet.fit(network, x[:80], y[:80], batch_size=20, max_epochs=15)
         >>> bool((model(x[80:]).argmax(dim=1) == y[80:]).float().mean() > 0.9)
         True
     """
