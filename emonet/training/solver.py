@@ -25,7 +25,7 @@ _OPTIONS = ("accelerator", "devices", "logger", "deterministic", "profiler", "de
 # Numbers in a batch's features. A CPU passes over fewer in about the time that a GPU takes to launch a step's kernels
 # and hand back the figures that decide whether to go on.
 _WORTH_A_GPU = 1 << 22
-_LARGEST_JOINED = 1 << 20  # bytes; a larger buffer is worth a copy of its own
+_LARGEST_JOINED = 1 << 20  # bytes; a larger tensor is worth a copy of its own
 
 
 def solver_device(fits: Sequence[Fit], setup: Setup) -> torch.device:
@@ -141,8 +141,7 @@ class Solver(lightning.LightningModule):
                 self._record(fit, figures, batch_idx)
 
     def on_train_end(self) -> None:
-        if self.device.type != "cpu":
-            _buffers_to_host(self)
+        _tensors_to_host(self)
 
     def _record(self, fit: Fit, figures: Figures, step: int) -> None:
         values = {name: float(value) for name, value in figures.items()}
@@ -153,16 +152,19 @@ class Solver(lightning.LightningModule):
             self.logger.log_metrics({f"{name}/{fit.name}": value for name, value in values.items()}, step)
 
 
-def _buffers_to_host(module: torch.nn.Module) -> None:
-    """Move buffers to the CPU in one copy for each dtype. Lightning would wait for the device once for each buffer."""
+def _tensors_to_host(module: torch.nn.Module) -> None:
+    """Move a module's small tensors to the CPU in one copy for each dtype. Lightning would wait once for each."""
     by_dtype = defaultdict(list)
     for part in module.modules():
-        for name, buffer in part.named_buffers(recurse=False):
-            is_small = buffer.nbytes < _LARGEST_JOINED
-            if is_small and not buffer.is_cpu and buffer.layout == torch.strided:
-                by_dtype[buffer.dtype].append((part, name, buffer))
+        for name, tensor in (*part.named_parameters(recurse=False), *part.named_buffers(recurse=False)):
+            if tensor.is_cuda and tensor.layout == torch.strided and tensor.nbytes < _LARGEST_JOINED:
+                by_dtype[tensor.dtype].append((part, name, tensor))
     for entries in by_dtype.values():
-        joined = torch.cat([buffer.flatten() for _, _, buffer in entries]).cpu()
-        flat_copies = joined.split([buffer.numel() for _, _, buffer in entries])
-        for (part, name, buffer), flat in zip(entries, flat_copies, strict=True):
-            setattr(part, name, flat.reshape(buffer.shape).clone())  # a view would hold the other models' weights
+        joined = torch.cat([tensor.detach().flatten() for _, _, tensor in entries]).cpu()
+        flat_copies = joined.split([tensor.numel() for _, _, tensor in entries])
+        for (part, name, tensor), flat in zip(entries, flat_copies, strict=True):
+            copy = flat.reshape(tensor.shape).clone()  # a view would hold the other models' weights
+            if isinstance(tensor, torch.nn.Parameter):
+                tensor.data = copy
+            else:
+                setattr(part, name, copy)
