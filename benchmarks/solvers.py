@@ -43,6 +43,8 @@ def run(device: torch.device) -> Iterator[Result]:
     x, y = windows.x.to(device), torch.tensor(windows.table["label"].eq("positive").tolist(), device=device).long()
     data = TrainingRows.of(TrainingSet(x, y, x.new_ones(len(x))))
     loss = LowRank.prepare([LowRank(62, 2).to(device)], [data], ridges=[0.0])  # both solvers share the logarithms
+    for solve in SOLVERS.values():  # a first step pays for whatever torch loads lazily
+        next(solve(Problem(loss, [PENALTY], [1])))
 
     for rank in (6, 62):
         paths = [path_of(solver, Problem(loss, [PENALTY], [rank])) for solver in ("autograd", "admm")]

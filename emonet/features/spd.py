@@ -24,6 +24,9 @@ _MOST_AT_ONCE = 2048  # matrices; cuSOLVER's batched solver is reported to fail 
 _ENTRIES_AT_ONCE = 1 << 16  # for one core of a CPU
 _ENTRIES_FOR_KERNEL = 1 << 21  # more than a batch of predictions holds, so those never wait for Numba
 
+#: Averages a function over some matrices, in float64. The function gets them a few at a time, along the first axis.
+MeanOf = Callable[[Callable[[Tensor], Tensor]], Tensor]
+
 _expected_entries = ContextVar("expected_entries", default=0)
 
 
@@ -202,8 +205,8 @@ def midpoint_mean(matrices: Tensor) -> Tensor:
     return midpoint_mean_by(mean_of).to(matrices.dtype)
 
 
-def midpoint_mean_by(mean_of: Callable[[Callable[[Tensor], Tensor]], Tensor]) -> Tensor:
-    """Give ``midpoint_mean`` of matrices that are not at hand. ``mean_of`` averages a function of them, in float64."""
+def midpoint_mean_by(mean_of: MeanOf) -> Tensor:
+    """Give ``midpoint_mean`` of matrices that are not at hand."""
     arithmetic_mean = mean_of(lambda matrices: matrices)
     whitener = matrix_power(arithmetic_mean, -0.5)
     ridge = _SINGULAR * torch.eye(whitener.shape[-1], dtype=torch.float64, device=whitener.device)

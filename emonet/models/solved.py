@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from emonet.features.frontend.rows import Rows, in_pieces
+from emonet.models.arguments import arguments
 from emonet.models.base import Figures, Solved, TrainingSet
 from emonet.runtime.devices import free_memory
 
@@ -101,6 +102,9 @@ class SolvedTogether(Solved):
     def batch_key(self) -> Any:
         """Give what the models of one batch must have in common, as a key of a dict."""
         settings = self.constructor_arguments()
+        for name in arguments(type(self)):  # an attribute may have been changed since
+            if isinstance(getattr(self, name, None), int | float | str):
+                settings[name] = getattr(self, name)
         return type(self), repr({name: value for name, value in settings.items() if name not in self.may_differ})
 
     def memory_needed(self, n_windows: int, shape: Sequence[int]) -> int:

@@ -50,3 +50,14 @@ def test_an_artefact_has_a_bounded_effect(data):
     model = fit(*data, n_classes=3)
     window = data[0][:1].abs()
     torch.testing.assert_close(model(1e4 * window + 10), model(1e6 * window + 10))
+
+
+@pytest.mark.parametrize("C", [1e5, 1e8])
+def test_directions_without_data_get_no_weight_under_a_weak_penalty(C):
+    y = torch.arange(60) % 3
+    x = torch.randn(60, 200) + torch.randn(3, 200)[y] / 3
+    model = emonet.fit(Logistic(3, C=C, clip=None), x, y)
+    z = model.scaler(x).double()
+    weight = model.weight.double()
+    within_the_data = weight @ torch.linalg.pinv(z, rtol=1e-5) @ z
+    assert (weight - within_the_data).norm() < 0.05 * weight.norm()

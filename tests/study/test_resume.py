@@ -4,12 +4,14 @@ import os
 import signal
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
 from filelock import FileLock
 
 from emonet.cli.main import main
+from emonet.study.checkpoints import Checkpoints
 from emonet.training.snapshots import Snapshots
 from emonet.training.stack import Stack
 from tests.support import FEW_CHANNELS, QUICK, TINY, Finished, refusal, train, write_raw, write_study
@@ -63,6 +65,24 @@ def test_a_killed_run_ends_with_the_predictions_of_an_undisturbed_one(
     assert process.exitcode == -signal.SIGKILL
     pd.testing.assert_frame_equal(train(tmp_path / "run", *settings).predictions, expected, check_exact=True)
     assert not [*tmp_path.glob("**/*.partial"), *tmp_path.glob("run/.unfinished")]
+
+
+def test_a_batch_of_solvers_that_was_partly_saved_ends_as_an_undisturbed_one(tmp_path, monkeypatch):
+    settings = (*TINY, FEW_CHANNELS, "model=tangent")
+    expected = train(tmp_path / "whole", *settings).probabilities
+    saved = []
+    save = Checkpoints.save
+
+    def interrupt_the_third(self, fold, decoder):
+        saved.append(fold.stem)
+        if len(saved) == 3:
+            raise KeyboardInterrupt
+        save(self, fold, decoder)
+
+    monkeypatch.setattr(Checkpoints, "save", interrupt_the_third)
+    assert main(["train", *QUICK, *settings, f"out={tmp_path / 'run'}"]) == 130
+    np.testing.assert_allclose(train(tmp_path / "run", *settings).probabilities, expected, atol=1e-5)
+    assert saved[3:] == [saved[2], "final"]
 
 
 def test_an_interrupted_fit_goes_on_from_its_last_snapshot(tmp_path, monkeypatch):

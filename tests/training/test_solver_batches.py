@@ -124,6 +124,33 @@ def test_a_subclass_with_its_own_solve_is_fitted_by_that(data):
         torch.testing.assert_close(doubled.model.weight, 2 * fit.model.weight)
 
 
+def test_a_subclass_is_trained_with_its_own_reference_and_whitening(data):
+    class Shifted(Tangent):
+        def reference(self, x):
+            return 4 * x.mean(dim=0)
+
+        def whiten(self, x):
+            return super().whiten(x) + 1
+
+    x, y = data
+    for fit in fitted(searches(partial(Shifted, 4, 3, 2), [{"C": 0.1}, {"C": 1.0}]), x, y):
+        whitener = fit.model.whitener
+        whitened_mean = whitener @ x[fit.rows].mean(dim=0) @ whitener
+        torch.testing.assert_close(whitened_mean, torch.eye(4, dtype=x.dtype).expand(2, 4, 4) / 4)
+        assert (fit.model(x).argmax(dim=1) == y).float().mean() > 0.85
+
+
+def test_a_setting_that_was_changed_after_construction_counts(data):
+    def build(log):
+        model = LowRank(4, 3, 2, rank=2)
+        model.log = log
+        return model
+
+    changed = fitted(searches(build, [{"log": True}, {"log": False}], ROWS[:1]), *data)[1]
+    (plain,) = fitted(searches(partial(LowRank, 4, 3, 2, rank=2), [{"log": False}], ROWS[:1]), *data)
+    torch.testing.assert_close(changed.model.theta, plain.model.theta)
+
+
 def test_a_callback_sees_each_model(data):
     seen = []
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from emonet.errors import check_choice
-from emonet.features.spd import eigh, expecting_logs, matrix_log, matrix_power, transform
+from emonet.features.spd import MeanOf, eigh, expecting_logs, matrix_log, matrix_power, transform
 from emonet.features.tensors import in_chunks
 from emonet.models.base import temperature
 from emonet.models.covariance.matrix_loss import MatrixLoss, Triangles
@@ -63,9 +63,13 @@ class MatrixLinear(Spatial, SolvedTogether):
     def contrasts(self) -> range:
         return range(self.n_classes) if self.ratings else super().contrasts
 
-    def reference(self, sets: TrainingSets) -> Tensor:
-        """Give the mean that whitening turns into the identity, shape (sets, bands, channels, channels)."""
-        return sets.mean_of(lambda matrices: matrices)
+    def reference(self, x: Tensor) -> Tensor:
+        """Give the mean of the training covariances that whitening turns into the identity."""
+        return self._reference_by(lambda function: function(x).mean(dim=0).double()).to(x.dtype)
+
+    def _reference_by(self, mean_of: MeanOf) -> Tensor:
+        """Give ``reference`` of covariances that are not at hand."""
+        return mean_of(lambda matrices: matrices)
 
     def whiten(self, x: Tensor) -> Tensor:
         """Whiten covariances (windows, bands, channels, channels) and, with ``log``, take their logarithms."""
@@ -112,7 +116,11 @@ class MatrixLinear(Spatial, SolvedTogether):
         """Fit each model's whitener and the scaling of its ratings, and give the loss that is left to minimise."""
         first = models[0]
         sets = TrainingSets(data)
-        whiteners = matrix_power(first.reference(sets), -0.5).to(sets.dtype)
+        if cls.reference is MatrixLinear.reference:
+            references = first._reference_by(sets.mean_of)
+        else:  # a subclass's own takes one whole set
+            references = torch.stack([first.reference(each.whole().x) for each in sets.sets])
+        whiteners = matrix_power(references, -0.5).to(sets.dtype)
         for index, model in enumerate(models):
             model.whitener = whiteners[index // sets.n_candidates].clone()
             if model.tempering is not None:
@@ -121,7 +129,11 @@ class MatrixLinear(Spatial, SolvedTogether):
         triangles = Triangles(first.n_bands, first.n_channels, sets.device)
 
         def tangent_vectors(x: Tensor) -> Tensor:
-            return triangles.vectors(first._whitened(x, whiteners[:, None]))
+            if cls.whiten is MatrixLinear.whiten:
+                return triangles.vectors(first._whitened(x, whiteners[:, None]))
+            one_of_each_set = models[:: sets.n_candidates]
+            whitened = [model.whiten(x[index]) for index, model in enumerate(one_of_each_set)]
+            return triangles.vectors(torch.stack(whitened))
 
         with expecting_logs(data[0].features.shape.numel()):
             design = Design(sets, tangent_vectors, triangles.size)

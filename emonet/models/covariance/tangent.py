@@ -7,12 +7,11 @@ from typing import Self
 from torch import Tensor
 
 from emonet.errors import check_count, check_number
-from emonet.features.spd import midpoint_mean_by
+from emonet.features.spd import MeanOf, midpoint_mean_by
 from emonet.models.base import Figures
 from emonet.models.covariance.matrix_linear import MatrixLinear
 from emonet.models.linear.convergence import until_converged
 from emonet.models.linear.ridge import solve_ridge
-from emonet.models.linear.training_sets import TrainingSets
 from emonet.models.solved import TrainingRows
 from emonet.notes import note
 
@@ -74,8 +73,8 @@ class Tangent(MatrixLinear):
         self.max_iter = max_iter
         self.tol = tol
 
-    def reference(self, sets: TrainingSets) -> Tensor:
-        return midpoint_mean_by(sets.mean_of)
+    def _reference_by(self, mean_of: MeanOf) -> Tensor:
+        return midpoint_mean_by(mean_of)
 
     @classmethod
     def solve_together(cls, models: Sequence[Self], data: Sequence[TrainingRows]) -> Iterator[Sequence[Figures]]:

@@ -11,6 +11,8 @@ from emonet.models.linear.convergence import Iterate
 from emonet.models.linear.loss import LinearLoss
 
 _SAMPLED_WINDOWS = 8192  # enough for a covariance that only speeds the solver up
+# A variance. Stretching a direction without data any further lets L-BFGS grow rounding errors along it.
+_LEAST_WHITENED = 1e-3
 
 
 def solve_ridge(loss: LinearLoss, iterations: int, whiten: bool) -> Iterator[Iterate]:
@@ -61,6 +63,6 @@ def _whitener(loss: LinearLoss, curvature: float) -> Tensor:
     sets = loss.sets
     covariance = sets.for_each_fit(loss.design.covariance(sets.shares, _SAMPLED_WINDOWS))
     identity = torch.eye(covariance.shape[-1], dtype=covariance.dtype, device=covariance.device)
-    ridge = (loss.ridge / curvature).clamp_min(1e-8)
+    ridge = (loss.ridge / curvature).clamp_min(_LEAST_WHITENED)
     factor = cholesky(covariance + ridge[:, None, None] * identity)
     return torch.linalg.solve_triangular(factor, identity, upper=False)
