@@ -287,5 +287,5 @@ def _describe_test(comparison: Comparison, entries: Sequence[Entry]) -> str:
     if _has_seeds(entries):
         text += " Seeds are a second random factor."
     if any(entry.scores.shared_training for entry in entries):
-        text += " The variance over subjects is doubled where they train each other's models."
+        text += " Where folds share training subjects, the test doubles the variance over subjects."
     return text
