@@ -155,7 +155,7 @@ def describe_quality(overview: "Overview") -> Facts:
     if not shown.recordings:
         return []
     if not shown.shares.any():
-        return [("quality", "no bad channel, artefact or gap was found")]
+        return [("quality", "no bad channel, artefact or lost signal was found")]
     legend = "share of bad seconds: · none, ░ under 10%, ▒ under 50%, █ more; A for artefacts, L for lost"
     if len(shown.recordings) < len(overview.recordings):
         legend += f"; the worst {len(shown.recordings)} of {len(overview.recordings)} recordings"

@@ -1,7 +1,7 @@
 """The design matrices of a batch of linear fits."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -97,7 +97,7 @@ class Design:
     def times(self, weights: Tensor) -> Tensor:
         """Turn weights (sets, outputs, features) into scores (sets, outputs, windows)."""
         weights = weights.detach()
-        scores = self._for_each_block(lambda block: weights @ block.rows.mT)
+        scores = list(self._for_each_block(lambda block: weights @ block.rows.mT))
         return scores[0] if len(scores) == 1 else torch.cat(scores, dim=2)
 
     def weighted_sum(self, factors: Tensor) -> Tensor:
@@ -120,11 +120,11 @@ class Design:
                 total.baddbmm_(rows.mT, sampled_shares[:, part] * rows)
         return total / total_share
 
-    def _for_each_block(self, product: Callable[[_Block], Tensor]) -> list[Tensor]:
+    def _for_each_block(self, product: Callable[[_Block], Tensor]) -> Iterable[Tensor]:
         """On a CPU, each core takes blocks of its own. Cores that share one thin product are slower than one core."""
         if self._device.type == "cpu" and len(self._blocks) > 1:
             return lapack_map(product, self._blocks)
-        return [product(block) for block in self._on_device()]
+        return map(product, self._on_device())  # lazily, so that a sum holds one term at a time
 
     def _on_device(self) -> Iterator[_Block]:
         for windows, rows in self._blocks:
