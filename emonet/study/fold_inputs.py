@@ -21,7 +21,7 @@ def groups_with_inputs(plan: Plan, setup: Setup) -> Iterator[tuple[list[Fold], S
         yield folds, setup
         return
     group_size = 1
-    if plan.stacked:
+    if plan.together:
         group_size = max(1, min(MOST_IN_MEMORY, setup.budget) // setup.x.nbytes)
     for start in range(0, len(folds), group_size):
         group = folds[start : start + group_size]

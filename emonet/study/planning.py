@@ -37,7 +37,7 @@ from emonet.training.ddp import check_ddp
 from emonet.training.fit import Fit
 from emonet.training.selection import Selection
 from emonet.training.setup import Setup
-from emonet.training.strategies import STACKED, Strategy, is_users, prepare
+from emonet.training.strategies import Strategy, is_users, prepare
 from emonet.training.trainer import uses_ddp
 
 _ROWS_TRIED = 64
@@ -57,7 +57,6 @@ class Plan:
         saveable: Whether a checkpoint can hold the model.
         adapts_to_test: Whether the model trains on the test windows too, without their labels.
         history: The trials that the weights have learned from before this run.
-        stacked: Whether the model is a network that trains in stacks.
     """
 
     member: Member
@@ -69,7 +68,6 @@ class Plan:
     saveable: bool
     adapts_to_test: bool
     history: History
-    stacked: bool
 
 
 def plan_members(
@@ -137,10 +135,7 @@ def _plan(
     selector = _Selector(experiment, member, windows, bands, strategy.epochs, is_validated)
     selections = {fold: selector.of_fold(fold) for fold in folds}
     history = history_of([model, *member.start])
-    stacked = strategy is STACKED
-    return Plan(
-        member, windows, selections, setup, strategy.together, needs, model.saveable, adapts_to_test, history, stacked
-    )
+    return Plan(member, windows, selections, setup, strategy.together, needs, model.saveable, adapts_to_test, history)
 
 
 def _try_model(model: Model, member: Member, windows: StudyWindows, setup: Setup, axes: list[str]) -> Strategy:
