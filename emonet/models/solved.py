@@ -125,6 +125,15 @@ def solves_together(kind: Any) -> bool:
     return isinstance(kind, type) and issubclass(kind, SolvedTogether) and kind.solve is SolvedTogether.solve
 
 
+def in_turn(solvers: Sequence[Iterator[Figures]]) -> Iterator[list[Figures]]:
+    """Run solvers one after another. After each step, yield the figures of all: none for those that wait."""
+    for index, solver in enumerate(solvers):
+        for figures in solver:
+            of_all: list[Figures] = [{} for _ in solvers]
+            of_all[index] = figures
+            yield of_all
+
+
 def read_figures(figures: Mapping[str, Tensor]) -> list[dict[str, float]]:
     """Turn figures of shape (models,) into plain numbers for each model. The host waits for the device only once."""
     table = torch.stack([values.detach().double() for values in figures.values()], dim=1).tolist()
@@ -149,6 +158,19 @@ def side_by_side(data: Sequence[TrainingRows]) -> Iterator[Tensor]:
 def padded(values: Sequence[Tensor], data: Sequence[TrainingRows]) -> Tensor:
     """Stack each fit's CPU values (windows, ...) on the device, with zeros for padding: (fits, most windows, ...)."""
     return torch.stack([_extended(each, data, 0) for each in values]).to(data[0].device)
+
+
+def pieces_with(data: Sequence[TrainingRows], *columns: Sequence[Tensor]) -> Iterator[tuple[Tensor, ...]]:
+    """Yield the pieces of ``side_by_side``, each with its part of every column.
+
+    A column holds CPU values (windows, ...) for each fit. Its parts are (fits, some windows, ...). Padding is zero.
+    """
+    tables = [padded(column, data) for column in columns]
+    start = 0
+    for x in side_by_side(data):
+        stop = start + x.shape[1]
+        yield x, *(table[:, start:stop] for table in tables)
+        start = stop
 
 
 def _extended(values: Tensor, data: Sequence[TrainingRows], fill: int) -> Tensor:

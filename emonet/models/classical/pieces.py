@@ -9,7 +9,7 @@ from torch import Tensor
 
 from emonet.models.base import Figures, Solved, TrainingSet
 from emonet.models.scaling import Standardize, gain_of
-from emonet.models.solved import SolvedTogether, TrainingRows
+from emonet.models.solved import SolvedTogether, TrainingRows, in_turn
 
 
 class SolvedAlone(SolvedTogether):
@@ -25,15 +25,6 @@ class SolvedAlone(SolvedTogether):
 
     def memory_needed(self, n_windows: int, shape: Sequence[int]) -> int:
         return sys.maxsize  # so that each fit is a batch of its own, and an interruption loses no other
-
-
-def in_turn(solvers: Sequence[Iterator[Figures]]) -> Iterator[list[Figures]]:
-    """Run solvers one after another. After each step, yield the figures of all: none for those that wait."""
-    for index, solver in enumerate(solvers):
-        for figures in solver:
-            of_all: list[Figures] = [{} for _ in solvers]
-            of_all[index] = figures
-            yield of_all
 
 
 def fit_scaler(scaler: Standardize, data: TrainingRows) -> None:

@@ -11,10 +11,10 @@ from emonet.errors import check_choice, check_count
 from emonet.features.spd import matrix_power, transform
 from emonet.models.base import Figures, Solved, one_hot
 from emonet.models.classical.classifiers import LDA, ElasticNet, QuadraticDiscriminant
-from emonet.models.classical.pieces import in_turn, solve_on_host
+from emonet.models.classical.pieces import solve_on_host
 from emonet.models.classical.svm import SVM
 from emonet.models.covariance.spatial import Components, Spatial, sorted_components
-from emonet.models.solved import SolvedTogether, TrainingRows, padded, side_by_side
+from emonet.models.solved import SolvedTogether, TrainingRows, in_turn, pieces_with, side_by_side
 from emonet.notes import note
 from emonet.runtime.precision import full_precision
 
@@ -124,13 +124,10 @@ class CSP(Spatial, SolvedTogether):
 
     def _class_means(self, data: Sequence[TrainingRows]) -> tuple[Tensor, Tensor]:
         """Give the weighted mean covariance of each class and of the rest, (fits, contrasts, bands, rows, columns)."""
-        weights = padded([self._mean_weights(rows) for rows in data], data).mT
+        weights = [self._mean_weights(rows) for rows in data]
         sums: Any = 0
-        start = 0
-        for x in side_by_side(data):
-            stop = start + x.shape[1]
-            sums = sums + (weights[..., start:stop] @ x.flatten(2)).double()
-            start = stop
+        for x, own_weights in pieces_with(data, weights):
+            sums = sums + (own_weights.mT @ x.flatten(2)).double()
         means = sums.view(len(data), 2, -1, *data[0].features.shape[1:])
         return means[:, 0], means[:, 1]
 

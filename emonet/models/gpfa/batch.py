@@ -1,6 +1,6 @@
 """The models of a batch of fits and their data, side by side along a first axis."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import chain
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from emonet.models.solved import TrainingRows, padded, side_by_side
+from emonet.models.solved import TrainingRows
 
 
 def subset(data: TrainingRows, chosen: Tensor) -> TrainingRows:
@@ -23,19 +23,6 @@ def by_class(data: Sequence[TrainingRows]) -> dict[tuple[int, int], TrainingRows
         for label in each.y.unique().tolist():
             parts[fit, label] = subset(each, each.y == label)
     return parts
-
-
-def pieces_with(data: Sequence[TrainingRows], *columns: Sequence[Tensor]) -> Iterator[tuple[Tensor, ...]]:
-    """Yield the pieces of ``side_by_side``, each with its part of every column.
-
-    A column holds CPU values (windows, ...) for each fit. Its parts are (fits, some windows, ...). Padding is zero.
-    """
-    tables = [padded(column, data) for column in columns]
-    start = 0
-    for x in side_by_side(data):
-        stop = start + x.shape[1]
-        yield x, *(table[:, start:stop] for table in tables)
-        start = stop
 
 
 def store(models: Sequence[nn.Module], name: str, values: Tensor) -> None:

@@ -12,10 +12,10 @@ from emonet.display import Chart
 from emonet.errors import InputError, as_list, check_choice, check_number
 from emonet.features.spd import inverse
 from emonet.models.base import Figures, Standardize, TrainingView, one_hot
-from emonet.models.gpfa.batch import on_each, pieces_with, store, subset
+from emonet.models.gpfa.batch import on_each, store, subset
 from emonet.models.gpfa.charts import evidence_chart
 from emonet.models.gpfa.steps import by_step, fit_scalers
-from emonet.models.solved import SolvedTogether, TrainingRows, padded, side_by_side
+from emonet.models.solved import SolvedTogether, TrainingRows, padded, pieces_with, side_by_side
 from emonet.runtime.precision import full_precision
 
 WEIGHTINGS = ("uniform", "rising", "events", "learned")

@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from emonet.errors import InputError
 from emonet.features.spd import cholesky
 from emonet.models.classical.distances import ABSENT
-from emonet.models.gpfa.batch import by_class, on_each, pieces_with, store
+from emonet.models.gpfa.batch import by_class, on_each, store
 from emonet.models.scaling import Standardize, gain_of
-from emonet.models.solved import TrainingRows
+from emonet.models.solved import TrainingRows, pieces_with
 
 _BYTES_PER_ENTRY = 64  # of a class's covariance, which is held in several forms, in float64
 _LEAST_VARIANCE = 1e-12  # of a class in standardised features; less is rounding error

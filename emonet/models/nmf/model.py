@@ -23,7 +23,7 @@ from emonet.models.nmf.batches import (
     working_numbers,
 )
 from emonet.models.nmf.factorise import DIVERGENCES
-from emonet.models.solved import SolvedTogether, TrainingRows
+from emonet.models.solved import SolvedTogether, TrainingRows, in_turn
 from emonet.runtime.devices import free_memory
 from emonet.runtime.precision import full_precision
 
@@ -169,9 +169,8 @@ class NMF(SolvedTogether):
             for index, activations in zip(learners, projected, strict=True):
                 data[index].memo[models[index]._dictionary_key()] = models[index].atoms, activations
 
-        for model, rows in zip(models, data, strict=True):
-            for figures in model._fit_classifier(gathered[rows]):
-                yield [figures if other is model else {} for other in models]
+        classifiers = [model._fit_classifier(gathered[rows]) for model, rows in zip(models, data, strict=True)]
+        yield from in_turn(classifiers)
 
     def learn_atoms(self, V: Tensor, allowed: Tensor, ties: Tensor | None) -> Iterator[Figures]:
         """Factorise V (features, windows) into ``atoms``. ``allowed`` and ``ties`` come from ``structure``."""

@@ -13,9 +13,9 @@ from emonet.features.frontend.pipeline import Frontend
 from emonet.models.base import Figures, Solved, TrainingView
 from emonet.models.classical.classifiers import LDA
 from emonet.models.classical.knn import KNN
-from emonet.models.classical.pieces import in_turn, on_host, solve_on_host
+from emonet.models.classical.pieces import on_host, solve_on_host
 from emonet.models.classical.svm import SVM
-from emonet.models.solved import SolvedTogether, TrainingRows
+from emonet.models.solved import SolvedTogether, TrainingRows, in_turn
 from emonet.models.tracker.batch import BYTES_PER_BIN, fit_all
 from emonet.models.tracker.charts import state_chart
 from emonet.models.tracker.em import Estimate
